@@ -1,0 +1,24 @@
+"""Fill the gaps in gridded image series, and say how far to trust each value.
+
+The names in `__all__` are the public interface. Everything else is internal.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from xdineof.errors import InputError
+from xdineof.settings import Settings, Variable
+
+if TYPE_CHECKING:
+    from xdineof.api import fill
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Settings", "Variable", "__version__", "fill"]
+
+
+def __getattr__(name: str) -> Any:
+    # The numerical stack takes a second to import, which `xdineof --help` should not pay.
+    if name == "fill":
+        from xdineof.api import fill
+
+        return fill
+    raise AttributeError(f"module 'xdineof' has no attribute {name!r}")

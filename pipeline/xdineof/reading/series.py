@@ -1,0 +1,52 @@
+"""What reading hands to the stages: one variable as a lazy cube in canonical order."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from xdineof.reading.grid import Grid
+from xdineof.reading.times import TimeAxis
+
+Region = tuple[slice, slice, slice]
+
+
+class Lazy(Protocol):
+    """A (time, row, column) array that is read only when sliced.
+
+    Slices have explicit bounds and a step of one. The result is a NumPy array, or a Dask array
+    where the user passed one in. Instances are small and picklable, and are sliced on workers.
+    """
+
+    def __getitem__(self, region: Region) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Series:
+    """One variable: times ascending, rows and columns in the grid's canonical order."""
+
+    name: str
+    attrs: dict[str, Any]
+    """Descriptive attributes only: none on packing, missing values or valid ranges."""
+    dims: tuple[str, ...]
+    """The time and grid dimensions in the input's order."""
+    time: TimeAxis
+    grid: Grid
+    values: Lazy
+    """In physical units and of type `dtype`, NaN where missing or rejected."""
+    dtype: np.dtype
+    """float32, or float64 if the input's decoded values need it."""
+    chunks: tuple[int, int, int]
+    """The shape of the pieces that the source is cheapest to read in."""
+    errors: Lazy | None = None
+    """Each observation's error standard deviation in physical units, NaN where unknown."""
+    domain: np.ndarray | None = None
+    """The cells to fill, from the mask setting. None means every cell observed at least once."""
+    sources: tuple[str, ...] = ()
+    """The files or stores read, without credentials."""
+    stamps: tuple[str, ...] = ()
+    """For each image, a text that changes when its source does. Empty for data in memory."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return (len(self.time), *self.grid.shape)

@@ -1,0 +1,253 @@
+"""The one settings model behind the command line, recipes and Python."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from xdineof.errors import InputError
+
+Method = Literal["auto", "dineof", "projection", "oi", "kalman", "smoother", "dineofoi"]
+MAX_MODES = 200
+
+_DAYS_PER_UNIT = {"min": 1 / 1440, "h": 1 / 24, "hour": 1 / 24, "d": 1.0, "day": 1.0}
+
+
+def duration_in_days(text: str) -> float:
+    """Read a duration such as `90min`, `6h`, `1.5d` or `-2 days`."""
+    match = re.fullmatch(r"\s*([+-]?\d{1,9}(?:\.\d{1,9})?)\s*(min|hour|h|day|d)s?\s*", text)
+    if not match:
+        raise ValueError(f"{text!r} is not a duration; give a unit, as in 6h or 2d")
+    return float(match[1]) * _DAYS_PER_UNIT[match[2]]
+
+
+def _duration(text: str) -> str:
+    duration_in_days(text)
+    return text
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str | int | float) else value
+
+
+def _dated(value: Any) -> Any:
+    """TOML and Python users write dates without quotes."""
+    return value.isoformat() if hasattr(value, "isoformat") else value
+
+
+Duration = Annotated[str, AfterValidator(_duration)]
+Date = Annotated[str, BeforeValidator(_dated)]
+
+
+class Model(BaseModel):
+    """Immutable, with unknown keys refused and the nearest known one suggested."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        use_attribute_docstrings=True,
+        allow_inf_nan=False,
+        hide_input_in_errors=True,
+        defer_build=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, values: Any) -> Any:
+        if isinstance(values, Mapping):
+            for key in values:
+                if key not in cls.model_fields:
+                    raise ValueError(f"unknown key {key!r}{_suggestion(key, cls.model_fields)}")
+        return values
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        """Validate `values`, raising `InputError` with one plain message."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            raise InputError(explain(error)) from None
+
+
+def _suggestion(key: object, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(str(key)[:100].replace("-", "_"), list(known), n=1)
+    return f"; did you mean {close[0]!r}?" if close else ""
+
+
+def explain(error: ValidationError) -> str:
+    """The first fault of a failed validation, as one line."""
+    fault = error.errors()[0]
+    where = ".".join(str(part) for part in fault["loc"] if "[" not in str(part))
+    message = fault["msg"].removeprefix("Value error, ")
+    return f"{where}: {message}" if where else message
+
+
+class Reading(Model):
+    """How one variable is taken from its files."""
+
+    log: bool = False
+    """Work in log10, as suits chlorophyll. Values <= 0 count as missing."""
+    mask: str | None = None
+    """FILE#VAR, nonzero over the cells to fill. Default: every cell observed at least once."""
+    level: float | None = None
+    """The depth or height to take, by its coordinate value."""
+    bbox: tuple[float, float, float, float] | None = None
+    """Keep this box: WEST SOUTH EAST NORTH, in degrees."""
+    start: Date | None = None
+    """Keep images from this ISO date on."""
+    end: Date | None = None
+    """Keep images up to this ISO date, inclusive."""
+    missing_value: Annotated[tuple[float, ...], BeforeValidator(_listed)] = ()
+    """A value that marks gaps although the files do not say so. May be repeated."""
+    duplicate_times: Literal["error", "mean", "first", "last"] = "error"
+    """What to do with several images of one time."""
+    skip_bad_files: bool = False
+    """Leave out corrupt or mismatched files, naming each."""
+    min_quality: int = Field(4, ge=0, le=5)
+    """The lowest GHRSST quality_level to accept."""
+    sses_bias: bool = False
+    """Subtract the GHRSST sses_bias."""
+    sses_error: bool = False
+    """Weigh observations by the GHRSST sses_standard_deviation."""
+    error_var: str | None = None
+    """The variable holding each observation's error standard deviation."""
+    variance_var: str | None = None
+    """The variable holding the variance within each cell. Needs count_var."""
+    count_var: str | None = None
+    """The variable holding the number of measurements in each cell."""
+    climatology: str | None = None
+    """Remove a seasonal cycle and restore it afterwards: fit, or FILE#VAR of months or days."""
+    validation: str = "clouds"
+    """The points set aside to judge the fit: clouds, random, or FILE#VAR, nonzero at the points."""
+
+
+class Variable(Reading):
+    """One variable of a joint run. What it leaves unset comes from the run's settings."""
+
+    name: str
+    """Its name in the input and in the output."""
+    inputs: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    """Its own files, folders, globs or URLs."""
+    lags: Annotated[tuple[int | Duration, ...], BeforeValidator(_listed)] = Field(
+        (0,), min_length=1, max_length=32
+    )
+    """Shifts in images or as durations. With a lag of -1, time t sees the image before it."""
+    scale: float | None = Field(None, gt=0)
+    """What its anomalies are divided by. Default: their standard deviation."""
+
+
+class Execution(Model):
+    """Where and how a job runs. None of this changes the values beyond solver tolerance."""
+
+    workers: int | None = Field(None, ge=1, le=1024)
+    """Start a local cluster of this many single-threaded workers. Default: threads."""
+    scheduler: str | None = None
+    """Join the Dask scheduler at this address."""
+    memory_limit: str | None = None
+    """Memory per worker, such as 4GB. On threads, for the whole process."""
+    scratch: str | None = None
+    """A folder or URL for staged data, removed afterwards. Default: beside the output."""
+    storage_options: dict[str, Any] = Field({}, repr=False)
+    """Options for fsspec, as JSON on the command line. Never recorded."""
+    summary: str | None = None
+    """Write a JSON summary of the run, with stage timings, to this file or URL."""
+    quiet: bool = False
+    """Print only warnings and errors."""
+
+    @model_validator(mode="after")
+    def _one_cluster(self) -> Self:
+        if self.workers and self.scheduler:
+            raise ValueError("give either workers or scheduler, not both")
+        return self
+
+
+class Settings(Execution, Reading):
+    """Everything that steers a run. Flags, recipe keys and keywords of `fill` share these names."""
+
+    var: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    """The variable to fill. Repeat it to fill several together. Default: the only candidate."""
+    variables: tuple[Variable, ...] = ()
+    """Variables with their own inputs, masks, lags and so on, in place of var."""
+    method: Method = "auto"
+    """How to fill the gaps."""
+    modes: int | None = Field(None, ge=1, le=MAX_MODES)
+    """Use exactly this many EOFs. Default: validation chooses."""
+    max_modes: int = Field(40, ge=1, le=MAX_MODES)
+    """The most EOFs that validation may choose."""
+    filter_alpha: float | None = Field(None, ge=0)
+    """Strength of DINEOF's temporal filter, in median time steps squared. Default: validated."""
+    filter_steps: int = Field(3, ge=1, le=1000)
+    """Diffusion steps of the temporal filter."""
+    tolerance: float = Field(1e-3, gt=0)
+    """DINEOF stops when the gaps change by less than this share of the standard deviation."""
+    max_iterations: int = Field(300, ge=1)
+    """The most DINEOF iterations for each number of modes."""
+    fit_pixels: int | None = Field(None, ge=100)
+    """How many pixels the temporal modes are fitted on. Default: 4,096 to 50,000, by size."""
+    min_coverage: float = Field(0.05, ge=0, le=1)
+    """Images and pixels with a smaller observed share stay out of the EOF fit."""
+    seed: int = Field(0, ge=0, lt=2**32)
+    """The seed of every random choice."""
+    eofs: str = "dineof"
+    """For projection, oi, kalman and smoother: dineof, pairwise, or the store of another run."""
+    eof_period: tuple[Date, Date] | None = None
+    """Fit the EOFs on this well-observed period only: START END, as ISO dates."""
+    beta: float | None = Field(None, ge=0, lt=1)
+    """The share of variance spread evenly over all modes. Default: tuned."""
+    length_km: float | None = Field(None, gt=0)
+    """Correlation length of the local OI; in pixels without coordinates. Default: calibrated."""
+    time_scale: Duration | None = None
+    """Correlation time of the local OI, such as 6h or 2d. Default: calibrated."""
+    snr: float | None = Field(None, gt=0)
+    """Signal-to-noise variance ratio of the local OI. Default: calibrated."""
+    tile_size: int | None = Field(None, ge=8)
+    """The side of the local OI's tiles in pixels, without halos. Default: 128, memory allowing."""
+    combination: Literal["optimal", "simple"] = "optimal"
+    """For dineofoi: the iterated combination, or simply DINEOF plus local OI of its residuals."""
+    iterations: int = Field(1, ge=0, le=100)
+    """For dineofoi: iterations of the optimal combination."""
+    write_scales: bool = False
+    """Also write NAME_large_scale and NAME_small_scale."""
+    screen: bool = False
+    """Reject and refill outliers, such as undetected cloud."""
+    screen_side: Literal["low", "high", "both"] = "low"
+    """The side on which outliers are expected. Cloud makes SST low and chlorophyll high."""
+    keep_observed: bool = False
+    """Put the observations back, exactly, in place of the analysis."""
+    ghrsst: bool = False
+    """For NetCDF output: use GHRSST L4 names and packing."""
+    overwrite: bool = False
+    """Replace an existing result, once the new one is complete."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        names = [*self.var, *(variable.name for variable in self.variables)]
+        if self.var and self.variables:
+            raise ValueError("give either var or variables, not both")
+        if len(set(names)) < len(names):
+            raise ValueError("a variable is named twice; for a lagged copy, set its lags")
+        if self.time_scale and duration_in_days(self.time_scale) <= 0:
+            raise ValueError("time_scale must be positive")
+        return self
+
+    def variable(self, name: str) -> Variable:
+        """The settings of one variable, with the run's as defaults."""
+        own = next((v for v in self.variables if v.name == name), Variable(name=name))
+        inherited = set(Reading.model_fields) - own.model_fields_set
+        return own.model_copy(update={key: getattr(self, key) for key in inherited})
+
+    def recorded(self) -> dict[str, Any]:
+        """The settings that decide the values, as JSON data."""
+        dump = self.model_dump(mode="json", exclude={*Execution.model_fields, "overwrite"})
+        dump["variables"] = [v.model_dump(mode="json", exclude_unset=True) for v in self.variables]
+        return dump

@@ -1,0 +1,1 @@
+"""What runs on one block: NumPy in, NumPy out. Internal to xdineof."""
