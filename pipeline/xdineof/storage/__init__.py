@@ -1,0 +1,1 @@
+"""Where data lives, and how a result reaches its place without loss."""

@@ -1,0 +1,306 @@
+"""A local path or an fsspec URL, with the few operations that xdineof needs."""
+
+import contextlib
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+from xdineof.errors import InputError
+from xdineof.storage.credentials import public_url, redact, remember_secrets
+from xdineof.storage.retry import retrying
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
+    from zarr.abc.store import Store
+
+__all__ = ["Location", "redact"]
+
+_URL = re.compile(r"(?:\w+::)*[A-Za-z][A-Za-z0-9+.-]+://")
+_ALIASES = {"s3a": "s3", "gs": "gcs", "https": "http", "az": "abfs", "local": "file"}
+_EXTRAS = {"s3": "s3", "gcs": "gcs"}
+# These have no folders, and an object appears whole or not at all.
+_OBJECT_STORES = {"s3", "gcs", "abfs", "abfss", "oss"}
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    """A file, folder or object prefix. It can be pickled and used on workers."""
+
+    url: str
+    """An absolute path, or a URL as given. It may hold credentials: show `str(self)` instead."""
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    """The fsspec options that apply to this URL."""
+
+    @classmethod
+    def parse(
+        cls,
+        url_or_path: "str | os.PathLike[str]",
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Options are flat, or keyed by protocol as in `{"s3": {"anon": True}}`."""
+        text = os.fspath(url_or_path)
+        remember_secrets([text, storage_options])
+        text = re.sub(r"^(file|local)://", "", text)
+        if not text or "\0" in text:
+            raise InputError(f"{text!r} is not a path; give a file, a folder or a URL")
+        if not _URL.match(text):
+            return cls(os.path.abspath(os.path.expanduser(text)))
+        base, query = _split_query(text)
+        if base.rstrip("/").endswith(":"):
+            raise InputError(f"{public_url(text)} names no bucket or host; give the whole URL")
+        protocols = _protocols(text)
+        for protocol in protocols:
+            _require_driver(protocol, text)
+        options = {p: _options_for(p, storage_options or {}) for p in protocols}
+        url = base.rstrip("/") + query
+        return cls(url, options if len(protocols) > 1 else options[protocols[0]])
+
+    @property
+    def is_local(self) -> bool:
+        return not _URL.match(self.url)
+
+    @property
+    def protocol(self) -> str:
+        """One name for each kind of storage: file, s3, gcs, http and so on."""
+        return "file" if self.is_local else _canonical(_protocols(self.url)[0])
+
+    @property
+    def is_object_store(self) -> bool:
+        return self.protocol in _OBJECT_STORES
+
+    @property
+    def fs(self) -> "AbstractFileSystem":
+        return self._resolved()[0]
+
+    @property
+    def path(self) -> str:
+        """The path as `fs` takes it."""
+        return self.url if self.is_local else self._resolved()[1]
+
+    @property
+    def name(self) -> str:
+        if self.is_local:
+            return os.path.basename(self.url)
+        return str(self).rpartition("/")[2]
+
+    @property
+    def parent(self) -> Self:
+        if self.is_local:
+            return replace(self, url=os.path.dirname(self.url))
+        base, query = _split_query(self.url)
+        return replace(self, url=base.rpartition("/")[0] + query)
+
+    def __truediv__(self, child: str) -> Self:
+        if self.is_local:
+            return replace(self, url=os.path.join(self.url, child.strip("/")))
+        base, query = _split_query(self.url)
+        return replace(self, url=f"{base}/{child.strip('/')}{query}")
+
+    def __str__(self) -> str:
+        return self.url if self.is_local else public_url(_split_query(self.url)[0])
+
+    def __repr__(self) -> str:
+        return f"Location({str(self)!r})"
+
+    def kind(self) -> str | None:
+        """`file`, `directory`, or None if nothing is here."""
+        try:
+            if self.is_local:
+                retrying(os.stat, self.url)
+                return "directory" if os.path.isdir(self.url) else "file"
+            # fs.exists would take denied access or a lost connection for absence.
+            return str(retrying(self.fs.info, self.path)["type"])
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def exists(self) -> bool:
+        return self.kind() is not None
+
+    def children(self) -> list[str]:
+        """The names directly in this folder; none if it is absent."""
+        try:
+            if self.is_local:
+                return sorted(retrying(os.listdir, self.url))
+            paths = retrying(self.fs.ls, self.path, detail=False)
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        return sorted({name.rstrip("/") for name in self._relative(paths)})
+
+    def files(self) -> list[str]:
+        """The relative path of every file below this folder; none if it is absent."""
+        if self.is_local:
+            return sorted(retrying(_walk, self.url)) if self.kind() == "directory" else []
+        return [name for name in self._keys() if not name.endswith("/")]
+
+    def read_bytes(self) -> bytes:
+        if self.is_local:
+            return retrying(_read, self.url)
+        return bytes(retrying(self.fs.cat_file, self.path))
+
+    def read_if_present(self) -> bytes | None:
+        try:
+            return self.read_bytes()
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+
+    def write_bytes(self, data: bytes) -> None:
+        """Write the file whole or not at all, making its parents."""
+        if self.is_local:
+            retrying(self._put_locally, lambda path: _write(path, data))
+        else:
+            retrying(self._put_remotely, lambda path: self.fs.pipe_file(path, data))
+
+    def upload(self, local_file: "str | os.PathLike[str]") -> None:
+        """Copy a local file here, whole or not at all."""
+        source = os.fspath(local_file)
+        if self.is_local:
+            retrying(self._put_locally, lambda path: shutil.copyfile(source, path))
+        else:
+            retrying(self._put_remotely, lambda path: self.fs.put_file(source, path))
+
+    def remove(self) -> None:
+        """Remove this file or folder with all in it, if it is there. Links are not followed."""
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            retrying(self._remove_locally if self.is_local else self._remove_remotely)
+
+    def zarr_store(self, read_only: bool = False) -> "Store":
+        from zarr.storage import FsspecStore, LocalStore
+
+        if self.is_local:
+            return LocalStore(self.url, read_only=read_only)
+        return FsspecStore.from_url(self.url, self._fsspec_options(), read_only=read_only)
+
+    def _fsspec_options(self) -> dict[str, Any]:
+        # Other processes write here too, so a remembered listing would be wrong.
+        if len(_protocols(self.url)) > 1:
+            return {p: {**o, "use_listings_cache": False} for p, o in self.options.items()}
+        return {**self.options, "use_listings_cache": False}
+
+    def _resolved(self) -> "tuple[AbstractFileSystem, str]":
+        import fsspec
+
+        if self.is_local:
+            return fsspec.filesystem("file"), self.url
+        remember_secrets([self.url, self.options])  # A worker has not seen `parse`.
+        fs, path = fsspec.core.url_to_fs(self.url, **self._fsspec_options())
+        return fs, path
+
+    def _relative(self, paths: list[str]) -> list[str]:
+        prefix = self.path.rstrip("/") + "/"
+        return [p.removeprefix(prefix) for p in paths if p.startswith(prefix) and p != prefix]
+
+    def _keys(self) -> list[str]:
+        try:
+            return sorted(self._relative(retrying(self.fs.find, self.path)))
+        except FileNotFoundError:
+            return []
+
+    def _partial(self) -> str:
+        # Named like Zarr's unfinished writes, so that one sweep clears both.
+        return f"{self.path}.{uuid.uuid4().hex}.partial"
+
+    def _put_locally(self, write: Callable[[str], object]) -> None:
+        os.makedirs(os.path.dirname(self.url), exist_ok=True)
+        partial = self._partial()
+        try:
+            write(partial)
+            with open(partial, "rb+") as file:
+                os.fsync(file.fileno())
+            os.replace(partial, self.url)
+        finally:
+            with contextlib.suppress(OSError):
+                os.unlink(partial)
+
+    def _put_remotely(self, write: Callable[[str], object]) -> None:
+        if self.is_object_store:  # Here makedirs would create a bucket.
+            write(self.path)
+            return
+        partial = self._partial()
+        self.fs.makedirs(self.parent.path, exist_ok=True)
+        write(partial)
+        self.fs.mv(partial, self.path)
+
+    def _remove_locally(self) -> None:
+        if os.path.isdir(self.url) and not os.path.islink(self.url):
+            shutil.rmtree(self.url)
+        else:
+            os.unlink(self.url)
+
+    def _remove_remotely(self) -> None:
+        self.fs.rm(self.path, recursive=True)
+
+
+def _read(path: str) -> bytes:
+    with open(path, "rb") as file:
+        return file.read()
+
+
+def _write(path: str, data: bytes) -> None:
+    with open(path, "wb") as file:
+        file.write(data)
+
+
+def _walk(folder: str, prefix: str = "") -> list[str]:
+    """Unlike os.walk, this lets no unreadable folder pass for an empty one."""
+    found = []
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.is_dir(follow_symlinks=False):
+                found += _walk(entry.path, f"{prefix}{entry.name}/")
+            else:
+                found.append(prefix + entry.name)
+    return found
+
+
+def _canonical(protocol: str) -> str:
+    return _ALIASES.get(protocol, protocol)
+
+
+def _protocols(url: str) -> list[str]:
+    """The protocol of each link of a URL such as `zip://a.nc::s3://bucket/a.zip`."""
+    return re.findall(r"(?:^|(?<=::))([A-Za-z][\w+.-]*)(?=://|::)", url)
+
+
+def _split_query(url: str) -> tuple[str, str]:
+    """Outside HTTP, a question mark is a part of a name or of a glob."""
+    base, mark, query = url.partition("?")
+    return (base, mark + query) if re.search(r"(^|::)https?://", base) else (url, "")
+
+
+def _require_driver(protocol: str, url: str) -> None:
+    import fsspec
+
+    try:
+        fsspec.get_filesystem_class(protocol)
+    except ImportError as error:
+        extra = _EXTRAS.get(_canonical(protocol))
+        remedy = f"install it with: pip install 'xdineof[{extra}]'" if extra else str(error)
+        raise InputError(f"{public_url(url)} needs a driver for {protocol}://; {remedy}") from None
+    except ValueError:
+        raise InputError(
+            f"{public_url(url)} has the unknown protocol {protocol}://; give a local path, or a URL "
+            "such as https://, s3:// (extra xdineof[s3]) or gs:// (extra xdineof[gcs])"
+        ) from None
+
+
+def _options_for(protocol: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    import fsspec
+
+    known = set(fsspec.available_protocols())
+    keyed = {k: v for k, v in options.items() if k in known and isinstance(v, Mapping)}
+    chosen = {k: v for k, v in options.items() if k not in keyed}
+    # Flat options are meant for the bucket, and a web server must not be sent them.
+    if _canonical(protocol) == "http":
+        chosen = {k: v for k, v in chosen.items() if k == "headers"}
+    elif _canonical(protocol) in {"file", "zip", "tar", "simplecache", "filecache", "blockcache"}:
+        chosen = {}
+    else:
+        chosen.pop("headers", None)
+    for key, own in keyed.items():
+        if _canonical(key) == _canonical(protocol):
+            chosen.update(own)
+    return chosen
