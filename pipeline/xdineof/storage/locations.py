@@ -1,6 +1,7 @@
 """A local path or an fsspec URL, with the few operations that xdineof needs."""
 
 import contextlib
+import glob
 import os
 import re
 import shutil
@@ -10,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 from xdineof.errors import InputError
+from xdineof.storage.bulk import remove_objects
 from xdineof.storage.credentials import public_url, redact, remember_secrets
 from xdineof.storage.retry import retrying
 
@@ -231,7 +233,13 @@ class Location:
             os.unlink(self.url)
 
     def _remove_remotely(self) -> None:
-        self.fs.rm(self.path, recursive=True)
+        kind, fs, path = self.kind(), self.fs, self.path
+        if kind == "file":
+            fs.rm_file(path)
+        elif kind:
+            remove_objects(fs, lambda: [f"{path}/{key}" for key in self._keys()])
+            if not self.is_object_store and not glob.has_magic(path):
+                fs.rm(path, recursive=True)  # The emptied folders.
 
 
 def _read(path: str) -> bytes:

@@ -1,0 +1,205 @@
+"""What may be written or replaced. Nothing here changes anything."""
+
+import contextlib
+import fnmatch
+import glob
+import json
+import os
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from xdineof.errors import InputError
+from xdineof.storage.locations import Location, redact
+from xdineof.storage.retry import http_status, lineage, retrying
+
+METADATA = "zarr.json"
+SIGNATURE = "xdineof_version"
+
+_CHUNK = r"(c([./]\d+)*|\d+(\.\d+)*)"
+_ZARR_KEY = re.compile(rf"(.*/)?(zarr\.json|{_CHUNK})")
+_LITTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|[^/]*\.[0-9a-f]{32}\.partial)")
+_SIGN_IN_ERRORS = {
+    "botocore.NoCredentialsError",
+    "botocore.PartialCredentialsError",
+    "botocore.CredentialRetrievalError",
+    "botocore.ProfileNotFound",
+    "botocore.SSOError",
+    "google.DefaultCredentialsError",
+    "google.RefreshError",
+}
+
+
+def is_litter(name: str) -> bool:
+    """Whether this file is an unfinished write or a file browser's dropping."""
+    return bool(_LITTER.fullmatch(name))
+
+
+def is_zarr_key(name: str) -> bool:
+    return bool(_ZARR_KEY.fullmatch(name))
+
+
+def resolved(location: Location) -> Location:
+    """Without links, so that every name of one output leads to one lock and one file system."""
+    return Location(os.path.realpath(location.path)) if location.is_local else location
+
+
+def contains(outer: Location, inner: Location) -> bool:
+    """Whether `inner` is `outer` or lies in it."""
+    if outer.protocol != inner.protocol:
+        return False
+    separator = os.sep if outer.is_local else "/"
+    return (inner.path + separator).startswith(outer.path.rstrip(separator) + separator)
+
+
+@contextlib.contextmanager
+def explained(location: Location) -> Iterator[None]:
+    """Turn the storage errors that a user can mend into `InputError`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        remedy = _remedy(location, error)
+        if remedy is None:
+            raise
+        cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
+        raise InputError(redact(f"cannot write {location} ({cause}); {remedy}")) from None
+
+
+def _remedy(location: Location, error: Exception) -> str | None:
+    if location.is_local:
+        return "choose a writable folder with free space" if isinstance(error, OSError) else None
+    classes = lineage(error)
+    if classes & _SIGN_IN_ERRORS:
+        return "give credentials in the environment or in --storage-options"
+    if isinstance(error, PermissionError) or http_status(error) in (401, 403):
+        return "access is denied: check that the credentials may list, read, write and delete there"
+    if isinstance(error, FileNotFoundError) or "botocore.ParamValidationError" in classes:
+        return "create the bucket first, or correct its name"
+    if "botocore.EndpointConnectionError" in classes:
+        return "check the endpoint and the network"
+    if isinstance(error, TypeError) and "keyword argument" in str(error):
+        return "correct --storage-options"
+    return None
+
+
+def require_writable_kind(location: Location) -> None:
+    if location.protocol in {"http", "zip", "tar"} or (
+        not location.is_local and re.search(r"(^|::)\w+::|::\w+://", location.url)
+    ):
+        raise InputError(f"cannot write to {location}; give a local path or a bucket, as in s3://")
+
+
+def require_movable(output: Location) -> None:
+    """The output needs a sibling, and locally is renamed into place."""
+    if output.is_local:
+        is_top = os.path.ismount(output.path)
+    else:
+        is_top = "/" not in str(output).partition("://")[2] and output.protocol != "memory"
+    if is_top:
+        raise InputError(
+            f"{output} is a whole bucket or volume; name a place in it, as in {output / 'out.zarr'}"
+        )
+
+
+def require_no_input_in(places: Sequence[Location], inputs: Sequence[str]) -> None:
+    """Refuse inputs in `places`, which a run replaces or removes."""
+    for text in inputs:
+        for place in places:
+            if _holds(place, text) or ("#" in text and _holds(place, text.rpartition("#")[0])):
+                raise InputError(
+                    f"{place} is or holds the input {redact(text)}, and an input is never "
+                    "replaced; choose another output"
+                )
+
+
+def _holds(place: Location, text: str) -> bool:
+    if not text:
+        return False
+    given = Location.parse(text, {place.protocol: place.options})
+    if given.protocol != place.protocol:
+        return False
+    if not given.is_local:
+        parts, pattern = place.path.split("/"), given.path.split("/")
+        matched = len(parts) == len(pattern) and all(map(fnmatch.fnmatchcase, parts, pattern))
+        return contains(place, given) or (matched and place.kind() == "file")
+    matches = [given.path] if os.path.lexists(given.path) else glob.glob(given.path, recursive=True)
+    for path in matches:
+        # A link counts both where it lies and where it leads.
+        lies = resolved(Location(path).parent) / os.path.basename(path)
+        if contains(place, lies) or contains(place, resolved(lies)):
+            return True
+        with contextlib.suppress(OSError):  # Names may differ in case only.
+            if os.path.samefile(path, place.path):
+                return True
+    return False
+
+
+def is_vacant(output: Location) -> bool:
+    kind = output.kind()
+    return kind is None or (kind == "directory" and not output.children())
+
+
+def require_vacant(output: Location) -> None:
+    if not is_vacant(output):
+        raise InputError(f"{output} exists; pass --overwrite to replace it, or choose another output")
+
+
+def require_store(output: Location) -> None:
+    if SIGNATURE not in _metadata(output).get("attributes", {}):
+        fault = "is not a Zarr store made by xdineof" if output.exists() else "does not exist"
+        raise InputError(f"{output} {fault}; make the store with `xdineof fill` before updating it")
+
+
+def require_replaceable(output: Location) -> None:
+    """Refuse to replace anything that xdineof did not write."""
+    if is_vacant(output):
+        return
+    is_file = output.kind() == "file"
+    root = {} if is_file else _metadata(output)
+    if not (_is_our_netcdf(output) if is_file else SIGNATURE in root.get("attributes", {})):
+        raise InputError(
+            f"{output} is not an xdineof result, and --overwrite replaces nothing else; "
+            "move it away or choose another output"
+        )
+    if not is_file and (foreign := _foreign_files(output, root)):
+        more = f" and {len(foreign) - 1} more" if len(foreign) > 1 else ""
+        raise InputError(
+            f"{output} holds files that xdineof did not write ({foreign[0]}{more}); "
+            "move them out before using --overwrite, or choose another output"
+        )
+
+
+def _metadata(node: Location) -> dict[str, Any]:
+    try:
+        metadata = json.loads((node / METADATA).read_if_present() or b"{}")
+    except ValueError:
+        return {}
+    is_sound = isinstance(metadata, dict) and isinstance(metadata.get("attributes", {}), dict)
+    return metadata if is_sound else {}
+
+
+def _foreign_files(store: Location, root: dict[str, Any]) -> list[str]:
+    files = store.files()
+    nodes = (root.get("consolidated_metadata") or {}).get("metadata")
+    if not nodes:
+        names = [f.removesuffix(f"/{METADATA}") for f in files if f.endswith(f"/{METADATA}")]
+        nodes = {name: _metadata(store / name) for name in names}
+    documents = {METADATA, *(f"{name}/{METADATA}" for name in nodes)}
+    arrays = [name for name, node in nodes.items() if node.get("node_type") == "array"]
+    chunk = re.compile(f"({'|'.join(map(re.escape, arrays))})/{_CHUNK}")
+    return [f for f in files if not (f in documents or chunk.fullmatch(f) or is_litter(f))]
+
+
+def _is_our_netcdf(file: Location) -> bool:
+    import h5py
+
+    if file.is_local and not os.path.isfile(file.path):  # Opening a pipe would block.
+        return False
+    with retrying(file.fs.open, file.path, "rb") as stream:
+        try:
+            with h5py.File(stream, "r") as content:
+                return SIGNATURE in content.attrs
+        except OSError:
+            return False
