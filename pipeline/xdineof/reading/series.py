@@ -46,6 +46,8 @@ class Series:
     """The files or stores read, without credentials."""
     stamps: tuple[str, ...] = ()
     """For each image, a text that changes when its source does. Empty for data in memory."""
+    lazy: bool = False
+    """Whether slicing `values` and `errors` gives Dask arrays."""
 
     @property
     def shape(self) -> tuple[int, int, int]:

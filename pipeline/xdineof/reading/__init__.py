@@ -1,0 +1,22 @@
+"""Reading: whatever the user has, as lazy cubes in one canonical order."""
+
+from xdineof.reading.grid import Grid
+from xdineof.reading.hints import check_values
+from xdineof.reading.opening import open_series, series_from_xarray
+from xdineof.reading.references import open_cycle, open_like, read_map
+from xdineof.reading.series import Lazy, Region, Series
+from xdineof.reading.times import TimeAxis
+
+__all__ = [
+    "Grid",
+    "Lazy",
+    "Region",
+    "Series",
+    "TimeAxis",
+    "check_values",
+    "open_cycle",
+    "open_like",
+    "open_series",
+    "read_map",
+    "series_from_xarray",
+]

@@ -1,0 +1,217 @@
+"""Joining the parts of one variable into a series."""
+
+import logging
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from xdineof.errors import InputError
+from xdineof.reading.cube import Cube, Images, Placement
+from xdineof.reading.fields import BadFile, text_of
+from xdineof.reading.grid import Grid, Window
+from xdineof.reading.parts import Part
+from xdineof.reading.roles import role_of
+from xdineof.reading.scanning import report
+from xdineof.reading.series import Series
+from xdineof.reading.sources import Stored
+from xdineof.reading.timeline import arrange, dated, days_of, period
+from xdineof.settings import Variable
+
+logger = logging.getLogger(__name__)
+_SPELLINGS = (
+    (r"^(deg(ree)?s?|°)[ _]?(?=[ck])", ""),
+    (r"^(celsius|centigrade)$", "c"),
+    (r"^kelvins?$", "k"),
+    (r"milligrams?", "mg"),
+    (r"met(er|re)s?", "m"),
+    (r"seconds?|sec", "s"),
+    (r"[\s.^*_]", ""),
+    (r"/([a-z]+)(\d)", r"\1-\2"),
+    (r"/([a-z]+)", r"\1-1"),
+)
+
+
+def assemble(parts: Sequence[Part], settings: Variable) -> Series:
+    parts = dated(parts, settings.skip_bad_files)
+    if len(parts) == 1 and parts[0].time_dim is None and parts[0].times.origin == "nothing":
+        raise InputError(
+            f"{settings.name} in {parts[0].source} has no time axis and no date; "
+            "give a series of images, in one file or in several"
+        )
+    first, last = span = period(parts, settings)
+    parts = [p for p in parts if ((days_of(p) >= first) & (days_of(p) <= last)).any()]
+    parts, grids = _alike(parts, settings)
+    # The earliest part speaks for all, so that adding later files changes no name or direction.
+    lead = min(parts, key=lambda part: days_of(part).min())
+    grid = grids[lead.grid]
+    time, images = arrange(parts, settings.duplicate_times, span)
+    time = replace(time, dim=lead.time_name)
+    _announce(parts, lead, grid, settings)
+
+    dtype = np.result_type(*{part.dtype for part in parts})
+    cube = partial(
+        Cube,
+        [part.source for part in parts],
+        placements(parts, lambda own: (grids[own].dims, grids[own].window)),
+        images,
+        dtype=dtype,
+        skip_bad_files=settings.skip_bad_files,
+        lazy=lead.lazy,
+    )
+    dims = (time.dim, *([""] * (2 - len(grid.dims))), *grid.dims)
+    steps, rows, columns = (
+        min(lead.chunks.get(dim, 1), size)
+        for dim, size in zip(dims, (min(len(time), lead.count), *grid.shape), strict=True)
+    )
+    return Series(
+        name=settings.name,
+        attrs=lead.attrs,
+        dims=lead.dims if lead.time_dim else (time.dim, *lead.dims),
+        time=time,
+        grid=grid,
+        values=cube("values"),
+        dtype=dtype,
+        chunks=(steps, rows, columns),
+        errors=cube("errors") if lead.recipe.has_errors else None,
+        sources=tuple(str(part.source) for part in parts if isinstance(part.source, Stored)),
+        stamps=_stamps(parts, images),
+        lazy=lead.lazy,
+    )
+
+
+def placements(
+    parts: Sequence[Part], locate: Callable[[Grid], tuple[tuple[str, ...], Window]]
+) -> list[Placement]:
+    """`locate` gives the dimensions and indices of the wanted cells in a part's own grid."""
+    shared: dict[object, Placement] = {}
+    result = []
+    for part in parts:
+        key = part.recipe, part.time_dim, part.fixed, part.grid
+        if key not in shared:
+            dims, window = locate(part.grid)
+            sizes = dict(zip(dims, window.shape[-len(dims) :], strict=True))
+            names = part.time_dim, dims[0] if len(dims) == 2 else None, dims[-1]
+            shared[key] = Placement(
+                part.recipe, names, part.fixed, window.rows, window.columns, sizes
+            )
+        result.append(shared[key])
+    return result
+
+
+def _alike(parts: Sequence[Part], settings: Variable) -> tuple[list[Part], dict[Grid, Grid]]:
+    """The parts that agree with most others, and what is kept of each one's grid."""
+    counts = Counter(part.grid for part in parts)
+    grids: dict[Grid, Grid] = {}
+    family: dict[Grid, Grid] = {}
+    votes: Counter[Grid] = Counter()
+    refusal = None
+    for own, count in counts.most_common():
+        try:
+            grids[own] = grid = own.crop(settings.bbox) if settings.bbox else own
+        except InputError as error:
+            refusal = refusal or error
+            continue
+        # A few families are enough to find the majority, and keep this linear in the files.
+        family[own] = next((other for other in list(votes)[:8] if grid.matches(other)), grid)
+        votes[family[own]] += count
+    if refusal and not votes:
+        raise refusal
+    usual = votes.most_common(1)[0][0]
+    on_grid = [part for part in parts if family.get(part.grid) is usual]
+    levels = {own: _levels(own) for own in counts}
+    level = Counter(levels[part.grid] for part in on_grid).most_common(1)[0][0]
+    spelt = {part: text_of(part.attrs, "units") for part in on_grid}
+    known = Counter(_units(text) for text in spelt.values() if text)
+    units = known.most_common(1)[0][0] if known else ""
+
+    def fault(part: Part) -> str | None:
+        if part not in spelt:
+            shapes = [
+                " x ".join(map(str, g.shape)) for g in (grids.get(part.grid, part.grid), usual)
+            ]
+            detail = (
+                "its coordinates differ" if len(set(shapes)) == 1 else " cells, not ".join(shapes)
+            )
+            return f"is on another grid than {on_grid[0].source} ({detail})"
+        if level and levels[part.grid] and levels[part.grid] != level:
+            return f"is at level {levels[part.grid]}, where the others are at {level}"
+        if spelt[part] and _units(spelt[part]) != units:
+            theirs = next(p.attrs["units"] for p in on_grid if _units(spelt[p]) == units)
+            return f"has {settings.name} in {part.attrs['units']}, where the others have {theirs}"
+        return None
+
+    faults = {part: text for part in parts if (text := fault(part))}
+    report(
+        [(part.source, BadFile(text)) for part, text in faults.items()],
+        settings.skip_bad_files and len(faults) < len(parts),
+    )
+    return [part for part in parts if part not in faults], grids
+
+
+def _levels(grid: Grid) -> str:
+    return ", ".join(
+        f"{float(coord.values):.5g}"
+        for name, coord in grid.coords.variables.items()
+        if not coord.ndim
+        and coord.dtype.kind in "fiu"
+        and role_of(str(name), coord.attrs) == "level"
+    )
+
+
+@cache
+def _units(text: str) -> str:
+    """One spelling for the usual variants, such as mg/m^3 and mg m-3."""
+    for pattern, replacement in _SPELLINGS:
+        text = re.sub(pattern, replacement, text)
+    return text
+
+
+def _stamps(parts: Sequence[Part], images: Images) -> tuple[str, ...]:
+    if not parts[0].stamps:
+        return ()
+    each = [
+        parts[s].stamps[i]
+        for s, i in zip(images.source.tolist(), images.index.tolist(), strict=True)
+    ]
+    return tuple(
+        "+".join(each[a:b]) for a, b in zip(images.starts, images.starts[1:], strict=False)
+    )
+
+
+def _announce(parts: Sequence[Part], lead: Part, grid: Grid, settings: Variable) -> None:
+    name = settings.name
+    origins = {part.times.origin for part in parts}
+    if "nothing" in origins:
+        order = "their files' names" if len(parts) > 1 else f"dimension {lead.time_name}"
+        logger.warning(
+            "%s has no dates; taking its images as evenly spaced, in the order of %s", name, order
+        )
+    elif lead.times.calendar is None:
+        logger.warning("The times of %s have no usable units; taking their numbers as days", name)
+    if "attributes" in origins:
+        logger.info("Dating %s by the middle of each file's time coverage", name)
+    if "name" in origins:
+        logger.info("Dating %s by the file names", name)
+    if graded := sum(bool(part.recipe.quality) for part in parts):
+        logger.info(
+            "Keeping %s where quality_level is %d or more; --min-quality changes that",
+            name,
+            settings.min_quality,
+        )
+        if graded < len(parts):
+            logger.warning(
+                "%d files have no quality_level; keeping all of theirs", len(parts) - graded
+            )
+    if lead.recipe.flags:
+        logger.info(
+            "Leaving out land and ice, as flagged in %s", " and ".join(dict(lead.recipe.flags))
+        )
+    roles = {
+        role_of(str(key), coord.attrs) for key, coord in grid.coords.variables.items() if coord.ndim
+    }
+    if grid.latitude is None and {"latitude", "longitude"} <= roles:
+        logger.warning("The latitudes and longitudes of %s are unusable; working in pixels", name)

@@ -1,0 +1,173 @@
+"""The lazy cube: images from many sources, read a region at a time."""
+
+import logging
+import pickle
+import uuid
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xdineof.errors import InputError
+from xdineof.reading.fields import BadFile
+from xdineof.reading.gather import gather
+from xdineof.reading.recipe import Quantity, Recipe
+from xdineof.reading.series import Region
+from xdineof.reading.sources import Source, Stored
+
+logger = logging.getLogger(__name__)
+_SOURCES_PER_PAGE = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Where the cube's rows and columns are in a source. Sources of one kind share one."""
+
+    recipe: Recipe
+    dims: tuple[str | None, str | None, str]
+    """The source's names for time, rows and columns."""
+    fixed: tuple[tuple[str, int], ...]
+    rows: np.ndarray
+    columns: np.ndarray
+    sizes: dict[str, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Images:
+    """Time `t` of a cube is the mean of the images from `starts[t]` up to `starts[t + 1]`."""
+
+    source: np.ndarray
+    index: np.ndarray
+    starts: np.ndarray
+
+
+class Cube:
+    """A `Lazy`. It holds no open file, and its tables travel compressed."""
+
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        placements: Sequence[Placement],
+        images: Images,
+        quantity: Quantity,
+        dtype: np.dtype,
+        skip_bad_files: bool = False,
+        lazy: bool = False,
+    ) -> None:
+        self.quantity, self.dtype = quantity, dtype
+        self.skip_bad_files, self.lazy = skip_bad_files, lazy
+        self.shape = len(images.starts) - 1, len(placements[0].rows), len(placements[0].columns)
+        self._token = uuid.uuid4().hex
+        entries = list(zip(sources, placements, strict=True))
+        kinds = {id(placement): placement for placement in placements}
+        self._placements = list(kinds.values())
+        number = {key: index for index, key in enumerate(kinds)}
+        # In pages, so that a task on a few of many thousand files unpacks only their names.
+        self._pages: list[Any] = []
+        for start in range(0, len(entries), _SOURCES_PER_PAGE):
+            page = [(s, number[id(p)]) for s, p in entries[start : start + _SOURCES_PER_PAGE]]
+            self._pages.append(_packed(page) if isinstance(sources[0], Stored) else page)
+        tables = (images.source, images.index, images.starts)
+        self._tables = _packed([np.diff(table, prepend=0).astype(np.int32) for table in tables])
+
+    def __dask_tokenize__(self) -> str:
+        return self._token
+
+    def __getitem__(self, region: Region) -> Any:
+        times, rows, columns = (range(n)[part] for n, part in zip(self.shape, region, strict=True))
+        shape = len(times), len(rows), len(columns)
+        if not all(shape):
+            return np.empty(shape, self.dtype)
+        source, index, starts = (np.cumsum(table) for table in _unpacked(self._tables))
+        starts = starts[times[0] : times[-1] + 2]
+        source, index = source[starts[0] : starts[-1]], index[starts[0] : starts[-1]]
+
+        pages = {page: _unpacked(self._pages[page]) for page in set(source // _SOURCES_PER_PAGE)}
+        numbers = np.unique(source)
+        values: Any = None if len(numbers) == 1 else np.empty((len(index), *shape[1:]), self.dtype)
+        for number in numbers:
+            origin, kind = pages[number // _SOURCES_PER_PAGE][number % _SOURCES_PER_PAGE]
+            own = source == number
+            part = self._read(origin, self._placements[kind], index[own], region)
+            if values is None:
+                values = part
+            else:
+                values[own] = part
+        if len(index) == len(times):
+            return values
+        merge = partial(_merged, starts - starts[0], self.quantity == "errors")
+        if not self.lazy:
+            return merge(values)
+        values = values.rechunk({0: -1})
+        return values.map_blocks(
+            merge, chunks=((len(times),), *values.chunks[1:]), meta=values._meta
+        )
+
+    def _read(self, source: Source, at: Placement, images: np.ndarray, region: Region) -> Any:
+        indices = images, at.rows[region[1]], at.columns[region[2]]
+        wanted = list(zip(at.dims, indices, strict=True))
+        names = at.recipe.names(self.quantity)
+        try:
+            with source.open(names) as contents:
+                fields = contents.fields
+                sizes = fields[names[0]].sizes if set(names) <= set(fields) else {}
+                moved = any(sizes.get(dim) != size for dim, size in at.sizes.items())
+                if moved or images.max() >= sizes.get(str(at.dims[0]), 1):
+                    raise InputError(f"{source} has changed since the run began; run it again")
+                decoders = at.recipe.decoders(fields, self.quantity)
+                raw = [gather(fields[name], wanted, dict(at.fixed)) for name in names]
+        except BadFile as fault:
+            if not self.skip_bad_files:
+                raise InputError(
+                    f"{source} {fault}; replace it, or leave it out with --skip-bad-files"
+                ) from None
+            logger.warning("%s %s; its unreadable part counts as missing", source, fault)
+            return self._salvaged(source, at, images, region)
+        evaluate = partial(at.recipe.evaluate, self.quantity, decoders, self.dtype)
+        return _deferred(evaluate, raw, self.dtype) if self.lazy else evaluate(*raw)
+
+    def _salvaged(self, source: Source, at: Placement, images: np.ndarray, region: Region) -> Any:
+        """One damaged chunk must not cost the other images that were read along with it."""
+        if len(images) > 1:
+            return np.concatenate(
+                [self._read(source, at, h, region) for h in np.array_split(images, 2)]
+            )
+        shape = 1, len(at.rows[region[1]]), len(at.columns[region[2]])
+        return np.full(shape, np.nan, self.dtype)
+
+
+def _packed(value: Any) -> bytes:
+    return zlib.compress(pickle.dumps(value))
+
+
+def _unpacked(value: Any) -> Any:
+    return pickle.loads(zlib.decompress(value)) if isinstance(value, bytes) else value
+
+
+def _deferred(evaluate: Any, raw: list[Any], dtype: np.dtype) -> Any:
+    import dask.array as da
+
+    arrays = da.broadcast_arrays(*map(da.asarray, raw))
+    return da.map_blocks(
+        _on_copies, evaluate, *arrays, meta=np.empty((0, 0, 0), dtype), dtype=dtype
+    )
+
+
+def _on_copies(evaluate: Any, *blocks: np.ndarray) -> np.ndarray:
+    """Other tasks, and the user, hold the same blocks."""
+    return evaluate(*(np.array(block, order="C") for block in blocks))
+
+
+def _merged(starts: np.ndarray, are_errors: bool, values: np.ndarray) -> np.ndarray:
+    """The mean of each group of images, or the error of that mean."""
+    known = np.isfinite(values)
+    terms = np.where(known, values, 0).astype(float) ** (2 if are_errors else 1)
+    total = np.add.reduceat(terms, starts[:-1])
+    with np.errstate(invalid="ignore"):
+        mean = (np.sqrt(total) if are_errors else total) / np.add.reduceat(
+            known, starts[:-1], dtype=int
+        )
+    return mean.astype(values.dtype)

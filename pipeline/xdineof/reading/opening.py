@@ -1,0 +1,84 @@
+"""From inputs and settings to one series for each variable."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+
+import xarray as xr
+
+from xdineof.errors import InputError
+from xdineof.reading.assembly import assemble
+from xdineof.reading.discovery import discover
+from xdineof.reading.parts import Describer
+from xdineof.reading.references import file_of, read_map
+from xdineof.reading.scanning import choose_variable, scan
+from xdineof.reading.series import Series
+from xdineof.reading.sources import InMemory, Source
+from xdineof.settings import Settings, Variable
+from xdineof.storage.locations import redact
+
+
+def open_series(inputs: Sequence[str], settings: Settings) -> list[Series]:
+    """Open files, folders, globs or URLs. Only metadata, coordinates and masks are read."""
+    inputs = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    return _open(discover(inputs, settings.storage_options), settings)
+
+
+def series_from_xarray(data: xr.DataArray | xr.Dataset, settings: Settings) -> list[Series]:
+    """Wrap data in memory or in Dask arrays, which are neither changed nor computed."""
+    if isinstance(data, xr.DataArray):
+        name = "data" if data.name is None else str(data.name)
+        if name in data.coords:
+            raise InputError(f"{name!r} names both the array and one of its coordinates; rename it")
+        data = data.to_dataset(name=name)
+    if not isinstance(data, xr.Dataset):
+        raise InputError(
+            f"the data is a {type(data).__name__}; give an xarray DataArray or Dataset"
+        )
+    return _open([InMemory(data)], settings)
+
+
+def _open(shared: Sequence[Source], settings: Settings) -> list[Series]:
+    options = settings.storage_options
+    references = (
+        reference
+        for own in (settings, *settings.variables)
+        for reference in (own.mask, own.validation, own.climatology)
+    )
+    helpers = {name for reference in references if (name := file_of(reference, options))}
+    names = [*settings.var, *(variable.name for variable in settings.variables)]
+    if not shared and not (names and all(settings.variable(name).inputs for name in names)):
+        raise InputError("no input was given; name files, folders, globs or URLs")
+    names = names or [choose_variable(shared, helpers)]
+
+    groups: dict[tuple[tuple[str, ...], bool], list[Variable]] = {}
+    for variable in map(settings.variable, names):
+        _check(variable)
+        groups.setdefault((variable.inputs, variable.skip_bad_files), []).append(variable)
+    series = {}
+    for (inputs, skip), variables in groups.items():
+        sources = discover(inputs, options) if inputs else shared
+        describers = [Describer(variable.name, variable) for variable in variables]
+        found = scan(sources, describers, skip, helpers, names)
+        for variable, parts in zip(variables, found, strict=True):
+            series[variable.name] = _with_domain(assemble(parts, variable), variable, settings)
+    return [series[name] for name in names]
+
+
+def _check(variable: Variable) -> None:
+    if bool(variable.variance_var) != bool(variable.count_var):
+        raise InputError("--variance-var and --count-var go together; give both")
+    if sum(map(bool, (variable.error_var, variable.sses_error, variable.variance_var))) > 1:
+        raise InputError("give only one of --error-var, --sses-error and --variance-var")
+
+
+def _with_domain(series: Series, variable: Variable, settings: Settings) -> Series:
+    if variable.mask is None:
+        return series
+    domain = read_map(variable.mask, series.grid, settings.storage_options) != 0
+    if not domain.any():
+        raise InputError(
+            f"the mask {redact(variable.mask)} leaves no cell of {series.name}; "
+            "make it nonzero over the cells to fill"
+        )
+    return replace(series, domain=domain)

@@ -1,0 +1,112 @@
+"""What one source holds of one variable, from its metadata and coordinates."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xdineof.errors import InputError
+from xdineof.reading.axes import Axes, find_axes
+from xdineof.reading.dating import Times, find_times
+from xdineof.reading.decoding import decoded, descriptive
+from xdineof.reading.fields import BadFile, Contents, Field
+from xdineof.reading.grid import Grid
+from xdineof.reading.recipe import Recipe
+from xdineof.reading.roles import role_of
+from xdineof.reading.sources import InMemory, Source
+from xdineof.settings import Reading
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    source: Source
+    recipe: Recipe
+    dims: tuple[str, ...]
+    """The time and grid dimensions, in the source's order."""
+    time_dim: str | None
+    time_name: str
+    fixed: tuple[tuple[str, int], ...]
+    grid: Grid
+    """Shared by all the parts with the same coordinates."""
+    count: int
+    times: Times
+    attrs: dict[str, Any]
+    dtype: np.dtype
+    chunks: dict[str, int]
+    stamps: list[str]
+    lazy: bool
+
+
+class Describer:
+    """Describes variable `name`. Without settings, as a mask or the like."""
+
+    def __init__(self, name: str, settings: Reading | None, level: float | None = None) -> None:
+        self.name, self.settings = name, settings
+        self.level = settings.level if settings else level
+        self.grids: dict[bytes, Grid] = {}
+
+    def __call__(self, source: Source, contents: Contents) -> Part:
+        field = contents.fields[self.name]
+        axes = find_axes(contents, field, self.level)
+        recipe = Recipe.of(contents, field, self.settings) if self.settings else Recipe.plain(field)
+        count = field.sizes[axes.time] if axes.time else 1
+        grid = self._grid(field, axes)
+        attrs = descriptive(field.attrs)
+        attrs.pop("grid_mapping", None)
+        if (mapping := field.listed("grid_mapping")) and mapping[0] in grid.coords.variables:
+            attrs["grid_mapping"] = mapping[0]
+        names = recipe.names("errors")
+        in_memory = isinstance(source, InMemory)
+        return Part(
+            source,
+            recipe,
+            tuple(dim for dim in field.dims if dim == axes.time or dim in axes.horizontal),
+            axes.time,
+            axes.time or next((dim for dim, _ in axes.fixed if role_of(dim, {}) == "time"), "time"),
+            axes.fixed,
+            grid,
+            count,
+            find_times(axes.clock, count, contents.attrs, "" if in_memory else str(source)),
+            attrs,
+            recipe.decoders(contents.fields, "errors")[self.name].dtype,
+            _chunks(field),
+            contents.stamps(names, axes.time, count) if contents.stamps and self.settings else [],
+            in_memory and any(contents.fields[name].chunks for name in names),
+        )
+
+    def _grid(self, field: Field, axes: Axes) -> Grid:
+        """Building a grid costs more than opening a file, so equal ones are built once."""
+        sizes = {dim: field.sizes[dim] for dim in axes.horizontal}
+        digest = hashlib.blake2b(repr((sizes, axes.fixed)).encode())
+        for coord in axes.coords:
+            values = coord.load()
+            meaning = [coord.attrs.get(key) for key in ("units", "scale_factor", "add_offset")]
+            digest.update(repr((coord.name, coord.dims, values.dtype.str, meaning)).encode())
+            digest.update(repr(values).encode() if values.dtype.kind == "O" else values.tobytes())
+        key = digest.digest()
+        if key not in self.grids:
+            coords = {coord.name: _variable(coord, axes) for coord in axes.coords}
+            try:
+                self.grids[key] = Grid.from_coords(xr.Dataset(coords=coords), sizes)
+            except InputError as error:
+                raise BadFile(*f"is unusable: {error}".split("; ", 1)) from None
+        return self.grids[key]
+
+
+def _variable(coord: Field, axes: Axes) -> xr.Variable:
+    fixed = dict(axes.fixed)
+    key = tuple(slice(None) if d in axes.horizontal else fixed.get(d, 0) for d in coord.axes)
+    attrs = descriptive(coord.attrs)
+    if "grid_mapping_name" in attrs:
+        return xr.Variable((), np.zeros((), np.int32), attrs)
+    dims = [dim for dim in coord.axes if dim in axes.horizontal]
+    return xr.Variable(dims, np.asarray(decoded(coord)[key]), attrs)
+
+
+def _chunks(field: Field) -> dict[str, int]:
+    if field.chunks:
+        return dict(zip(field.dims, field.chunks, strict=True))
+    slowest = next((dim for dim, size in field.sizes.items() if size > 1), field.dims[0])
+    return field.sizes | {slowest: 1}
