@@ -26,6 +26,8 @@ _SPELLINGS = (
     (r"^(deg(ree)?s?|°)[ _]?(?=[ck])", ""),
     (r"^(celsius|centigrade)$", "c"),
     (r"^kelvins?$", "k"),
+    (r"^(unitless|dimensionless|none)$", "1"),
+    (r"^(psu|pss(-78)?|0\.001)$", "1e-3"),
     (r"milligrams?", "mg"),
     (r"met(er|re)s?", "m"),
     (r"seconds?|sec", "s"),

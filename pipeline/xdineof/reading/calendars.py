@@ -181,7 +181,7 @@ def _naive(value: Any) -> Any:
     if not isinstance(value, date):
         raise ValueError("its times are neither dates nor numbers")
     shift = value.utcoffset() if hasattr(value, "utcoffset") else None
-    return value if shift is None else (value - shift).replace(tzinfo=None)  # type: ignore[call-arg]
+    return value if shift is None else (value - shift).replace(tzinfo=None)
 
 
 def to_dates(stamps: np.ndarray, calendar: str) -> np.ndarray:

@@ -124,19 +124,14 @@ class Cube:
                 raise InputError(
                     f"{source} {fault}; replace it, or leave it out with --skip-bad-files"
                 ) from None
-            logger.warning("%s %s; its unreadable part counts as missing", source, fault)
-            return self._salvaged(source, at, images, region)
+            if len(images) > 1:
+                # One damaged chunk must not cost the other images that were read along with it.
+                halves = np.array_split(images, 2)
+                return np.concatenate([self._read(source, at, half, region) for half in halves])
+            logger.warning("%s %s; counting its image %d as missing", source, fault, images[0] + 1)
+            return np.full([len(index) for index in indices], np.nan, self.dtype)
         evaluate = partial(at.recipe.evaluate, self.quantity, decoders, self.dtype)
         return _deferred(evaluate, raw, self.dtype) if self.lazy else evaluate(*raw)
-
-    def _salvaged(self, source: Source, at: Placement, images: np.ndarray, region: Region) -> Any:
-        """One damaged chunk must not cost the other images that were read along with it."""
-        if len(images) > 1:
-            return np.concatenate(
-                [self._read(source, at, h, region) for h in np.array_split(images, 2)]
-            )
-        shape = 1, len(at.rows[region[1]]), len(at.columns[region[2]])
-        return np.full(shape, np.nan, self.dtype)
 
 
 def _packed(value: Any) -> bytes:

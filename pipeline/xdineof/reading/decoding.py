@@ -1,7 +1,7 @@
 """From stored numbers to physical values, with NaN for every kind of gap."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -138,7 +138,8 @@ class Decoder:
             before = _signedness(np.dtype(field.encoding["dtype"]), field.encoding)
             packing = _Packing.of(field.name, before, field.encoding)
 
-        codes, values = [], []
+        codes: list[Any] = []
+        values: list[Any] = []
         for key in ("_FillValue", "missing_value"):
             for value in _same_sign(numbers(attrs, key), field.dtype, stored):
                 (codes if _fits(value, stored) else values).append(value)
@@ -178,6 +179,15 @@ class Decoder:
             stored, own.float_type(), own.scale, own.offset, stored_gaps, stored_range, gaps, valid
         )
 
+    def rejects_ordinary_values(self, raw: np.ndarray) -> bool:
+        """Whether the valid range cuts out much of `raw`, as one from before a conversion does."""
+        if self.stored_range == self.valid == _ANY:
+            return False
+        sample = raw.flat[:: raw.size // 4096 | 1]
+        unlimited = replace(self, stored_range=_ANY, valid=_ANY)(sample.copy())
+        cut = unlimited[np.isnan(self(sample)) & np.isfinite(unlimited)]
+        return len(cut) > 0.1 * np.isfinite(unlimited).sum() and len(np.unique(cut)) >= 20
+
     def __call__(self, raw: np.ndarray) -> np.ndarray:
         """Decode `raw`, in place where its type and layout allow."""
         raw = raw.astype(self.stored, order="C", copy=False)
@@ -207,7 +217,7 @@ def decoded(field: Field) -> np.ndarray:
     if not field.numeric:
         return values
     attrs = {key: value for key, value in field.attrs.items() if not key.startswith("valid_")}
-    bare = Field(field.name, field.dims, field.shape, field.dtype, attrs, field.read)
+    bare = replace(field, attrs=attrs, encoding={})
     result = Decoder.of(bare)(values.reshape(-1).copy()).reshape(values.shape)
     unchanged = values.dtype.kind in "iu" and np.array_equal(result, values)
     return values.astype(values.dtype.newbyteorder("=")) if unchanged else result

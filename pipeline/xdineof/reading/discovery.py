@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any
 from urllib.parse import unquote
 
@@ -11,6 +12,7 @@ from xdineof.errors import InputError
 from xdineof.reading.fields import StorageFault
 from xdineof.reading.sources import Stored, from_storage, storage_errors
 from xdineof.storage.locations import Location
+from xdineof.storage.retry import retrying
 
 MAX_FILES = 1_000_000
 _MAX_DEPTH = 16
@@ -23,23 +25,25 @@ def discover(inputs: Sequence[str], storage_options: Mapping[str, Any] | None) -
     sources: dict[str, Stored] = {}
     for text in inputs:
         location = Location.parse(text, storage_options)
-        with storage_errors(location):
-            found = _expand(location)
-            count = 0
-            for source in found:
-                count += 1
-                url = source.location.url
-                key = os.path.realpath(url) if source.location.is_local else url
-                if key not in sources or not source.found:
-                    sources[key] = source
-                if len(sources) > MAX_FILES:
-                    raise InputError(f"more than {MAX_FILES:,} input files; merge or select them")
-        if not count:
+        found = retrying(_listed, location)
+        for source in found:
+            url = source.location.url
+            key = os.path.realpath(url) if source.location.is_local else url
+            if key not in sources or not source.found:
+                sources[key] = source
+        if len(sources) > MAX_FILES:
+            raise InputError(f"more than {MAX_FILES:,} input files; merge or select them")
+        if not found:
             raise InputError(
                 f"no NetCDF file or Zarr store found in {location}; check the name, "
                 "or name the files if they do not end in .nc"
             )
     return sorted(sources.values(), key=lambda source: _natural(str(source)))
+
+
+def _listed(location: Location) -> list[Stored]:
+    with storage_errors(location):
+        return list(islice(_expand(location), MAX_FILES + 1))
 
 
 def _natural(name: str) -> tuple[list[Any], str]:

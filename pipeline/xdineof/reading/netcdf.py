@@ -23,10 +23,8 @@ _HDF5 = b"\x89HDF"
 
 @contextmanager
 def open_netcdf(location: Location, only: Sequence[str] | None) -> Iterator[Contents]:
-    with ExitStack() as stack:
-        file = stack.enter_context(
-            LocalFile(location) if location.is_local else RemoteFile(location)
-        )
+    file = LocalFile(location) if location.is_local else RemoteFile(location)
+    with file, ExitStack() as stack:
         start = bytes(file.fetch(0, min(file.size, 512)))
         if start.startswith((b"\x1f\x8b", b"BZh")):
             data = _unzipped(location, bytes(file.fetch(0, file.size)))
@@ -103,7 +101,7 @@ def _with_netcdf4(
             dataset = netCDF4.Dataset(path, memory=memory)
         except OSError as error:
             # The library's own codes are negative.
-            if memory is None and (error.errno or 0) > 0:
+            if memory is None and error.errno and error.errno > 0:
                 raise StorageFault from OSError(error.errno, os.strerror(error.errno), path)
             raise
         with dataset:
@@ -112,8 +110,8 @@ def _with_netcdf4(
             fields = {}
             for name, variable in dataset.variables.items():
                 if only is None or name in only:
-                    chunks = variable.chunking()
-                    chunks = tuple(chunks) if isinstance(chunks, list) else None
+                    layout = variable.chunking()
+                    chunks = tuple(layout) if isinstance(layout, list) else None
                     fields[name] = _field(name, variable, _Attributes(variable), chunks)
             yield Contents(fields, _Attributes(dataset))
 

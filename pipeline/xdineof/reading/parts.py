@@ -100,9 +100,11 @@ def _variable(coord: Field, axes: Axes) -> xr.Variable:
     key = tuple(slice(None) if d in axes.horizontal else fixed.get(d, 0) for d in coord.axes)
     attrs = descriptive(coord.attrs)
     if "grid_mapping_name" in attrs:
-        return xr.Variable((), np.zeros((), np.int32), attrs)
+        return xr.Variable((), np.zeros((), np.int32), attrs, fastpath=True)
     dims = [dim for dim in coord.axes if dim in axes.horizontal]
-    return xr.Variable(dims, np.asarray(decoded(coord)[key]), attrs)
+    values = np.asarray(decoded(coord)[key])
+    # Off the fast path, xarray imports dask.array and SciPy to see whether `values` is lazy.
+    return xr.Variable(dims, values, attrs, fastpath=values.dtype.kind in "fiubU")
 
 
 def _chunks(field: Field) -> dict[str, int]:

@@ -1,7 +1,9 @@
 """How observations and their errors follow from the stored variables of one file."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Literal, Self
 
 import numpy as np
@@ -12,6 +14,7 @@ from xdineof.reading.flags import Surface
 from xdineof.reading.variables import GHRSST_SST
 from xdineof.settings import Reading
 
+logger = logging.getLogger(__name__)
 Quantity = Literal["values", "errors", "domain"]
 
 
@@ -93,6 +96,8 @@ class Recipe:
         self, quantity: Quantity, decoders: Mapping[str, Decoder], dtype: np.dtype, *raw: np.ndarray
     ) -> np.ndarray:
         """`raw` holds the stored values for each of `decoders`, and may be overwritten."""
+        if quantity == "values" and decoders[self.name].rejects_ordinary_values(raw[0]):
+            _warn_of_range(self.name)
         decoded = {name: decoders[name](part) for name, part in zip(decoders, raw, strict=True)}
         values = decoded[self.name].astype(dtype, copy=False)
         if quantity == "domain":
@@ -117,3 +122,13 @@ class Recipe:
         # An error of zero, as a single measurement's variance gives, says nothing of the noise.
         known = np.isfinite(values) & np.isfinite(errors) & (errors > 0)
         return np.where(known, errors, np.nan).astype(dtype, copy=False)
+
+
+@cache
+def _warn_of_range(name: str) -> None:
+    """Once, although every block shows it."""
+    logger.warning(
+        "Many values of %s lie outside its valid_range, valid_min or valid_max and count as "
+        "missing; remove those attributes if they date from before a conversion",
+        name,
+    )

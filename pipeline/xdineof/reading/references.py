@@ -20,6 +20,7 @@ from xdineof.reading.series import Lazy, Series
 from xdineof.reading.timeline import arrange, dated
 from xdineof.reading.times import TimeAxis
 from xdineof.storage.locations import Location, redact
+from xdineof.storage.retry import retrying
 
 Options = Mapping[str, Any] | None
 _SECOND = 1 / 86_400
@@ -41,7 +42,9 @@ def read_map(reference: str, grid: Grid, storage_options: Options = None) -> np.
         reference, parts, grid, Images(source, index, np.arange(len(sample) + 1)), "domain"
     )
     everywhere = slice(0, grid.shape[0]), slice(0, grid.shape[1])
-    first, *later = (cube[slice(t, t + 1), *everywhere][0] for t in range(len(sample)))
+    first, *later = (
+        retrying(cube.__getitem__, (slice(t, t + 1), *everywhere))[0] for t in range(len(sample))
+    )
     if any(not np.array_equal(first != 0, other != 0) for other in later):
         raise InputError(f"{redact(reference)} changes with time; give a single map")
     return first

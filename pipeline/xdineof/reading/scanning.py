@@ -5,6 +5,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import TypeVar
 
 from xdineof.errors import InputError
@@ -12,6 +13,7 @@ from xdineof.reading.fields import BadFile, Contents
 from xdineof.reading.parts import Describer, Part
 from xdineof.reading.sources import Source, Stored
 from xdineof.reading.variables import candidates, gridded
+from xdineof.storage.retry import retrying
 
 logger = logging.getLogger(__name__)
 Result = TypeVar("Result")
@@ -22,7 +24,7 @@ _REMOTE_THREADS = 8
 
 def choose_variable(sources: Sequence[Source], helpers: Collection[str]) -> str:
     """The only candidate, going by a sample of the sources. `helpers` are masks and the like."""
-    sources = [source for source in sources if not _is_helper(source, helpers)] or sources
+    sources = [source for source in sources if str(source) not in helpers] or sources
     step = -(-len(sources) // _SAMPLED_SOURCES)
     for sample in (sources[::step], sources):
         found, faults = _visit(sample, lambda _, contents: tuple(sorted(candidates(contents))))
@@ -61,7 +63,7 @@ def scan(
         present.update(describer.name for describer in here)
         if len(present) < len(wanted):
             available.update(field.name for field in gridded(contents))
-        if not here and not _is_helper(source, helpers) and not set(others) & set(contents.fields):
+        if not here and str(source) not in helpers and not set(others) & set(contents.fields):
             raise BadFile(f"has no variable {' or '.join(map(repr, wanted))}")
         return [describer(source, contents) for describer in here]
 
@@ -98,7 +100,7 @@ def report(faults: Sequence[Fault], skip: bool, others: bool = True) -> None:
 def _visit(
     sources: Sequence[Source], look: Callable[[Source, Contents], Result]
 ) -> tuple[list[Result], list[Fault]]:
-    def attempt(source: Source) -> Result | BadFile | None:
+    def look_once(source: Source) -> Result | BadFile | None:
         try:
             with source.open() as contents:
                 if source.found and "xdineof_version" in contents.attrs:
@@ -108,6 +110,8 @@ def _visit(
             # A fresh one, since the traceback would keep the file's contents alive.
             return BadFile(str(fault), fault.remedy)
 
+    # One lost request among thousands of files should not cost the whole scan.
+    attempt = partial(retrying, look_once)
     if len(sources) > 1 and any(isinstance(s, Stored) and not s.location.is_local for s in sources):
         pool = ThreadPoolExecutor(_REMOTE_THREADS)
         try:
@@ -118,10 +122,6 @@ def _visit(
         results = [attempt(source) for source in sources]
     faults = [(s, r) for s, r in zip(sources, results, strict=True) if isinstance(r, BadFile)]
     return [r for r in results if r is not None and not isinstance(r, BadFile)], faults
-
-
-def _is_helper(source: Source, helpers: Collection[str]) -> bool:
-    return str(source) in helpers
 
 
 def _name(sources: Sequence[Source]) -> str:

@@ -32,7 +32,7 @@ class Stored:
         if self.is_zarr:
             from xdineof.reading.zarr_stores import open_zarr as opener
         else:
-            from xdineof.reading.netcdf import open_netcdf as opener  # type: ignore[assignment]
+            from xdineof.reading.netcdf import open_netcdf as opener
         with storage_errors(self.location):
             try:
                 with opener(self.location, only) as contents:
@@ -71,7 +71,7 @@ class InMemory:
         if name not in self.dataset.coords:
             attrs["coordinates"] = " ".join(map(str, self.dataset[name].coords))
         dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
-        chunks = variable.chunks and tuple(max(sizes) for sizes in variable.chunks)
+        chunks = tuple(max(sizes) for sizes in variable.chunks) if variable.chunks else None
         return Field(name, dims, variable.shape, dtype, attrs, read, chunks, variable.encoding)
 
 

@@ -26,7 +26,7 @@ def dated(parts: Sequence[Part], skip: bool) -> list[Part]:
     if (
         len(parts) > 1
         and first is not None
-        and all(np.array_equal(p.times.days, first) for p in parts)
+        and all(p.times.days is not None and np.array_equal(p.times.days, first) for p in parts)
     ):
         # Attributes that were copied to every file of a split, or a time of zero in each.
         named = [from_name(str(part.source)) for part in parts]

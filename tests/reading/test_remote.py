@@ -1,0 +1,150 @@
+"""Inputs on a web server on loopback, and on other fsspec file systems."""
+
+import re
+import threading
+import uuid
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import aiohttp
+import fsspec
+import pytest
+from numpy.testing import assert_array_equal
+
+from reading.samples import observations, read, saved, split, whole
+from xdineof import InputError
+
+
+class Handler(SimpleHTTPRequestHandler):
+    def do_GET(self):
+        server = self.server
+        span = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+        if server.fails(self.path, int(span[2]) if span else 0):
+            self.send_error(server.status)
+        elif span and server.ranges:
+            data = Path(self.translate_path(self.path)).read_bytes()[
+                int(span[1]) : int(span[2]) + 1
+            ]
+            server.sent += len(data)
+            self.send_response(206)
+            self.send_header("Content-Length", str(len(data)))
+            self.end_headers()
+            self.wfile.write(data)
+        else:
+            super().do_GET()
+
+    def do_HEAD(self):
+        if self.server.fails(self.path, 0):
+            self.send_error(self.server.status)
+        else:
+            super().do_HEAD()
+
+    def log_message(self, *args):
+        pass
+
+
+@pytest.fixture
+def server(tmp_path):
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as httpd:
+        httpd.url = f"http://127.0.0.1:{httpd.server_port}"
+        httpd.ranges, httpd.sent, httpd.status = True, 0, 503
+        httpd.fails = lambda path, end: False
+        threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
+        yield httpd
+        httpd.shutdown()
+
+
+FORMS = {
+    "three.nc": {"format": "NETCDF3_64BIT"},
+    "four.nc": {},
+    "two.zarr": {"zarr_format": 2, "consolidated": True},
+    "three.zarr": {"zarr_format": 3},
+}
+
+
+def large():
+    return observations(40, 150, 160)
+
+
+@pytest.mark.parametrize("ranges", [True, False])
+@pytest.mark.parametrize("name", FORMS)
+def test_one_file_or_store(tmp_path, server, name, ranges):
+    data = large()
+    saved(data, tmp_path / name, **FORMS[name])
+    server.ranges = ranges
+    series = read(f"{server.url}/{name}")
+    server.sent = 0
+    assert_array_equal(series.values[20:22, 5:90, 0:160], data.sst[20:22, 5:90])
+    assert server.sent < data.sst.nbytes / 3
+    assert_array_equal(series.time.values, data.time)
+    assert_array_equal(series.grid.longitude[0], data.lon)
+
+
+@pytest.mark.parametrize("inputs", ["données 1", "données 1/", "données 1/*.nc", ""])
+def test_a_listed_folder(tmp_path, server, inputs):
+    split(observations(), tmp_path / "données 1")
+    assert_array_equal(whole(read(f"{server.url}/{inputs}")), observations().sst)
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_an_outage_is_not_taken_for_damage(tmp_path, server, name, monkeypatch):
+    monkeypatch.setattr("xdineof.storage.retry.PAUSES", (0,))
+    data = large()
+    saved(data, tmp_path / name, **FORMS[name])
+    url = f"{server.url}/{name}"
+    series = read(url, skip_bad_files=True)
+    for fails in (
+        lambda path, end: end > 10**6 or re.search(r"sst/[c\d]", path),
+        lambda *_: True,
+    ):
+        server.fails = fails
+        with pytest.raises(aiohttp.ClientResponseError, match="503"):
+            whole(series)
+    with pytest.raises(aiohttp.ClientResponseError, match="503"):
+        read(url, skip_bad_files=True)
+    server.fails = lambda *_: False
+    assert_array_equal(whole(series), data.sst)
+
+
+def test_absence_and_refusal_show_no_credentials(tmp_path, server):
+    saved(observations(), tmp_path / "a.nc")
+    url = server.url.replace("//", "//me:hunter22@")
+    assert read(f"{url}/a.nc?token=hunter22").sources == (f"{server.url}/a.nc",)
+    with pytest.raises(InputError, match="does not exist") as absent:
+        read(f"{url}/b.nc?token=hunter22")
+    server.fails, server.status = lambda *_: True, 403
+    with pytest.raises(InputError, match="is denied") as refused:
+        read(f"{url}/a.nc")
+    assert "hunter22" not in f"{absent.value} {refused.value}"
+
+
+def test_a_damaged_remote_file_is_named(tmp_path, server):
+    path = saved(large(), tmp_path / "a.nc")
+    path.write_bytes(path.read_bytes()[:-1000])
+    with pytest.raises(InputError, match=r"a\.nc is damaged"):
+        read(f"{server.url}/a.nc")
+
+
+def test_another_file_system(tmp_path):
+    data = observations()
+    split(data.isel(time=slice(3)), tmp_path / "2020")
+    saved(data, tmp_path / "all.zarr").rename(tmp_path / "2020.work")
+    saved(data.isel(time=slice(3, 6)), tmp_path / "later.zarr")
+    root = f"memory://{uuid.uuid4().hex}"
+    memory = fsspec.filesystem("memory")
+    memory.put(str(tmp_path), root, recursive=True)
+    try:
+        for inputs in ([root], [f"{root}/**"], [f"{root}/20*/image?.nc", f"{root}/later.zarr"]):
+            series = read(*inputs)
+            assert_array_equal(whole(series), data.sst)
+            assert all(series.stamps)
+    finally:
+        memory.rm(root, recursive=True)
+
+
+def test_a_lost_request_does_not_end_a_scan(tmp_path, server):
+    split(observations(), tmp_path)
+    lost = iter([True] * 2)
+    server.fails = lambda path, end: "image3" in path and next(lost, False)
+    assert len(read(server.url, skip_bad_files=True).sources) == 6
