@@ -117,7 +117,7 @@ def s3_server(env: Mapping[str, str] | None = None) -> Iterator[S3]:
 
 @dataclass
 class DaskCluster:
-    """A scheduler and its workers. They have no nannies, so `workers[0].kill()` is a pre-emption."""
+    """A scheduler and workers without nannies, so that `workers[0].kill()` is a pre-emption."""
 
     address: str
     folder: Path

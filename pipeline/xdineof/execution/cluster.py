@@ -105,7 +105,9 @@ def describe(settings: Execution) -> Cluster:
         limit = _parse_limit(settings.memory_limit) or _machine_memory() // settings.workers
         return Cluster(None, settings.workers, limit, limit, settings.workers)
     with connect(settings) as found:
-        return Cluster(None, found.threads, found.memory_per_thread, found.memory_limit, found.workers)
+        return Cluster(
+            None, found.threads, found.memory_per_thread, found.memory_limit, found.workers
+        )
 
 
 def _parse_limit(text: str | None) -> int | None:
@@ -183,7 +185,7 @@ def _start(figures: Cluster) -> Iterator[Cluster]:
 
 @contextlib.contextmanager
 def _restoring_environment() -> Iterator[None]:
-    """Nannies put their workers' variables into this process, whose later children would inherit."""
+    """Nannies leak their workers' variables into this process, and so to its later children."""
     import dask
 
     names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]

@@ -32,11 +32,15 @@ _NOT_SECRETS = {"anon", "browser", "cache", "cloud", "google_default", "true", "
 # Hiding anything shorter would garble ordinary text.
 _SHORTEST_SECRET = 4
 
-# The second branch is a password with an unescaped slash, which a port and a path must not pass for.
+# The second branch is a password with an unescaped slash, as opposed to a port and a path.
 _USERINFO = re.compile(
     r"(?<=://)([^\s/?#]{1,2000}|[^\s/:@\[]{1,200}:(?!\d*/|:)[^\s@]{1,2000})@",
 )
-_QUERY = re.compile(r"(://[^\s?]{0,2000})\?[^\s'\"<>=]{0,200}=[^\s'\"<>#]*?(?=[,.:;)]*([\s'\"<>#]|$))")
+# Outside HTTP, a question mark may be a glob's, and then no parameter follows it.
+_QUERY = re.compile(
+    r"(https?://[^\s?'\"<>]{0,2000}|://[^\s?'\"<>]{0,2000}(?=\?[\w-]{1,200}=))"
+    r"\?[^\s'\"<>#]+?(?=[,.:;)]{0,4}([\s'\"<>#]|$))"
+)
 _SIGNED_PARAMETER = re.compile(
     r"\b(X-(?:Amz|Goog)-(?:Signature|Credential|Security-Token)|Signature|sig|access_token)="
     r"[^\s&'\"<>]+",

@@ -91,7 +91,7 @@ def require_writable_kind(location: Location) -> None:
         raise InputError(f"cannot write to {location}; give a local path or a bucket, as in s3://")
 
 
-def require_movable(output: Location) -> None:
+def require_publishable(output: Location, *, in_place: bool) -> None:
     """The output needs a sibling, and locally is renamed into place."""
     if output.is_local:
         is_top = os.path.ismount(output.path)
@@ -101,6 +101,11 @@ def require_movable(output: Location) -> None:
         raise InputError(
             f"{output} is a whole bucket or volume; name a place in it, as in {output / 'out.zarr'}"
         )
+    if output.is_local and output.kind() == "directory":
+        if not os.access(output.path, os.W_OK):
+            raise InputError(f"{output} is read-only; make it writable or choose another output")
+        if not in_place and contains(output, resolved(Location.parse("."))):
+            raise InputError(f"{output} holds the current folder; choose another output")
 
 
 def require_no_input_in(places: Sequence[Location], inputs: Sequence[str]) -> None:
@@ -124,8 +129,8 @@ def _holds(place: Location, text: str) -> bool:
         parts, pattern = place.path.split("/"), given.path.split("/")
         matched = len(parts) == len(pattern) and all(map(fnmatch.fnmatchcase, parts, pattern))
         return contains(place, given) or (matched and place.kind() == "file")
-    matches = [given.path] if os.path.lexists(given.path) else glob.glob(given.path, recursive=True)
-    for path in matches:
+    is_pattern = glob.has_magic(given.path) and not os.path.lexists(given.path)
+    for path in glob.glob(given.path, recursive=True) if is_pattern else [given.path]:
         # A link counts both where it lies and where it leads.
         lies = resolved(Location(path).parent) / os.path.basename(path)
         if contains(place, lies) or contains(place, resolved(lies)):
@@ -143,7 +148,9 @@ def is_vacant(output: Location) -> bool:
 
 def require_vacant(output: Location) -> None:
     if not is_vacant(output):
-        raise InputError(f"{output} exists; pass --overwrite to replace it, or choose another output")
+        raise InputError(
+            f"{output} exists; pass --overwrite to replace it, or choose another output"
+        )
 
 
 def require_store(output: Location) -> None:

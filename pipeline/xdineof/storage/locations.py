@@ -227,10 +227,11 @@ class Location:
         self.fs.mv(partial, self.path)
 
     def _remove_locally(self) -> None:
-        if os.path.isdir(self.url) and not os.path.islink(self.url):
-            shutil.rmtree(self.url)
-        else:
+        if os.path.islink(self.url) or not os.path.isdir(self.url):
             os.unlink(self.url)
+        while os.path.isdir(self.url):  # rmtree gives up when a file vanishes under it.
+            with contextlib.suppress(FileNotFoundError):
+                shutil.rmtree(self.url)
 
     def _remove_remotely(self) -> None:
         kind, fs, path = self.kind(), self.fs, self.path
@@ -290,8 +291,8 @@ def _require_driver(protocol: str, url: str) -> None:
         raise InputError(f"{public_url(url)} needs a driver for {protocol}://; {remedy}") from None
     except ValueError:
         raise InputError(
-            f"{public_url(url)} has the unknown protocol {protocol}://; give a local path, or a URL "
-            "such as https://, s3:// (extra xdineof[s3]) or gs:// (extra xdineof[gcs])"
+            f"{public_url(url)} has the unknown protocol {protocol}://; give a local path, or a "
+            "URL such as https://, s3:// (extra xdineof[s3]) or gs:// (extra xdineof[gcs])"
         ) from None
 
 

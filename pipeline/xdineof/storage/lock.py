@@ -183,7 +183,9 @@ def _start_time(process: psutil.Process) -> float:
 def _is_running(pid: int, started: float) -> bool:
     try:
         process = psutil.Process(pid)
-        return process.status() != psutil.STATUS_ZOMBIE and abs(_start_time(process) - started) < 1.5
+        return (
+            process.status() != psutil.STATUS_ZOMBIE and abs(_start_time(process) - started) < 1.5
+        )
     except psutil.NoSuchProcess:
         return False
     except psutil.AccessDenied:

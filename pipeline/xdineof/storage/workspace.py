@@ -98,7 +98,7 @@ class Workspace:
                 self._worth_keeping = True
                 return "resumed"
             logger.warning(
-                "Starting afresh: the interrupted run in %s cannot be resumed, since its %s changed",
+                "Starting afresh: cannot resume the interrupted run in %s, since its %s changed",
                 self.folder,
                 " and ".join(changed),
             )
@@ -156,7 +156,7 @@ class Workspace:
 
     def _check_places(self, inputs: Sequence[str]) -> None:
         guard.require_writable_kind(self.output)
-        guard.require_movable(self.output)
+        guard.require_publishable(self.output, in_place=self._mode == "update")
         guard.require_no_input_in([self.output, self.folder], inputs)
         if root := self._scratch_root:
             guard.require_writable_kind(root)
