@@ -106,6 +106,12 @@ def test_stations(tmp_path, form):
     assert_array_equal(whole(bare)[:, 0], values)
 
 
+def test_a_stacked_grid_is_a_table_of_stations():
+    data = observations()
+    series = wrap(data.stack(point=("lat", "lon")))
+    assert_array_equal(whole(series)[:, 0], data.sst.stack(point=("lon", "lat")))
+
+
 def test_levels(tmp_path):
     data = observations()
     depth = xr.DataArray(np.float32([0.494025, 10, 20]), dims="depth")
@@ -116,6 +122,8 @@ def test_levels(tmp_path):
         read(path)
     with pytest.raises(InputError, match="no level 5"):
         read(path, level=5)
+    with pytest.raises(InputError, match="at level 20, not 10"):
+        wrap(deep.isel(depth=2), level=10)
     assert_array_equal(whole(read(path, level=0.494025)), data.sst)
     series = read(path, level=10, mask=f"{path}#mask")
     assert_array_equal(whole(series), data.sst + 1)

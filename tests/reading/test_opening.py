@@ -63,12 +63,15 @@ def test_nothing_to_read(tmp_path):
         ([tmp_path / "a.nc"], "a.nc does not exist"),
         ([tmp_path], "no NetCDF file or Zarr store"),
         ([tmp_path / "*.nc"], "no NetCDF file or Zarr store"),
+        (["x" * 5000], "cannot be opened"),
         ([], "no input was given"),
     ]:
         with pytest.raises(InputError, match=message):
             read(*inputs)
     with pytest.raises(InputError, match="give an xarray"):
         series_from_xarray(np.ones((3, 3, 3)), Settings())
+    with pytest.raises(InputError, match="0 is not a text"):
+        series_from_xarray(xr.Dataset({0: observations().sst}), Settings())
 
 
 def cut(image, path, **options):

@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from reading.samples import observations, read, saved, split, whole
+from services import s3_server
 from xdineof import InputError
 
 
@@ -148,3 +149,23 @@ def test_a_lost_request_does_not_end_a_scan(tmp_path, server):
     lost = iter([True] * 2)
     server.fails = lambda path, end: "image3" in path and next(lost, False)
     assert len(read(server.url, skip_bad_files=True).sources) == 6
+
+
+def test_a_bucket(tmp_path, monkeypatch):
+    data = large()
+    folder = tmp_path / "mes données"
+    for index, name in enumerate(FORMS):
+        start, stop = [0, 6, 30, 35, 40][index : index + 2]
+        saved(data.isel(time=slice(start, stop)), folder / name, **FORMS[name])
+    with s3_server() as s3:
+        for name, value in s3.env.items():
+            monkeypatch.setenv(name, value)
+        s3.location().fs.put(str(folder), f"{s3.bucket}/mes données", recursive=True)
+        url = s3.url("mes données")
+        for inputs in ([s3.url()], [f"{url}/*"], [f"{url}/{name}" for name in FORMS]):
+            series = read(*inputs, storage_options=s3.options)
+            assert len(set(series.stamps)) >= 4
+            assert_array_equal(whole(series), data.sst)
+        for absent in ("a.nc", "a.zarr"):
+            with pytest.raises(InputError, match="does not exist"):
+                read(s3.url(absent), storage_options=s3.options)

@@ -41,7 +41,7 @@ def assemble(parts: Sequence[Part], settings: Variable) -> Series:
     parts = dated(parts, settings.skip_bad_files)
     if len(parts) == 1 and parts[0].time_dim is None and parts[0].times.origin == "nothing":
         raise InputError(
-            f"{settings.name} in {parts[0].source} has no time axis and no date; "
+            f"{parts[0].source} has no time axis and no date for {settings.name}; "
             "give a series of images, in one file or in several"
         )
     first, last = span = period(parts, settings)
@@ -124,7 +124,7 @@ def _alike(parts: Sequence[Part], settings: Variable) -> tuple[list[Part], dict[
         raise refusal
     usual = votes.most_common(1)[0][0]
     on_grid = [part for part in parts if family.get(part.grid) is usual]
-    levels = {own: _levels(own) for own in counts}
+    levels = {own: ", ".join(f"{level:.5g}" for level in own.levels) for own in counts}
     level = Counter(levels[part.grid] for part in on_grid).most_common(1)[0][0]
     spelt = {part: text_of(part.attrs, "units") for part in on_grid}
     known = Counter(_units(text) for text in spelt.values() if text)
@@ -152,16 +152,6 @@ def _alike(parts: Sequence[Part], settings: Variable) -> tuple[list[Part], dict[
         settings.skip_bad_files and len(faults) < len(parts),
     )
     return [part for part in parts if part not in faults], grids
-
-
-def _levels(grid: Grid) -> str:
-    return ", ".join(
-        f"{float(coord.values):.5g}"
-        for name, coord in grid.coords.variables.items()
-        if not coord.ndim
-        and coord.dtype.kind in "fiu"
-        and role_of(str(name), coord.attrs) == "level"
-    )
 
 
 @cache

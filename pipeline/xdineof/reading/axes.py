@@ -12,6 +12,8 @@ from xdineof.reading.roles import Role, role_of
 MAX_AXIS = 10_000_000
 MAX_IMAGE = 2**31
 MAX_COORDINATE = 200_000_000
+LEVEL_ROUNDING = 1e-5
+"""Six digits, as messages show levels, must be enough to choose one."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ def find_axes(contents: Contents, field: Field, level: float | None) -> Axes:
         raise BadFile(f"claims images of more than {MAX_IMAGE:,} cells")
 
     others = [dim for dim in sizes if dim not in (*horizontal, time)]
-    fixed = tuple((dim, _level(contents, field, dim, level, roles[dim])) for dim in others)
+    fixed = tuple((dim, _level(contents, field, dim, level)) for dim in others)
     if sum(sizes[dim] > 1 for dim in others) > 1:
         raise BadFile(f"has too many dimensions in {field.name}({', '.join(field.dims)})")
     if time and sizes[time] > 1:
@@ -139,20 +141,17 @@ def _is_clearly_time(field: Field) -> bool:
     )
 
 
-def _level(
-    contents: Contents, field: Field, dim: str, level: float | None, role: Role | None
-) -> int:
+def _level(contents: Contents, field: Field, dim: str, level: float | None) -> int:
     size = field.sizes[dim]
     coord = contents.fields.get(dim)
     labelled = coord is not None and coord.numeric and coord.shape == (size,)
-    if size == 1 and (level is None or not labelled or role != "level"):
+    if size == 1:
         return 0
     values = decoded(coord) if coord and labelled else np.arange(size)
     shown = [f"{value:g}" for value in values[:60]] + ["..."] * (size > 60)
     if level is not None:
-        # Six digits, as the message below shows them, must be enough.
         distance = np.nan_to_num(np.abs(values.astype(float) - level), nan=np.inf)
-        if distance.min() <= 1e-5 * abs(level):
+        if distance.min() <= LEVEL_ROUNDING * abs(level):
             return int(distance.argmin())
     fault = f"has {size} levels" if level is None else f"has no level {level:g}"
     raise BadFile(

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,17 @@ class Grid:
     @property
     def window(self) -> Window:
         return self.cut_from or Window(self.shape, self.rows, self.columns)
+
+    @cached_property
+    def levels(self) -> tuple[float, ...]:
+        """The depth or height that the grid lies at, if the input says."""
+        return tuple(
+            float(coord.values)
+            for name, coord in self.coords.variables.items()
+            if not coord.ndim
+            and coord.dtype.kind in "fiu"
+            and role_of(str(name), coord.attrs) == "level"
+        )
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset | xr.DataArray, dims: Sequence[str]) -> "Grid":

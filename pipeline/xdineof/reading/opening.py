@@ -35,6 +35,11 @@ def series_from_xarray(data: xr.DataArray | xr.Dataset, settings: Settings) -> l
         raise InputError(
             f"the data is a {type(data).__name__}; give an xarray DataArray or Dataset"
         )
+    if unnamed := [name for name in (*data.variables, *data.dims) if not isinstance(name, str)]:
+        raise InputError(f"the name {unnamed[0]!r} is not a text; rename it")
+    # A stacked dimension is a table of stations, and its levels are their coordinates.
+    stacked = [dim for dim in data.dims if dim in data.xindexes and data.xindexes.is_multi(dim)]
+    data = data.reset_index(stacked) if stacked else data
     return _open([InMemory(data)], settings)
 
 

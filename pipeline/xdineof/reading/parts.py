@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xdineof.errors import InputError
-from xdineof.reading.axes import Axes, find_axes
+from xdineof.reading.axes import LEVEL_ROUNDING, Axes, find_axes
 from xdineof.reading.dating import Times, find_times
 from xdineof.reading.decoding import decoded, descriptive
 from xdineof.reading.fields import BadFile, Contents, Field
@@ -53,6 +53,11 @@ class Describer:
         recipe = Recipe.of(contents, field, self.settings) if self.settings else Recipe.plain(field)
         count = field.sizes[axes.time] if axes.time else 1
         grid = self._grid(field, axes)
+        if self.settings and self.level is not None and grid.levels:
+            distance = min(abs(level - self.level) for level in grid.levels)
+            if distance > LEVEL_ROUNDING * abs(self.level):
+                fault = f"has {self.name} at level {grid.levels[0]:g}, not {self.level:g}"
+                raise BadFile(fault, "change --level")
         attrs = descriptive(field.attrs)
         attrs.pop("grid_mapping", None)
         if (mapping := field.listed("grid_mapping")) and mapping[0] in grid.coords.variables:

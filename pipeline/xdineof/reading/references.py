@@ -14,7 +14,6 @@ from xdineof.reading.discovery import discover
 from xdineof.reading.grid import Grid, Window
 from xdineof.reading.parts import Describer, Part
 from xdineof.reading.recipe import Quantity
-from xdineof.reading.roles import role_of
 from xdineof.reading.scanning import scan
 from xdineof.reading.series import Lazy, Series
 from xdineof.reading.timeline import arrange, dated
@@ -124,14 +123,7 @@ def _parts(reference: str, grid: Grid, storage_options: Options) -> list[Part]:
     if not path or not name:
         raise InputError(f"{redact(reference)!r} names no variable; write it as FILE#VARIABLE")
     # A mask with levels is taken at the level of the data.
-    levels = [
-        float(coord.values)
-        for key, coord in grid.coords.variables.items()
-        if not coord.ndim
-        and coord.dtype.kind in "fiu"
-        and role_of(str(key), coord.attrs) == "level"
-    ]
-    describer = Describer(name, None, levels[0] if levels else None)
+    describer = Describer(name, None, grid.levels[0] if grid.levels else None)
     return scan(discover([path], storage_options), [describer], skip=False)[0]
 
 

@@ -5,7 +5,6 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import TypeVar
 
 from xdineof.errors import InputError
@@ -110,8 +109,10 @@ def _visit(
             # A fresh one, since the traceback would keep the file's contents alive.
             return BadFile(str(fault), fault.remedy)
 
-    # One lost request among thousands of files should not cost the whole scan.
-    attempt = partial(retrying, look_once)
+    def attempt(source: Source) -> Result | BadFile | None:
+        # One lost request among thousands of files should not cost the whole scan.
+        return retrying(look_once, source)
+
     if len(sources) > 1 and any(isinstance(s, Stored) and not s.location.is_local for s in sources):
         pool = ThreadPoolExecutor(_REMOTE_THREADS)
         try:

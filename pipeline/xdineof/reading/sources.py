@@ -1,5 +1,6 @@
 """Opening a file, a store or a dataset, and telling its faults from those of the storage."""
 
+import errno
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -109,6 +110,11 @@ def storage_errors(location: Location) -> Iterator[None]:
     if isinstance(error, FileNotFoundError | NotADirectoryError):
         raise InputError(
             f"{location} does not exist; check the name, and that every worker can see it"
+        ) from None
+    if getattr(error, "errno", None) in (errno.ENAMETOOLONG, errno.ELOOP, errno.EISDIR):
+        reason = os.strerror(getattr(error, "errno", 0)).lower()
+        raise InputError(
+            f"{str(location)[:300]} cannot be opened ({reason}); check the name"
         ) from None
     denied = isinstance(error, PermissionError) or getattr(error, "status", 0) in (401, 403)
     if denied or type(error).__name__ == "NoCredentialsError":

@@ -54,7 +54,7 @@ def open_zarr(location: Location, only: Sequence[str] | None) -> Iterator[Conten
         else:
             arrays = {name: zarr.open_array(store, path=name, mode="r") for name in only}
     except zarr.errors.ContainsArrayError:
-        raise BadFile("is a bare Zarr array, not a group with coordinates") from None
+        raise BadFile("is a bare Zarr array", "give the group that holds it") from None
     except zarr.errors.ArrayNotFoundError as error:
         raise StorageFault from FileNotFoundError(str(error))
     fields = {name: _field(name, array) for name, array in arrays.items()}
