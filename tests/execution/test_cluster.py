@@ -63,7 +63,7 @@ def test_the_limit_of_a_batch_job_counts(tmp_path, line, file):
     assert module._machine_memory(tmp_path, tmp_path) == 123456
 
 
-def test_a_local_cluster_is_private_and_leaves_nothing(capfd):
+def test_a_local_cluster_is_private_and_leaves_nothing(capfd, caplog):
     settings = Execution(workers=2, memory_limit="1GB")
     assert describe(settings) == Cluster(None, 2, 10**9, 10**9, 2)
     names = ["MALLOC_TRIM_THRESHOLD_", "OMP_NUM_THREADS", "PYTHONHASHSEED"]
@@ -77,6 +77,7 @@ def test_a_local_cluster_is_private_and_leaves_nothing(capfd):
     assert not any(map(psutil.pid_exists, pids))
     assert [os.environ.get(name) for name in names] == environment
     assert capfd.readouterr() == ("", "")
+    assert not caplog.records
 
 
 def test_local_workers_die_with_their_client(tmp_path):

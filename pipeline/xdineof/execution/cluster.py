@@ -166,6 +166,7 @@ def _start(figures: Cluster) -> Iterator[Cluster]:
     with (
         dask.config.set(_LOCAL_CONFIG),
         _restoring_environment(),
+        _quiet_logs(),
         LocalCluster(
             n_workers=figures.workers,
             threads_per_worker=1,
@@ -198,6 +199,18 @@ def _restoring_environment() -> Iterator[None]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+
+
+@contextlib.contextmanager
+def _quiet_logs() -> Iterator[None]:
+    """`silence_logs` mutes Dask's own handler only, and its records go on to the root's."""
+    dask_logger = logging.getLogger("distributed")
+    level = dask_logger.level
+    dask_logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        dask_logger.setLevel(level)
 
 
 def _join(address: str) -> "Client":
