@@ -1,0 +1,46 @@
+"""The command line. Commands import the numerical stack only once they run."""
+
+import logging
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from xdineof import __version__
+from xdineof.errors import InputError
+
+app = App(
+    name="xdineof",
+    help="Fill the gaps in satellite image series, and say how far to trust each value.",
+    version=__version__,
+    default_parameter=Parameter(negative=()),
+    result_action="return_value",
+)
+for name in ("demo", "fill", "update", "run", "plan", "average", "validate", "report", "classic"):
+    app.command(f"xdineof.cli.{name}:{name}", name=name)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit with 0 when done, 2 for bad input or settings, and 1 for anything else."""
+    # Dask supplies the parallelism. Idle BLAS threads would only spin beside it.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(arguments, exit_on_error=False, print_error=False)
+    except (InputError, CycloptsError) as error:
+        return _fail(f"xdineof: {error}", 2)
+    except KeyboardInterrupt:
+        return _fail("xdineof: interrupted; repeat the command to resume", 130)
+    except Exception:
+        return _fail(traceback.format_exc(), 1)
+    finally:
+        logging.getLogger("xdineof").handlers.clear()
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    from xdineof.storage.locations import redact
+
+    print(redact(message), file=sys.stderr)
+    return status

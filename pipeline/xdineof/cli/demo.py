@@ -1,0 +1,19 @@
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from xdineof.cli import console
+
+
+def demo(folder: Annotated[str, Parameter(name="DIR")] = "xdineof-demo", /) -> None:
+    """Simulate a cloudy sea, fill it, and compare the result with the truth.
+
+    Parameters
+    ----------
+    folder
+        Where the simulated input, the result and a picture are saved.
+    """
+    stages = console.start()
+    from xdineof.jobs.demo import run_demo
+
+    print(run_demo(folder, stages))

@@ -1,0 +1,62 @@
+"""The settings model as command-line flags."""
+
+import inspect
+import json
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any, get_args, get_origin
+
+from cyclopts import Parameter
+
+from xdineof.errors import InputError
+from xdineof.settings import Execution, Reading, Settings
+
+Output = Annotated[str, Parameter(name=["--output", "-o"], help="The result: a path or URL.")]
+Inputs = Annotated[str, Parameter(name="INPUT", help="Files, folders, globs, Zarr stores or URLs.")]
+
+
+def _flag(name: str) -> inspect.Parameter:
+    field = Settings.model_fields[name]
+    kind, default = field.annotation, field.default
+    if name == "storage_options":
+        kind, default = str | None, None
+    elif get_origin(kind) is tuple:
+        kind, default = list[get_args(kind)[0]] | None, None  # type: ignore[misc]
+    group = (
+        "Running"
+        if name in Execution.model_fields
+        else "Input"
+        if name in (*Reading.model_fields, "var")
+        else "Method and output"
+    )
+    about = Parameter(
+        help=field.description,
+        group=group,
+        show_default=bool(default) or (default == 0 and default is not False),
+    )
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, about]
+    )
+
+
+def with_flags(names: Iterable[str]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Show a command's `**flags` as these fields of `Settings`. It receives those that were given."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        signature = inspect.signature(command)
+        own = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
+        parameters = [*own, *(_flag(name) for name in names if name != "variables")]
+        command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {p.name: p.annotation for p in parameters}
+        return command
+
+    return decorate
+
+
+def given(flags: dict[str, Any]) -> dict[str, Any]:
+    """The flags as values for `Settings`."""
+    if (text := flags.get("storage_options")) is None:
+        return flags
+    try:
+        return flags | {"storage_options": json.loads(text)}
+    except ValueError:
+        raise InputError('--storage-options must be JSON, such as {"anon": true}') from None

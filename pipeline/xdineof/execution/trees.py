@@ -1,0 +1,68 @@
+"""Nested dataclasses, lists and arrays as JSON plus named arrays.
+
+Checkpoints and stored models are read back from shared storage, so nothing is pickled.
+"""
+
+import io
+import json
+import math
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+
+def flatten(tree: Any, put: Callable[[str, Any], Any], path: str = "") -> Any:
+    """JSON data for `tree`. Each array goes to `put` with its path, and is replaced by the answer."""
+    if hasattr(tree, "shape") and not isinstance(tree, np.generic):
+        return {"$array": put(path.lstrip("_") or "value", tree)}
+    if is_dataclass(tree):
+        tree = {field.name: getattr(tree, field.name) for field in fields(tree)}
+    if isinstance(tree, dict):
+        return {key: flatten(value, put, f"{path}_{key}") for key, value in tree.items()}
+    if isinstance(tree, list | tuple):
+        return [flatten(value, put, f"{path}_{index}") for index, value in enumerate(tree)]
+    if isinstance(tree, np.generic):
+        tree = tree.item()
+    if isinstance(tree, float) and not math.isfinite(tree):
+        return {"$float": str(tree)}
+    return tree
+
+
+def restore(data: Any, get: Callable[[Any], Any], kind: Any = Any) -> Any:
+    """The inverse of `flatten`. Dataclasses are rebuilt as the annotation `kind` names them."""
+    if get_origin(kind) is UnionType:
+        kind = get_args(kind)[0]
+    if isinstance(data, list):
+        inner = get_args(kind)[0] if get_origin(kind) is list else Any
+        return [restore(value, get, inner) for value in data]
+    if not isinstance(data, dict):
+        return data
+    if "$array" in data:
+        return get(data["$array"])
+    if "$float" in data:
+        return float(data["$float"])
+    if isinstance(kind, type) and is_dataclass(kind):
+        hints = get_type_hints(kind)
+        return kind(**{key: restore(value, get, hints[key]) for key, value in data.items()})
+    return {key: restore(value, get) for key, value in data.items()}
+
+
+def to_bytes(tree: Any) -> bytes:
+    arrays: dict[str, Any] = {}
+
+    def put(path: str, array: np.ndarray) -> str:
+        arrays[path] = array
+        return path
+
+    outline = json.dumps(flatten(tree, put))
+    buffer = io.BytesIO()
+    np.savez(buffer, _outline=np.frombuffer(outline.encode(), np.uint8), **arrays)
+    return buffer.getvalue()
+
+
+def from_bytes(data: bytes, kind: Any = Any) -> Any:
+    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+        return restore(json.loads(arrays["_outline"].tobytes()), arrays.__getitem__, kind)

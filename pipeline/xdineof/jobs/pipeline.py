@@ -1,0 +1,60 @@
+"""From opened variables to the contents of a result: the path that every fill takes."""
+
+from collections.abc import Sequence
+
+from xdineof.errors import InputError
+from xdineof.execution.job import Job
+from xdineof.methods import model
+from xdineof.reading import Series
+from xdineof.settings import Settings
+from xdineof.stages import dineof, intake
+from xdineof.stages.plan import Plan
+from xdineof.store import diagnostics
+from xdineof.store.contents import Contents, Part
+from xdineof.store.frame import frames
+from xdineof.store.layers import Renderer
+
+
+def check(inputs: Sequence[Series], settings: Settings) -> None:
+    """Refuse what can be seen to be wrong before any value is read."""
+    frames(inputs)
+    for series in inputs:
+        if len(series.time) < dineof.FEWEST_IMAGES:
+            raise InputError(
+                f"too few images: {series.name} has {len(series.time)}, and a fill needs at least "
+                f"{dineof.FEWEST_IMAGES}; give more files or a longer period"
+            )
+    if len(inputs) == 1:
+        images, rows, columns = inputs[0].shape
+        dineof.most_modes(
+            settings, images, rows * columns * len(settings.variable(inputs[0].name).lags)
+        )
+    if settings.eofs != "dineof" and settings.method not in (
+        "projection",
+        "oi",
+        "kalman",
+        "smoother",
+    ):
+        raise InputError("--eofs needs --method projection, oi, kalman or smoother")
+
+
+def analyse(job: Job, inputs: Sequence[Series], plan: Plan) -> Contents:
+    with job.stage("read"):
+        staged = [intake.stage(job, *pair) for pair in zip(inputs, plan.layouts, strict=True)]
+    fitted = model.fit(job, intake.balance(staged))
+    flags = [variable.gap_flags for variable in fitted.model.variables]
+    parts = [
+        Part(record, frame, Renderer.of(job, record, analysis, own))
+        for record, frame, analysis, own in zip(
+            fitted.records, frames(inputs), fitted.analyses, flags, strict=True
+        )
+    ]
+    varying = [index for index, record in enumerate(fitted.records) if not record.constant]
+    summary = diagnostics.summarise(
+        job,
+        [fitted.records[i] for i in varying],
+        [flags[i] for i in varying],
+        fitted.diagnostics,
+        inputs[0].time.calendar,
+    )
+    return Contents(parts, summary, fitted.diagnostics.days, fitted.model)

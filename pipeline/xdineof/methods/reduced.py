@@ -1,0 +1,256 @@
+"""Fitting `dineof`, `projection`, `oi`, `kalman` and `smoother`.
+
+Everything is first done on the sample without the validation points, which calibrates it, and
+then once more on every pixel with them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xdineof.execution.job import Job
+from xdineof.methods import sources
+from xdineof.methods.outcome import Analysis, Diagnostics, Score
+from xdineof.methods.reduced_model import ReducedModel
+from xdineof.methods.sources import Source
+from xdineof.stages import dineof, images, patterns, windows
+from xdineof.stages.compare import at_points
+from xdineof.stages.dineof import Decomposition
+from xdineof.stages.fields import Constant, Field, LowRank, LowRankVariance, Reindexed, Stored
+from xdineof.stages.matrix import Matrix, Panel
+from xdineof_tasks.calibration import variance_weights
+from xdineof_tasks.reduced import consistency, inflation, normal
+from xdineof_tasks.reduced.markov import Markov
+from xdineof_tasks.reduced.regression import Regression
+
+TRIAL_IMAGES = 64
+DINEOF_METHODS = ("dineof", "dineofoi")
+
+
+@dataclass(frozen=True, eq=False)
+class Fitting:
+    job: Job
+    matrix: Matrix
+    source: Source
+    noise: list[float]
+
+    def regression(self, found: Decomposition, index: int) -> Regression:
+        """The per-pixel problem that DINEOF converges to, with a prior on each loading."""
+        columns = self.source.fit.columns
+        amplitudes = np.zeros((len(self.matrix.days), len(found.gains)), np.float32)
+        amplitudes[columns] = found.amplitudes
+        power = np.mean(found.loadings[index] ** 2, axis=1) + 1e-12
+        damping = len(columns) * np.maximum(1 / np.maximum(found.gains, 1e-6) - 1, 0)
+        return Regression(
+            amplitudes, damping + found.residual[index] / power, found.residual[index]
+        )
+
+    def model(
+        self, found: Decomposition, panels: list[Panel], known: list[Field] | None
+    ) -> ReducedModel:
+        """A model before any calibration."""
+        modes, settings = self.source.fit.modes, self.job.settings
+        bases = [
+            patterns.regress(
+                self.job, panel, self.regression(found, i), known[i] if known else None
+            )
+            for i, panel in enumerate(panels)
+        ]
+        prior = Markov(np.zeros(modes), np.ones(modes), np.ones(modes))
+        width = min(len(found.gains), sources.with_truncated(modes))
+        weights = [np.ones(2) for _ in panels]
+        return ReducedModel(
+            settings.method,
+            bases,
+            self.noise,
+            prior,
+            np.ones(width - modes),
+            0.0,
+            1.0,
+            1.0,
+            weights,
+        )
+
+    def redistribute(self, model: ReducedModel, found: Decomposition, beta: float) -> ReducedModel:
+        """Kaplan et al. (1997), eq. 19. The mean eigenvalue is the variance of a pixel, one."""
+        sizes = [panel.stands_for for panel in self.source.sample.panels]
+        eigenvalues = sum(
+            s * np.sum(own**2, axis=1) for s, own in zip(sizes, found.loadings, strict=True)
+        )
+        variances = 1 - beta + beta / np.maximum(eigenvalues, 1.0)
+        kept, rest = np.split(variances[: model.modes + len(model.truncated)], [model.modes])
+        return replace(model, beta=beta, prior=replace(model.prior, variance=kept), truncated=rest)
+
+    def tuned_beta(self, model: ReducedModel, panels: list[Panel]) -> float:
+        """Appendix B: the first eigenvalue should be the geometric mean of two estimates of it."""
+        settings, fit = self.job.settings, self.source.fit
+        if settings.method in DINEOF_METHODS or settings.beta is not None:
+            return 0.0 if settings.method in DINEOF_METHODS else settings.beta or 0.0
+        explained = float(np.mean(np.hstack(fit.trial.loadings)[0] ** 2))
+        rest = Constant(max(1 - explained, 1e-3))
+        parts = [replace(part, variance=rest) for part in model.observed(panels)]
+        statistics = images.statistics(self.job, parts, 1, np.ones(len(self.matrix.days)))
+        information, score = (each[fit.columns, 0] for each in statistics)
+        seen = information > 1
+        if not seen.any():
+            return 0.0
+        projected, damped = (
+            np.mean((score / (information + prior))[seen] ** 2) for prior in (0, 1)
+        )
+        return float(np.clip(1 - np.sqrt(projected * damped), 0, 0.5))
+
+    def fitted_amplitudes(self, found: Decomposition, trial: bool) -> tuple[np.ndarray, np.ndarray]:
+        """DINEOF's columns and amplitudes, less any that validation points left too empty."""
+        columns = self.source.fit.columns
+        kept = np.ones(len(columns), bool)
+        if trial:
+            judged = dineof.judged_columns(
+                self.matrix, self.source.sample, self.job.settings.min_coverage
+            )
+            kept = np.any(judged, axis=0)[columns]
+        return columns[kept], found.amplitudes[kept, : self.source.fit.modes]
+
+    def inflate(self, model: ReducedModel) -> ReducedModel:
+        """Both calibrations of r, on some images of the sample."""
+        sample, fit = self.source.sample, self.source.fit
+        counts = sum(sample.point_counts[index] for index, _ in self.matrix.primaries())
+        is_dineof = model.method in DINEOF_METHODS
+        columns, amplitudes = self.fitted_amplitudes(fit.trial, trial=True)
+        if is_dineof:
+            counts = counts * np.isin(np.arange(len(self.matrix.days)), columns)
+        chosen = windows.spread_over(np.asarray(counts), TRIAL_IMAGES)
+        if not len(chosen):
+            return model
+        panels = [_some_columns(panel, chosen) for panel in sample.panels]
+        width = model.modes + len(model.truncated)
+        parts = model.observed([panel.training() for panel in panels])
+        information, scores = images.statistics(self.job, parts, width, np.ones(len(chosen)))
+        prior = Markov(
+            np.zeros(width), np.append(model.prior.variance, model.truncated), np.ones(width)
+        )
+        clustering = self.matrix.clustering()[chosen]
+        misses, variances, own_misses = [], [], []
+        for index, _ in self.matrix.primaries():
+            expected = 3 * sample.point_counts[index][chosen].sum()
+            points = at_points(self.job, panels[index], [parts[index].variance], expected)
+            design = model.bases[index].patterns[:width][:, 0]
+            for t in np.unique(points.images):
+                at = points.images == t
+                here = design[:, points.pixels[at]]
+                factors = inflation.per_image(inflation.CANDIDATES, clustering[t])
+                matrix = normal.unpack(information[t]).astype(float)
+                guess, spread = inflation.try_inflations(matrix, scores[t], prior, here, factors)
+                misses.append(guess - points.values[at])
+                variances.append(spread + points.fields[0, at])
+                if is_dineof:
+                    own = amplitudes[np.searchsorted(columns, chosen[t])] @ here
+                    own_misses.append(own - points.values[at])
+        if not misses:
+            return model
+        analysis = errors = inflation.best_analysis(np.hstack(misses))
+        if is_dineof:
+            errors = inflation.matching_errors(np.hstack(own_misses) ** 2, np.hstack(variances))
+        return replace(model, inflation=analysis, error_inflation=errors)
+
+    def calibrate(self) -> tuple[ReducedModel, list[Score]]:
+        """The model of the sample without the validation points, and how it fares on them."""
+        sample, fit, matrix = self.source.sample, self.source.fit, self.matrix
+        training = [panel.training() for panel in sample.panels]
+        known: list[Field] = [Stored(loadings[:, None]) for loadings in fit.trial.loadings]
+        model = self.model(fit.trial, training, known if self.source.known else None)
+        model = self.inflate(self.redistribute(model, fit.trial, self.tuned_beta(model, training)))
+        statistics = model.statistics(self.job, training, matrix.clustering())
+        model = model.with_dynamics(statistics, matrix.days, fit.columns)
+        amplitudes, covariances = model.estimate(
+            statistics, matrix, self.fitted_amplitudes(fit.trial, True)
+        )
+        weights, scores = list(model.error_weights), []
+        for index, _ in matrix.primaries():
+            own = model.bases[index].patterns
+            fields = [
+                LowRank(own, amplitudes),
+                LowRankVariance(own, covariances),
+                model.truncation(index),
+            ]
+            points = at_points(
+                self.job, sample.panels[index], fields, sample.point_counts[index].sum()
+            )
+            misses, terms = points.fields[0] - points.values, points.fields[1:]
+            noise = self.noise[index] / points.precision
+            if len(misses):
+                # Neither term may vanish: observed cells, which no point stands for, need both.
+                floor = 0.25 * min(np.mean(misses**2) / np.mean(terms.sum(axis=0) + noise), 1)
+                weights[index] = floor + variance_weights(
+                    terms, misses, noise + floor * terms.sum(axis=0)
+                )
+            scores.append(Score.of(misses, weights[index] @ terms + noise))
+        return replace(model, error_weights=weights), scores
+
+
+def _some_columns(panel: Panel, columns: np.ndarray) -> Panel:
+    values, precision, points = (
+        Reindexed(f, columns) for f in (panel.values, panel.precision, panel.points)
+    )
+    return replace(
+        panel,
+        values=values,
+        precision=precision,
+        points=points,
+        shape=(len(columns), *panel.shape[1:]),
+    )
+
+
+def prepare(job: Job, matrix: Matrix) -> Fitting:
+    """Find the EOFs of the sample."""
+    measured = {m.record.name: windows.noise_variance(job, m.record) for _, m in matrix.primaries()}
+    noise = [measured[member.record.name] for member in matrix.members]
+    source = sources.find(job, matrix, noise)
+    limits = source.fit.final.residual
+    noise = [
+        max(min(n, 0.95 * most) if np.isfinite(n) else most / 2, 1e-8)
+        for n, most in zip(noise, limits, strict=True)
+    ]
+    return Fitting(job, matrix, source, noise)
+
+
+def finish(fitting: Fitting) -> tuple[ReducedModel, list[Analysis], Diagnostics]:
+    """Calibrate on the sample, then take the EOFs to every pixel and every image."""
+    job, matrix, fit = fitting.job, fitting.matrix, fitting.source.fit
+    with job.stage("calibrate"):
+        trial, scores = fitting.calibrate()
+    with job.stage("per-image OI"):
+        model = fitting.model(fit.final, matrix.panels(), fitting.source.known)
+        model = replace(
+            fitting.redistribute(model, fit.final, trial.beta),
+            inflation=trial.inflation,
+            error_inflation=trial.error_inflation,
+            error_weights=trial.error_weights,
+        )
+        statistics = model.statistics(job, matrix.panels(), matrix.clustering())
+        model = model.with_dynamics(statistics, matrix.days, fit.columns)
+        estimate = model.estimate(statistics, matrix, fitting.fitted_amplitudes(fit.final, False))
+    choices = {
+        "modes": fit.modes,
+        "filter_alpha": fit.alpha,
+        "fit_pixels": fitting.source.sample.size,
+        "unexplained_share": fit.final.residual[0],
+        "inflation_for_analysis": model.inflation,
+        "inflation_for_errors": model.error_inflation,
+    }
+    if model.method in DINEOF_METHODS:
+        choices["consistency"] = consistency.check(
+            fit.final.amplitudes,
+            *(each[fit.columns] for each in statistics),
+            estimate[1][fit.columns],
+            model.prior,
+            fit.final.loadings[0] * matrix.members[0].record.scaling.scale,
+        )
+    else:
+        choices["beta"] = model.beta
+    own = [model.bases[index].patterns for index, _ in matrix.primaries()]
+    diagnostics = Diagnostics(own, estimate[0], matrix.days, fit.curve, scores, choices)
+    return model, model.analyses(matrix, estimate), diagnostics
+
+
+def fit(job: Job, matrix: Matrix) -> tuple[ReducedModel, list[Analysis], Diagnostics]:
+    return finish(prepare(job, matrix))

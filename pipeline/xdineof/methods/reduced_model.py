@@ -1,0 +1,152 @@
+"""The reduced-space model: patterns, their statistics, and how to apply them to any images."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from xdineof.execution.job import Job
+from xdineof.methods.outcome import Analysis
+from xdineof.stages import images
+from xdineof.stages.fields import Apply, Field, LowRank, LowRankVariance, Static
+from xdineof.stages.matrix import Matrix, Panel
+from xdineof.stages.patterns import Basis
+from xdineof_tasks.reduced import estimators
+from xdineof_tasks.reduced.estimators import Estimate
+from xdineof_tasks.reduced.inflation import per_image
+from xdineof_tasks.reduced.markov import Markov
+
+LEAST_SIGNAL = 0.05
+"""The share of the unresolved variance that always counts as signal."""
+
+Statistics = tuple[np.ndarray, np.ndarray]
+
+
+def _unresolved_signal(noise: float, beta: float, unresolved: np.ndarray) -> np.ndarray:
+    # A map repeated in time is worked on once.
+    signal = np.maximum(unresolved[:1] - noise, LEAST_SIGNAL * unresolved[:1])
+    return np.broadcast_to((1 - beta) * signal + beta + 1e-9, unresolved.shape)
+
+
+def _with_noise(noise: float, signal: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    return signal + noise / precision
+
+
+@dataclass(frozen=True)
+class ReducedModel:
+    """Lists have one entry for each member of the matrix."""
+
+    method: str
+    bases: list[Basis]
+    noise: list[float]
+    prior: Markov
+    truncated: np.ndarray
+    """The variances of the amplitudes of the modes that count as observation error."""
+    beta: float
+    """The share of the variance that is spread over all modes (Kaplan et al. 1997, eq. 19)."""
+    inflation: float
+    """r for the analysis."""
+    error_inflation: float
+    """r for the error maps."""
+    error_weights: list[np.ndarray]
+    """Calibrated factors on the resolved and the unresolved error variance."""
+
+    @property
+    def modes(self) -> int:
+        return len(self.prior.mean)
+
+    def unresolved(self, index: int) -> Field:
+        """The variance of the signal that lies in none of the patterns."""
+        function = partial(_unresolved_signal, self.noise[index], self.beta)
+        return Apply(function, Static(self.bases[index].unresolved))
+
+    def truncation(self, index: int) -> Field:
+        """The variance of the signal that the kept patterns miss."""
+        if not len(self.truncated):
+            return self.unresolved(index)
+        return self.unresolved(index) + _Truncated(self.bases[index], self.modes, self.truncated)
+
+    def observed(self, panels: Sequence[Panel]) -> list[images.Observed]:
+        return [
+            images.Observed(
+                panel,
+                self.bases[i].patterns,
+                Apply(partial(_with_noise, self.noise[i]), self.unresolved(i), panel.precision),
+            )
+            for i, panel in enumerate(panels)
+        ]
+
+    def statistics(self, job: Job, panels: Sequence[Panel], clustering: np.ndarray) -> Statistics:
+        inflation = per_image(self.inflation, clustering)
+        return images.statistics(job, self.observed(panels), self.modes, inflation, self.truncated)
+
+    def with_dynamics(
+        self, statistics: Statistics, days: np.ndarray, columns: np.ndarray
+    ) -> "ReducedModel":
+        """With the Markov model of the OI amplitudes in these columns."""
+        information, scores = (each[columns] for each in statistics)
+        fitted = Markov.fit(estimators.oi(information, scores, self.prior, days)[0], days[columns])
+        # OI damps the amplitudes, so their variance comes from the eigenvalues where it can.
+        variance = np.maximum(self.prior.variance - fitted.mean**2, fitted.variance)
+        variance = np.minimum(variance, 4 * fitted.variance + self.beta * self.prior.variance)
+        return replace(self, prior=replace(fitted, variance=variance))
+
+    def estimate(
+        self,
+        statistics: Statistics,
+        matrix: Matrix,
+        fitted: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> Estimate:
+        """Amplitudes and covariances. `fitted` holds DINEOF's columns and its amplitudes there."""
+        if self.method in estimators.ESTIMATORS:
+            return estimators.ESTIMATORS[self.method](*statistics, self.prior, matrix.days)
+        # DINEOF's error map is that of OI. Images that it did not fit lean on their neighbours.
+        clustering = matrix.clustering()
+        ratio = per_image(self.inflation, clustering) / per_image(self.error_inflation, clustering)
+        information, scores = (each * ratio[:, None].astype(np.float32) for each in statistics)
+        amplitudes, covariances = estimators.oi(information, scores, self.prior, matrix.days)
+        rest = np.ones(len(scores), bool)
+        if fitted:
+            amplitudes[fitted[0]], rest[fitted[0]] = fitted[1], False
+        if rest.any():
+            amplitudes[rest] = estimators.smoother(*statistics, self.prior, matrix.days)[0][rest]
+            covariances[rest] = estimators.smoother(information, scores, self.prior, matrix.days)[
+                1
+            ][rest]
+        return amplitudes, covariances
+
+    def analyses(self, matrix: Matrix, estimate: Estimate) -> list[Analysis]:
+        results = []
+        for index, member in matrix.primaries():
+            patterns = self.bases[index].patterns
+            amplitudes, covariances = estimate
+            if len(member.columns) < len(amplitudes):
+                amplitudes, covariances = amplitudes[member.columns], covariances[member.columns]
+            resolved, unresolved = self.error_weights[index]
+            variance = (
+                LowRankVariance(patterns, covariances) * resolved
+                + self.truncation(index) * unresolved
+            )
+            results.append(
+                Analysis(LowRank(patterns, amplitudes), None, variance, self.noise[index])
+            )
+        return results
+
+    def apply(self, job: Job, matrix: Matrix) -> list[Analysis]:
+        with job.stage("per-image OI"):
+            statistics = self.statistics(job, matrix.panels(), matrix.clustering())
+            return self.analyses(matrix, self.estimate(statistics, matrix))
+
+
+@dataclass(frozen=True, eq=False)
+class _Truncated(Field):
+    basis: Basis
+    first: int
+    variances: np.ndarray
+
+    def read(self, region: tuple[slice, slice, slice]) -> np.ndarray:
+        modes = slice(self.first, self.first + len(self.variances))
+        patterns = self.basis.patterns[modes, region[1], region[2]]
+        variance = np.tensordot(self.variances.astype(np.float32), patterns**2, 1)
+        return np.broadcast_to(variance, (region[0].stop - region[0].start, *variance.shape))

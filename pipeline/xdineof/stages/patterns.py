@@ -1,0 +1,69 @@
+"""Per-pixel regression: from temporal modes to the patterns on every pixel of a grid."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from xdineof.execution.job import Array, Job
+from xdineof.stages.fields import Constant, Field
+from xdineof.stages.matrix import Panel
+from xdineof.stages.regions import Region, Shape, extent, regions, spans
+from xdineof_tasks.reduced.regression import Regression
+
+FEWEST_TASKS = 4
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The patterns of one member."""
+
+    patterns: Array
+    """(mode, row, column), scaled so that the amplitudes have a mean square of one."""
+    unresolved: Array
+    """(1, row, column): the variance that they leave in each pixel, noise included."""
+
+
+def area_of_task(panel: Panel, modes: int) -> Shape:
+    """Few enough pixels that their k x k matrices take no more room than a few blocks."""
+    _, height, width = panel.block
+    pixels = min(
+        8 * int(np.prod(panel.block)) // (modes * (modes + 1)),
+        panel.shape[1] * panel.shape[2] // FEWEST_TASKS + 1,
+    )
+    pieces = -(-height * width // max(pixels, 64))
+    if height >= pieces:
+        return 1, -(-height // pieces), width
+    return 1, 1, -(-height * width // pieces)
+
+
+def _regress(
+    panel: Panel, regression: Regression, known: Field | None, target: Basis, area: Region
+) -> None:
+    _, height, width = extent(area)
+    depth = panel.block[0] * max(panel.block[1] * panel.block[2] // (height * width), 1)
+    slabs = ((times, area[1], area[2]) for times in spans(panel.shape[0], depth))
+    uniform = isinstance(panel.precision, Constant)
+    modes = regression.amplitudes.shape[1]
+    patterns, unresolved = regression.solve(
+        (
+            (slab[0], panel.values.read(slab), None if uniform else panel.precision.read(slab))
+            for slab in slabs
+        ),
+        None if known is None else known.read((slice(0, modes), area[1], area[2])),
+    )
+    target.patterns[:, area[1], area[2]] = patterns
+    target.unresolved[area] = unresolved[None]
+
+
+def regress(job: Job, panel: Panel, regression: Regression, known: Field | None = None) -> Basis:
+    """`known` holds patterns to keep as they are, and NaN at the pixels that need a regression."""
+    modes = regression.amplitudes.shape[1]
+    area = area_of_task(panel, modes)
+    basis = Basis(
+        job.array((modes, *panel.shape[1:]), (modes, *area[1:])),
+        job.array((1, *panel.shape[1:]), area),
+    )
+    areas = regions((1, *panel.shape[1:]), area)
+    job.map(partial(_regress, panel, regression, known, basis), areas, staged=True)
+    return basis

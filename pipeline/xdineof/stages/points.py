@@ -1,0 +1,97 @@
+"""The observations that are set aside for validation."""
+
+import logging
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from xdineof.errors import InputError
+from xdineof.execution.job import Array, Job
+from xdineof.reading import open_like
+from xdineof.reading.series import Lazy
+from xdineof.stages.fields import Apply, Field, Stored
+from xdineof.stages.record import Record
+from xdineof.stages.regions import Region, extent, indices_of, read_at, regions
+from xdineof_tasks.clouds import borrow_clouds
+from xdineof_tasks.draws import pick_cells
+
+log = logging.getLogger(__name__)
+
+CLOUD_SHARE = 0.1
+RANDOM_SHARE = 0.03
+FEWEST_POINTS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class BorrowedClouds(Field):
+    observations: Field
+    donors: np.ndarray
+
+    def read(self, region: Region) -> np.ndarray:
+        hidden = np.zeros(extent(region), bool)
+        donors = self.donors[region[0]]
+        if (donors >= 0).any():
+            area = indices_of(region[1]), indices_of(region[2])
+            hidden[donors >= 0] = np.isnan(
+                read_at(self.observations.read, donors[donors >= 0], *area)
+            )
+        return hidden
+
+
+@dataclass(frozen=True)
+class RandomCells(Field):
+    seed: int
+    columns: int
+    share: float
+
+    def read(self, region: Region) -> np.ndarray:
+        times, rows, columns = map(indices_of, region)
+        pixels = np.add.outer(rows * self.columns, columns).ravel()
+        return pick_cells(self.seed, times, pixels, self.share).reshape(extent(region))
+
+
+def _copy(source: Lazy, observations: Field, target: Array, region: Region) -> int:
+    target[region] = chosen = np.nan_to_num(source[region]) != 0
+    return int(np.count_nonzero(chosen & np.isfinite(observations.read(region))))
+
+
+def _count(points: Field, region: Region) -> int:
+    return int(np.count_nonzero(points.read(region)))
+
+
+def _observed(chosen: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return chosen & np.isfinite(values)
+
+
+def choose(job: Job, record: Record) -> Record:
+    """`record` with its validation points."""
+    settings, layout, choice = job.settings, record.layout, record.options.validation
+    observed = record.anomaly if record.rejected else record.observations
+    if choice not in ("clouds", "random"):
+        if "#" not in choice:
+            raise InputError(f"--validation is clouds, random or FILE#VAR, not {choice!r}")
+        source = open_like(choice, record.series, settings.storage_options)
+        own = job.array(layout.shape, layout.chunks, bool)
+        copy = partial(_copy, source, observed, own)
+        if not sum(job.map(copy, regions(layout.shape, layout.intake), staged=True)):
+            raise InputError(f"the validation points mark no observed value of {record.name}")
+        return replace(record, points=Apply(_observed, Stored(own), observed))
+    if choice == "clouds":
+        donors = borrow_clouds(record.coverage, CLOUD_SHARE, settings.seed)
+        points = Apply(_observed, BorrowedClouds(record.observations, donors), observed)
+        # Gaps that never move, as in a record with fixed holes, hide nothing when borrowed.
+        counts = record.census.per_pixel[record.census.per_pixel > 0]
+        seen = counts / np.count_nonzero(record.coverage)
+        moving = counts @ (1 - seen) > 0.002 * counts.sum() and (donors >= 0).any()
+        small = len(layout.blocks()) <= 8
+        if moving and (
+            not small or sum(job.map(partial(_count, points), layout.blocks())) >= FEWEST_POINTS
+        ):
+            return replace(record, points=points)
+        log.info("%s: too few moving gaps to borrow, so validation uses random points", record.name)
+    total = record.census.per_image.sum()
+    share = min(max(RANDOM_SHARE, 4 * FEWEST_POINTS / total), 0.15)
+    cells = RandomCells(settings.seed, layout.shape[2], share)
+    options = record.options.model_copy(update={"validation": "random"})
+    return replace(record, points=Apply(_observed, cells, observed), options=options)

@@ -1,0 +1,184 @@
+"""Write a result to Zarr. Each task writes whole chunks, and the root's metadata comes last."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from xdineof.execution import trees
+from xdineof.execution.job import Array, Job
+from xdineof.reading import TimeAxis
+from xdineof.stages.fields import Field
+from xdineof.stages.regions import Region, regions
+from xdineof.storage.locations import Location
+from xdineof.store import cf
+from xdineof.store.contents import Contents, Part
+from xdineof.store.frame import Orientation
+from xdineof.store.layers import OBSERVATIONS, Renderer
+
+MODEL = "model"
+STATE = "model/state"
+
+
+@contextmanager
+def quiet_zarr() -> Iterator[None]:
+    """Consolidated metadata is not yet in the format 3 specification, but xarray relies on it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*not part in the Zarr format 3")
+        yield
+
+
+class Writer:
+    """Creates arrays in a draft. Creating one again keeps its chunks, so a run can resume."""
+
+    def __init__(self, job: Job, draft: Location) -> None:
+        self.job, self.draft = job, draft
+
+    def group(self, path: str, attrs: Mapping[str, Any] | None = None) -> None:
+        self._forget(path)
+        zarr.create_group(self.draft.zarr_store(), path=path, attributes=dict(attrs or {}))
+
+    def _forget(self, path: str) -> None:
+        ((self.draft / path if path else self.draft) / "zarr.json").remove()
+
+    def array(
+        self,
+        path: str,
+        dims: tuple,
+        shape: tuple,
+        chunks: tuple,
+        dtype: Any,
+        attrs: Mapping[str, Any],
+    ) -> zarr.Array:
+        self._forget(path)
+        kind = np.dtype(dtype).kind
+        return zarr.create_array(
+            self.draft.zarr_store(),
+            name=path,
+            shape=shape,
+            chunks=tuple(max(size, 1) for size in chunks),
+            dtype=str if kind == "O" else dtype,
+            fill_value=np.nan if kind == "f" else None,
+            compressors=zarr.codecs.BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+            dimension_names=dims,
+            attributes=dict(attrs),
+            # An update must replace the chunks that it empties.
+            config={"write_empty_chunks": True},
+        )
+
+    def variables(self, group: str, variables: Mapping[Any, xr.Variable]) -> None:
+        """Small arrays, written from the client."""
+        for name, v in variables.items():
+            path = f"{group}/{name}".lstrip("/")
+            self.array(path, v.dims, v.shape, v.shape, v.dtype, v.attrs)[...] = v.values
+
+    def coordinates(
+        self, parts: list[Part], times: list[TimeAxis], groups: tuple[str, ...]
+    ) -> None:
+        found: dict[Any, xr.Variable] = {}
+        for part, time in zip(parts, times, strict=True):
+            frame = part.frame
+            found |= dict(frame.grid.variables)
+            found[frame.time_dim] = cf.encoded_time(cf.time_coordinate(time, frame.time_dim), time)
+        for group in groups:
+            self.variables(group, found)
+
+    def cubes(self, part: Part, images: int, first: int = 0, offset: int = 0) -> None:
+        """Write the record from image `first` on. Its image 0 is the store's image `offset`."""
+        layout, frame = part.record.layout, part.frame
+        shape = frame.orientation.arrange((images, *layout.shape[1:]))
+        chunks = frame.orientation.arrange(layout.output_chunks)
+        arrays = {
+            layer.path: self.array(
+                layer.path,
+                frame.dims,
+                shape,
+                chunks,
+                layer.dtype,
+                layer.attrs | frame.coordinate_attrs(),
+            )
+            for layer in part.layers()
+        }
+        write = partial(_write_block, part.renderer, arrays, offset)
+        self.job.map(write, regions(layout.shape, layout.block, first))
+
+    def eofs(self, part: Part, field: Field, modes: int) -> None:
+        layout, frame, name = part.record.layout, part.frame, part.record.name
+        orientation = frame.orientation.leading()
+        shape, size = (modes, *layout.shape[1:]), (modes, *layout.block[1:])
+        attrs = {"long_name": f"EOFs of {name}"} | frame.coordinate_attrs()
+        dims = ("mode", *frame.grid_dims)
+        chunks = orientation.arrange((min(modes, 8), *size[1:]))
+        array = self.array(
+            f"{MODEL}/{name}_eof", dims, orientation.arrange(shape), chunks, "f4", attrs
+        )
+        self.job.map(partial(_write_oriented, field, orientation, array), regions(shape, size))
+
+    def state(self, model: Any) -> None:
+        """The fitted model: its maps as arrays, and the rest as JSON."""
+        copies: list[tuple[Array, zarr.Array, Region]] = []
+
+        def put(path: str, source: Array) -> Any:
+            if source.ndim < 3:
+                return {
+                    "shape": list(source.shape),
+                    "values": trees.flatten(source.ravel().tolist(), put),
+                }
+            size = (source.shape[0], min(source.shape[1], 256), min(source.shape[2], 256))
+            dims = tuple(f"{path}_{axis}" for axis in ("layer", "row", "column"))
+            target = self.array(f"{STATE}/{path}", dims, source.shape, size, source.dtype, {})
+            copies.extend((source, target, region) for region in regions(source.shape, size))
+            return path
+
+        self.group(STATE, {"model": trees.flatten(model, put)})
+        list(self.job.totals(_copy, [[copy] for copy in copies]))
+
+    def finish(self, attrs: Mapping[str, Any]) -> None:
+        self.group("", attrs)
+        with quiet_zarr():
+            zarr.consolidate_metadata(self.draft.zarr_store())
+
+
+def _write_block(
+    renderer: Renderer, arrays: dict[str, zarr.Array], offset: int, region: Region
+) -> None:
+    times = slice(region[0].start + offset, region[0].stop + offset)
+    target = renderer.orientation.arrange((times, *region[1:]))
+    for path, cube in renderer.render(region).items():
+        arrays[path][target] = cube
+
+
+def _write_oriented(
+    field: Field, orientation: Orientation, array: zarr.Array, region: Region
+) -> None:
+    array[orientation.arrange(region)] = orientation.transpose(orientation.read(field, region))
+
+
+def _copy(source: Array, target: zarr.Array, region: Region) -> None:
+    target[region] = source[region]
+
+
+def write(job: Job, contents: Contents, draft: Location, attrs: Mapping[str, Any]) -> None:
+    """A whole new store."""
+    writer = Writer(job, draft)
+    parts, summary = contents.parts, contents.summary
+    times = [part.record.series.time for part in parts]
+    for group in ("", OBSERVATIONS, MODEL):
+        writer.group(group)
+    writer.coordinates(parts, times, ("", OBSERVATIONS))
+    for part in parts:
+        writer.variables(MODEL, part.frame.grid.variables)
+        writer.cubes(part, len(part.record.days))
+        if eofs := summary.eofs.get(part.record.name):
+            writer.eofs(part, eofs, summary.table.sizes["mode"])
+    table = dict(summary.table.variables)
+    fit_time = TimeAxis.from_days("fit_time", contents.fit_days, times[0].calendar)
+    table["fit_time"] = cf.encoded_time(table["fit_time"], fit_time)
+    writer.variables(MODEL, table)
+    writer.state(contents.model)
+    writer.finish(attrs)

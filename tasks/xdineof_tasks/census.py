@@ -1,0 +1,62 @@
+"""Counts and moments of the observations in a block."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Extreme(NamedTuple):
+    """The largest value and how often it occurs. Adding two keeps the larger."""
+
+    value: float
+    times: int
+
+    def __add__(self, other: "Extreme") -> "Extreme":  # type: ignore[override]
+        if self.value == other.value:
+            return Extreme(self.value, self.times + other.times)
+        return max(self, other)
+
+
+def moments(values: np.ndarray) -> np.ndarray:
+    """The count, sum and sum of squares of the finite values of a cube."""
+    total = np.zeros(3)
+    for image in values:
+        finite = image[np.isfinite(image)].astype(float)
+        total += finite.size, finite.sum(), finite @ finite
+    return total
+
+
+def extremes(values: np.ndarray) -> tuple[Extreme, Extreme]:
+    """Of the negated values and of the values, ignoring NaN."""
+    low = np.fmin.reduce(values, axis=None, initial=np.inf)
+    high = np.fmax.reduce(values, axis=None, initial=-np.inf)
+    return (
+        Extreme(-float(low), int(np.count_nonzero(values == low))),
+        Extreme(float(high), int(np.count_nonzero(values == high))),
+    )
+
+
+def coverage(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Observations in each pixel; and in each image, with those whose neighbour is observed too.
+
+    Neighbours are the pairs of columns 2j and 2j + 1, which no block boundary separates.
+    """
+    seen = np.isfinite(values)
+    paired = seen[:, :, 1::2] & seen[:, :, :-1:2]
+    per_image = [
+        (np.count_nonzero(a), 2 * np.count_nonzero(b)) for a, b in zip(seen, paired, strict=True)
+    ]
+    return seen.sum(axis=0, dtype=np.int32), np.array(per_image).reshape(-1, 2)
+
+
+def roughness(values: np.ndarray) -> np.ndarray:
+    """Along each axis, the sum and count of estimates of the uncorrelated noise's variance.
+
+    Third differences remove a smooth signal and multiply the noise variance by 20.
+    """
+    sums = np.zeros((3, 2))
+    for axis in range(3):
+        if values.shape[axis] > 3:
+            count, _, squares = moments(np.diff(values, 3, axis))
+            sums[axis] = squares / 20, count
+    return sums

@@ -1,0 +1,1 @@
+"""Finding EOFs from gappy data."""

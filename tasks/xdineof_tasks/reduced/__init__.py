@@ -1,0 +1,1 @@
+"""Analysis in the space of a few patterns."""

@@ -1,0 +1,43 @@
+"""Do DINEOF and OI agree within the OI's error? Beckers et al. (2006), eq. 42 to 54."""
+
+import numpy as np
+
+from xdineof_tasks.reduced import estimators, normal
+from xdineof_tasks.reduced.markov import Markov
+
+MOST_IMAGES, MOST_PIXELS = 256, 2048
+CRITICAL_Z, ONE_SIDED_Z = 1.96, 1.645
+
+
+def check(
+    amplitudes: np.ndarray,
+    information: np.ndarray,
+    scores: np.ndarray,
+    covariances: np.ndarray,
+    prior: Markov,
+    design: np.ndarray,
+) -> dict[str, float | bool]:
+    """Compare DINEOF's `amplitudes` with OI's, on evenly spaced images and (mode, pixel) patterns."""
+    some = slice(None, None, -(-len(amplitudes) // MOST_IMAGES))
+    design = np.ascontiguousarray(design[:, :: -(-design.shape[1] // MOST_PIXELS)])
+    difference = (
+        amplitudes[some] - estimators.oi(information[some], scores[some], prior, np.zeros(0))[0]
+    )
+    squares = (difference @ design) ** 2
+    variances = normal.quadratic_forms(design, covariances[some])
+    packed = normal.unpack(covariances[some]).astype(float)
+    # A ridge keeps covariances that were stored in float32 positive definite.
+    packed *= 1 + 1e-5 * np.eye(len(design))
+    z = np.linalg.solve(np.linalg.cholesky(2 * packed), difference[..., None])
+    # The Wilson-Hilferty form of the chi-square quantile.
+    critical = z.size * (1 - 2 / (9 * z.size) + ONE_SIDED_Z * np.sqrt(2 / (9 * z.size))) ** 3
+    bias = abs(z.mean()) * np.sqrt(z.size)
+    return {
+        "rms_difference": float(np.sqrt(squares.mean())),
+        "rms_error": float(np.sqrt(variances.mean())),
+        "share_within_error": float(np.mean(squares <= variances)),
+        "bias_z": float(bias),
+        "chi_square": float(np.sum(z**2)),
+        "chi_square_critical": float(critical),
+        "consistent": bool(bias < CRITICAL_Z and np.sum(z**2) < critical),
+    }

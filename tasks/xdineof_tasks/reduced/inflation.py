@@ -1,0 +1,43 @@
+"""Calibrating r, the number of observations that count as one (Beckers et al. 2006, 6.3)."""
+
+import numpy as np
+
+from xdineof_tasks.reduced.markov import Markov
+
+CANDIDATES = np.geomspace(1, 4**8, 33)
+
+
+def per_image(inflation: float | np.ndarray, clustering: float | np.ndarray) -> np.ndarray:
+    """Only neighbours share their errors, so scattered observations are inflated less."""
+    return np.asarray(1 + (inflation - 1) * clustering**2)
+
+
+def try_inflations(
+    information: np.ndarray,
+    score: np.ndarray,
+    prior: Markov,
+    design: np.ndarray,
+    factors: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """One image's OI and its error variance at some points, for each of the `factors`.
+
+    In the square-root form of appendix B a new factor changes only a diagonal matrix. `design`
+    holds the (mode, point) patterns, and `information` is not packed.
+    """
+    spread = np.sqrt(prior.variance)
+    strength, rotation = np.linalg.eigh(information * np.outer(spread, spread))
+    turned = rotation.T @ (spread[:, None] * design)
+    pull = rotation.T @ (spread * (score - information @ prior.mean))
+    inverse = 1 / np.add.outer(factors, np.maximum(strength, 0))
+    return prior.mean @ design + (inverse * pull) @ turned, (inverse * factors[:, None]) @ turned**2
+
+
+def matching_errors(squared_misses: np.ndarray, variances: np.ndarray) -> float:
+    """The first calibration: the r at which the (r, point) variances match the misses."""
+    excess = np.log(np.mean(squared_misses / variances, axis=1) + 1e-30)
+    return float(np.exp(np.interp(0, -excess, np.log(CANDIDATES))))
+
+
+def best_analysis(misses: np.ndarray) -> float:
+    """The second calibration: the r whose (r, point) misses are smallest."""
+    return float(CANDIDATES[np.argmin(np.mean(misses**2, axis=1))])
