@@ -8,6 +8,7 @@ from xdineof.execution.progress import Stages
 
 if TYPE_CHECKING:
     from xdineof.jobs.session import Report
+    from xdineof.settings import Settings
 
 
 class _Lines(logging.Handler):
@@ -34,6 +35,13 @@ def start(quiet: bool = False) -> Stages:
     return Stages(Console(stderr=True))
 
 
+def close(report: "Report", settings: "Settings") -> None:
+    """Save and print a job's summary, as the settings ask."""
+    report.save(settings)
+    if not settings.quiet:
+        show(report)
+
+
 def show(report: "Report") -> None:
     """Print a job's closing summary."""
     details = report.details
@@ -42,4 +50,9 @@ def show(report: "Report") -> None:
     for name, score in details.get("validation", {}).items():
         if score["points"]:
             print(f"{name}: validation RMSE {score['rmse']:.4g} on {score['points']} points")
+    for name, counts in details.get("images", {}).items():
+        if listed := [f"{count} {kind}" for kind, count in counts.items() if count]:
+            print(f"{name}: images {', '.join(listed)}")
+    if (drift := details.get("drift")) is not None:
+        print(f"Drift {drift:.2f}" + ("; a refit is advised" if details["refit_advised"] else ""))
     print(f"{report.action.capitalize()}: {report.output}")

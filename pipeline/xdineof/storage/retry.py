@@ -1,10 +1,11 @@
 """Riding out storage errors that pass."""
 
+import asyncio
 import errno
 import logging
 import random
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import ParamSpec, TypeVar
 
 from xdineof.storage.credentials import redact
@@ -82,7 +83,26 @@ def retrying(function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> 
         except Exception as error:
             if not is_passing(error):
                 raise
-            logger.info("Retrying after a storage error: %s", redact(str(error) or repr(error)))
-        # The jitter keeps workers that were throttled together from returning together.
-        time.sleep(pause * random.uniform(0.5, 1.5))
+            time.sleep(_announce(error, pause))
     return function(*args, **kwargs)
+
+
+async def retrying_async(
+    function: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+) -> T:
+    """`retrying` for a coroutine function."""
+    for pause in PAUSES:
+        try:
+            return await function(*args, **kwargs)
+        except Exception as error:
+            if not is_passing(error):
+                raise
+            await asyncio.sleep(_announce(error, pause))
+    return await function(*args, **kwargs)
+
+
+def _announce(error: Exception, pause: float) -> float:
+    """Log a retry, and return how long to wait for it."""
+    logger.info("Retrying after a storage error: %s", redact(str(error) or repr(error)))
+    # The jitter keeps workers that were throttled together from returning together.
+    return pause * random.uniform(0.5, 1.5)

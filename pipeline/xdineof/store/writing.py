@@ -16,13 +16,16 @@ from xdineof.reading import TimeAxis
 from xdineof.stages.fields import Field
 from xdineof.stages.regions import Region, regions
 from xdineof.storage.locations import Location
-from xdineof.store import cf
+from xdineof.storage.retry import retrying
+from xdineof.store import cf, stamps
 from xdineof.store.contents import Contents, Part
 from xdineof.store.frame import Orientation
 from xdineof.store.layers import OBSERVATIONS, Renderer
 
 MODEL = "model"
 STATE = "model/state"
+TIME_CHUNK = 8192
+"""Of the arrays with one number for each image. It is fixed, since updates lengthen them."""
 
 
 @contextmanager
@@ -71,27 +74,37 @@ class Writer:
             config={"write_empty_chunks": True},
         )
 
-    def variables(self, group: str, variables: Mapping[Any, xr.Variable]) -> None:
+    def variables(
+        self, group: str, variables: Mapping[Any, xr.Variable], growing: bool = False
+    ) -> None:
         """Small arrays, written from the client."""
         for name, v in variables.items():
             path = f"{group}/{name}".lstrip("/")
-            self.array(path, v.dims, v.shape, v.shape, v.dtype, v.attrs)[...] = v.values
+            chunks = (TIME_CHUNK,) if growing else v.shape
+            self.array(path, v.dims, v.shape, chunks, v.dtype, v.attrs)[...] = v.values
 
     def coordinates(
         self, parts: list[Part], times: list[TimeAxis], groups: tuple[str, ...]
     ) -> None:
         found: dict[Any, xr.Variable] = {}
+        axes = {}
         for part, time in zip(parts, times, strict=True):
             frame = part.frame
             found |= dict(frame.grid.variables)
-            found[frame.time_dim] = cf.encoded_time(cf.time_coordinate(time, frame.time_dim), time)
+            axes[frame.time_dim] = cf.encoded_time(cf.time_coordinate(time, frame.time_dim), time)
         for group in groups:
             self.variables(group, found)
+            self.variables(group, axes, growing=True)
 
-    def cubes(self, part: Part, images: int, first: int = 0, offset: int = 0) -> None:
-        """Write the record from image `first` on. Its image 0 is the store's image `offset`."""
+    def sources(self, parts: list[Part]) -> None:
+        self.group(stamps.GROUP, {"fitted": stamps.now()})
+        for series in (part.record.series for part in parts):
+            digests = xr.Variable(f"{series.name}_image", stamps.digests(series))
+            self.variables(stamps.GROUP, {series.name: digests}, growing=True)
+
+    def cubes(self, part: Part) -> None:
         layout, frame = part.record.layout, part.frame
-        shape = frame.orientation.arrange((images, *layout.shape[1:]))
+        shape = frame.orientation.arrange(layout.shape)
         chunks = frame.orientation.arrange(layout.output_chunks)
         arrays = {
             layer.path: self.array(
@@ -104,8 +117,8 @@ class Writer:
             )
             for layer in part.layers()
         }
-        write = partial(_write_block, part.renderer, arrays, offset)
-        self.job.map(write, regions(layout.shape, layout.block, first))
+        write = partial(_write_block, part.renderer, arrays)
+        self.job.map(write, layout.blocks())
 
     def eofs(self, part: Part, field: Field, modes: int) -> None:
         layout, frame, name = part.record.layout, part.frame, part.record.name
@@ -141,14 +154,11 @@ class Writer:
     def finish(self, attrs: Mapping[str, Any]) -> None:
         self.group("", attrs)
         with quiet_zarr():
-            zarr.consolidate_metadata(self.draft.zarr_store())
+            retrying(zarr.consolidate_metadata, self.draft.zarr_store())
 
 
-def _write_block(
-    renderer: Renderer, arrays: dict[str, zarr.Array], offset: int, region: Region
-) -> None:
-    times = slice(region[0].start + offset, region[0].stop + offset)
-    target = renderer.orientation.arrange((times, *region[1:]))
+def _write_block(renderer: Renderer, arrays: dict[str, zarr.Array], region: Region) -> None:
+    target = renderer.orientation.arrange(region)
     for path, cube in renderer.render(region).items():
         arrays[path][target] = cube
 
@@ -173,7 +183,7 @@ def write(job: Job, contents: Contents, draft: Location, attrs: Mapping[str, Any
     writer.coordinates(parts, times, ("", OBSERVATIONS))
     for part in parts:
         writer.variables(MODEL, part.frame.grid.variables)
-        writer.cubes(part, len(part.record.days))
+        writer.cubes(part)
         if eofs := summary.eofs.get(part.record.name):
             writer.eofs(part, eofs, summary.table.sizes["mode"])
     table = dict(summary.table.variables)
@@ -181,4 +191,5 @@ def write(job: Job, contents: Contents, draft: Location, attrs: Mapping[str, Any
     table["fit_time"] = cf.encoded_time(table["fit_time"], fit_time)
     writer.variables(MODEL, table)
     writer.state(contents.model)
+    writer.sources(parts)
     writer.finish(attrs)

@@ -1,0 +1,30 @@
+"""Zarr stores whose requests ride out passing errors, on the client as on workers."""
+
+from typing import Any
+
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore
+
+from xdineof.storage.retry import retrying_async
+
+
+class _Patient(Store):
+    async def get(self, *args: Any, **kwargs: Any) -> Any:
+        return await retrying_async(super().get, *args, **kwargs)  # type: ignore[safe-super]
+
+    async def set(self, *args: Any, **kwargs: Any) -> None:
+        await retrying_async(super().set, *args, **kwargs)  # type: ignore[safe-super]
+
+    async def exists(self, key: str) -> bool:
+        return await retrying_async(super().exists, key)  # type: ignore[safe-super]
+
+    async def delete(self, key: str) -> None:
+        await retrying_async(super().delete, key)  # type: ignore[safe-super]
+
+
+class PatientLocalStore(_Patient, LocalStore):
+    """Network file systems fail now and then too."""
+
+
+class PatientFsspecStore(_Patient, FsspecStore):
+    pass
