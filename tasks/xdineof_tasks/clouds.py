@@ -5,7 +5,7 @@ import numpy as np
 MAX_RUN = 4
 
 
-def borrow_clouds(coverage: np.ndarray, share: float, seed: int) -> np.ndarray:
+def borrow_clouds(coverage: np.ndarray, share: float, seed: list[int]) -> np.ndarray:
     """For each image the index of the image whose gaps it borrows, or -1.
 
     Short runs of images borrow from runs elsewhere in the record, so that the new clouds last as

@@ -1,14 +1,19 @@
 """Fit the chosen method to staged variables, or apply a fitted one to other images."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xdineof.execution.job import Array, Job
-from xdineof.methods import reduced
+from xdineof.methods import auto, climatology, dineofoi, reduced, screening
+from xdineof.methods.auto import AutoModel
+from xdineof.methods.climatology import Climatology
+from xdineof.methods.dineofoi import CombinedModel
 from xdineof.methods.outcome import Analysis, Diagnostics
 from xdineof.methods.reduced_model import ReducedModel
+from xdineof.methods.screening import Screen
 from xdineof.stages import points
 from xdineof.stages.fields import Constant
 from xdineof.stages.matrix import Matrix
@@ -16,25 +21,31 @@ from xdineof.stages.record import Record, Scaling
 from xdineof.store.cf import LAND
 from xdineof.store.layers import gap_flags
 
+log = logging.getLogger(__name__)
+
 CONSTANT = Analysis(Constant(0.0), None, Constant(0.0), 0.0)
 
 
 @dataclass(frozen=True)
 class Preparation:
-    """What is done to one variable before any method sees it."""
+    """What is done to one variable before any method sees it, in this order."""
 
     name: str
     scaling: Scaling
     constant: bool
     gap_flags: Array
+    screen: Screen | None = None
+    climatology: Climatology | None = None
 
 
 @dataclass(frozen=True)
 class Model:
-    """All that a store keeps of a fit. The field names here and below are part of its format."""
+    """All that a store keeps of a fit. Its field names, and those within, are part of the format."""
 
     variables: list[Preparation]
     reduced: ReducedModel | None = None
+    combined: CombinedModel | None = None
+    auto: AutoModel | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,37 +61,57 @@ def _with_constants(records: Sequence[Record], analyses: Sequence[Analysis]) -> 
     return [CONSTANT if record.constant else next(rest) for record in records]
 
 
+def _prepare(job: Job, record: Record) -> tuple[Preparation, Record]:
+    prepared = Preparation(record.name, record.scaling, record.constant, gap_flags(job, record))
+    if record.constant:
+        return prepared, record
+    if job.settings.screen:
+        with job.stage("screen"):
+            screen, record, count = screening.fit(job, record)
+        log.info("%s: %d outliers rejected", record.name, count)
+        prepared = replace(prepared, screen=screen)
+    record = points.choose(job, record)
+    if record.options.climatology:
+        with job.stage("climatology"):
+            cycle = climatology.fit(job, record, record.options.climatology)
+        prepared, record = replace(prepared, climatology=cycle), cycle.remove(record)
+    return prepared, record
+
+
 def fit(job: Job, staged: Sequence[Record]) -> Fitted:
-    records, variables = [], []
-    for record in staged:
-        records.append(record if record.constant else points.choose(job, record))
-        variables.append(
-            Preparation(record.name, record.scaling, record.constant, gap_flags(job, record))
-        )
-    model = Model(variables)
+    prepared = [_prepare(job, record) for record in staged]
+    model, records = Model([each for each, _ in prepared]), [record for _, record in prepared]
     varying = [record for record in records if not record.constant]
+    analyses: list[Analysis] = []
     if not varying:
-        nothing = Diagnostics(
-            [], np.zeros((len(records[0].days), 1)), records[0].days, [0.0], [], {"modes": 0}
-        )
-        return Fitted(model, records, _with_constants(records, []), nothing)
-    found, analyses, diagnostics = reduced.fit(job, Matrix.of(varying))
-    return Fitted(
-        replace(model, reduced=found), records, _with_constants(records, analyses), diagnostics
-    )
+        days = records[0].days
+        diagnostics = Diagnostics([], np.zeros((len(days), 1)), days, [0.0], [], {"modes": 0})
+    elif job.settings.method == "auto":
+        blended, analyses, diagnostics = auto.fit(job, Matrix.of(varying))
+        model = replace(model, auto=blended)
+    elif job.settings.method == "dineofoi":
+        combined, analyses, diagnostics = dineofoi.fit(job, Matrix.of(varying))
+        model = replace(model, combined=combined)
+    else:
+        found, analyses, diagnostics = reduced.fit(job, Matrix.of(varying))
+        model = replace(model, reduced=found)
+    return Fitted(model, records, _with_constants(records, analyses), diagnostics)
 
 
 def restore(job: Job, model: Model, staged: Sequence[Record]) -> list[Record]:
     """Prepare records, staged with the model's scalings, as the fit's own were."""
     records = []
     for record, variable in zip(staged, model.variables, strict=True):
-        domain = variable.gap_flags[0] != LAND
-        records.append(replace(record, domain=domain, constant=variable.constant))
+        record = replace(record, domain=variable.gap_flags[0] != LAND, constant=variable.constant)
+        if variable.screen:
+            with job.stage("screen"):
+                record, _ = variable.screen.apply(job, record)
+        records.append(variable.climatology.remove(record) if variable.climatology else record)
     return records
 
 
 def apply(job: Job, model: Model, records: Sequence[Record]) -> list[Analysis]:
     """Analyse any images on the model's grids, fitting nothing anew."""
+    method = model.auto or model.combined or model.reduced
     varying = [record for record in records if not record.constant]
-    analyses = model.reduced.apply(job, Matrix.of(varying)) if model.reduced else []
-    return _with_constants(records, analyses)
+    return _with_constants(records, method.apply(job, Matrix.of(varying)) if method else [])

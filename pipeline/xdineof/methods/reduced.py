@@ -5,26 +5,42 @@ then once more on every pixel with them.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xdineof.execution.job import Job
 from xdineof.methods import sources
 from xdineof.methods.outcome import Analysis, Diagnostics, Score
-from xdineof.methods.reduced_model import ReducedModel
+from xdineof.methods.reduced_model import ReducedModel, Statistics
 from xdineof.methods.sources import Source
 from xdineof.stages import dineof, images, patterns, windows
 from xdineof.stages.compare import at_points
 from xdineof.stages.dineof import Decomposition
-from xdineof.stages.fields import Constant, Field, LowRank, LowRankVariance, Reindexed, Stored
+from xdineof.stages.fields import Constant, Field, LowRankVariance, Reindexed, Stored
 from xdineof.stages.matrix import Matrix, Panel
+from xdineof_tasks import correlogram
 from xdineof_tasks.calibration import variance_weights
 from xdineof_tasks.reduced import consistency, inflation, normal
+from xdineof_tasks.reduced.estimators import ESTIMATORS, Estimate
 from xdineof_tasks.reduced.markov import Markov
 from xdineof_tasks.reduced.regression import Regression
 
 TRIAL_IMAGES = 64
 DINEOF_METHODS = ("dineof", "dineofoi")
+
+
+class Trial(NamedTuple):
+    model: ReducedModel
+    scores: list[Score]
+    curve: list[float]
+
+
+class Extension(NamedTuple):
+    model: ReducedModel
+    statistics: Statistics
+    estimate: Estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +49,7 @@ class Fitting:
     matrix: Matrix
     source: Source
     noise: list[float]
+    method: str
 
     def regression(self, found: Decomposition, index: int) -> Regression:
         """The per-pixel problem that DINEOF converges to, with a prior on each loading."""
@@ -49,26 +66,25 @@ class Fitting:
         self, found: Decomposition, panels: list[Panel], known: list[Field] | None
     ) -> ReducedModel:
         """A model before any calibration."""
-        modes, settings = self.source.fit.modes, self.job.settings
+        modes = self.source.fit.modes
         bases = [
             patterns.regress(
                 self.job, panel, self.regression(found, i), known[i] if known else None
             )
             for i, panel in enumerate(panels)
         ]
-        prior = Markov(np.zeros(modes), np.ones(modes), np.ones(modes))
         width = min(len(found.gains), sources.with_truncated(modes))
-        weights = [np.ones(2) for _ in panels]
         return ReducedModel(
-            settings.method,
-            bases,
-            self.noise,
-            prior,
-            np.ones(width - modes),
-            0.0,
-            1.0,
-            1.0,
-            weights,
+            method=self.method,
+            bases=bases,
+            noise=self.noise,
+            prior=Markov(np.zeros(modes), np.ones(modes), np.ones(modes)),
+            truncated=np.ones(width - modes),
+            beta=0.0,
+            inflation=1.0,
+            error_inflation=1.0,
+            error_weights=[np.ones(2)] * len(panels),
+            correlations=[np.zeros(len(correlogram.LENGTHS))] * len(panels),
         )
 
     def redistribute(self, model: ReducedModel, found: Decomposition, beta: float) -> ReducedModel:
@@ -84,8 +100,10 @@ class Fitting:
     def tuned_beta(self, model: ReducedModel, panels: list[Panel]) -> float:
         """Appendix B: the first eigenvalue should be the geometric mean of two estimates of it."""
         settings, fit = self.job.settings, self.source.fit
-        if settings.method in DINEOF_METHODS or settings.beta is not None:
-            return 0.0 if settings.method in DINEOF_METHODS else settings.beta or 0.0
+        if settings.method not in ESTIMATORS:
+            return 0.0
+        if settings.beta is not None:
+            return settings.beta
         explained = float(np.mean(np.hstack(fit.trial.loadings)[0] ** 2))
         rest = Constant(max(1 - explained, 1e-3))
         parts = [replace(part, variance=rest) for part in model.observed(panels)]
@@ -152,7 +170,7 @@ class Fitting:
             errors = inflation.matching_errors(np.hstack(own_misses) ** 2, np.hstack(variances))
         return replace(model, inflation=analysis, error_inflation=errors)
 
-    def calibrate(self) -> tuple[ReducedModel, list[Score]]:
+    def calibrate(self) -> Trial:
         """The model of the sample without the validation points, and how it fares on them."""
         sample, fit, matrix = self.source.sample, self.source.fit, self.matrix
         training = [panel.training() for panel in sample.panels]
@@ -161,30 +179,90 @@ class Fitting:
         model = self.inflate(self.redistribute(model, fit.trial, self.tuned_beta(model, training)))
         statistics = model.statistics(self.job, training, matrix.clustering())
         model = model.with_dynamics(statistics, matrix.days, fit.columns)
-        amplitudes, covariances = model.estimate(
-            statistics, matrix, self.fitted_amplitudes(fit.trial, True)
-        )
-        weights, scores = list(model.error_weights), []
-        for index, _ in matrix.primaries():
+        estimate = model.estimate(statistics, matrix, self.fitted_amplitudes(fit.trial, True))
+        weights, correlations = list(model.error_weights), list(model.correlations)
+        scores, squares = [], []
+        for index, member in matrix.primaries():
             own = model.bases[index].patterns
-            fields = [
-                LowRank(own, amplitudes),
-                LowRankVariance(own, covariances),
-                model.truncation(index),
-            ]
+            fields = [LowRankVariance(own, estimate[1]), model.truncation(index)]
             points = at_points(
                 self.job, sample.panels[index], fields, sample.point_counts[index].sum()
             )
-            misses, terms = points.fields[0] - points.values, points.fields[1:]
-            noise = self.noise[index] / points.precision
+            design = own[: model.modes][:, 0][:, points.pixels]
+            partial_misses = (
+                np.cumsum(estimate[0][points.images].T * design, axis=0) - points.values
+            )
+            misses, noise = partial_misses[-1], self.noise[index] / points.precision
             if len(misses):
-                # Neither term may vanish: observed cells, which no point stands for, need both.
-                floor = 0.25 * min(np.mean(misses**2) / np.mean(terms.sum(axis=0) + noise), 1)
-                weights[index] = floor + variance_weights(
-                    terms, misses, noise + floor * terms.sum(axis=0)
+                weights[index] = _error_weights(points.fields, misses, noise)
+                places = np.divmod(
+                    sample.pixels[index][points.pixels], member.record.layout.shape[2]
                 )
-            scores.append(Score.of(misses, weights[index] @ terms + noise))
-        return replace(model, error_weights=weights), scores
+                correlations[index] = correlogram.fit(
+                    points.images,
+                    np.column_stack(places),
+                    misses,
+                    np.sqrt(weights[index][1] * points.fields[1]),
+                    partial(_resolved_covariance, design, weights[index][0], estimate[1]),
+                )
+            scores.append(Score.of(misses, weights[index] @ points.fields + noise))
+            squares.append(partial_misses**2)
+        pooled = np.hstack(squares)
+        curve = fit.curve or np.sqrt(pooled.sum(axis=1) / (pooled.shape[1] or np.nan)).tolist()
+        return Trial(
+            replace(model, error_weights=weights, correlations=correlations), scores, curve
+        )
+
+    def extend(self, trial: ReducedModel, training: bool = False) -> Extension:
+        """Take the calibrated model to every pixel, with or without the validation points."""
+        fit, matrix = self.source.fit, self.matrix
+        found, known = (
+            (fit.trial, self.source.known_in_trial) if training else (fit.final, self.source.known)
+        )
+        panels = [panel.training() if training else panel for panel in matrix.panels()]
+        model = self.redistribute(self.model(found, panels, known), found, trial.beta)
+        model = replace(trial, bases=model.bases, prior=model.prior, truncated=model.truncated)
+        statistics = model.statistics(self.job, panels, matrix.clustering())
+        model = model.with_dynamics(statistics, matrix.days, fit.columns)
+        fitted = self.fitted_amplitudes(found, training)
+        return Extension(model, statistics, model.estimate(statistics, matrix, fitted))
+
+    def diagnose(self, trial: Trial, final: Extension) -> Diagnostics:
+        fit, matrix, model = self.source.fit, self.matrix, final.model
+        choices: dict[str, Any] = {
+            "modes": fit.modes,
+            "fit_pixels": self.source.sample.size,
+            "inflation_for_analysis": model.inflation,
+        }
+        if self.method in DINEOF_METHODS:
+            scale = matrix.members[0].record.scaling.scale
+            choices |= {
+                "filter_alpha": fit.alpha,
+                "inflation_for_errors": model.error_inflation,
+                "unexplained_variance": fit.final.residual[0] * scale**2,
+                "consistency": consistency.check(
+                    fit.final.amplitudes,
+                    *(each[fit.columns] for each in (*final.statistics, final.estimate[1])),
+                    prior=model.prior,
+                    design=fit.final.loadings[0] * scale,
+                ),
+            }
+        elif self.job.settings.method in ESTIMATORS:
+            choices |= {"filter_alpha": fit.alpha, "beta": model.beta}
+        own = [model.bases[index].patterns for index, _ in matrix.primaries()]
+        return Diagnostics(own, final.estimate[0], matrix.days, trial.curve, trial.scores, choices)
+
+
+def _error_weights(terms: np.ndarray, misses: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    # Neither term may vanish: observed cells, which no point stands for, need both.
+    floor = 0.25 * min(np.mean(misses**2) / np.mean(terms.sum(axis=0) + noise), 1)
+    return floor + variance_weights(terms, misses, noise + floor * terms.sum(axis=0))
+
+
+def _resolved_covariance(
+    design: np.ndarray, weight: float, covariances: np.ndarray, image: int, points: np.ndarray
+) -> np.ndarray:
+    return weight * design[:, points].T @ normal.unpack(covariances[image]) @ design[:, points]
 
 
 def _some_columns(panel: Panel, columns: np.ndarray) -> Panel:
@@ -210,47 +288,14 @@ def prepare(job: Job, matrix: Matrix) -> Fitting:
         max(min(n, 0.95 * most) if np.isfinite(n) else most / 2, 1e-8)
         for n, most in zip(noise, limits, strict=True)
     ]
-    return Fitting(job, matrix, source, noise)
-
-
-def finish(fitting: Fitting) -> tuple[ReducedModel, list[Analysis], Diagnostics]:
-    """Calibrate on the sample, then take the EOFs to every pixel and every image."""
-    job, matrix, fit = fitting.job, fitting.matrix, fitting.source.fit
-    with job.stage("calibrate"):
-        trial, scores = fitting.calibrate()
-    with job.stage("per-image OI"):
-        model = fitting.model(fit.final, matrix.panels(), fitting.source.known)
-        model = replace(
-            fitting.redistribute(model, fit.final, trial.beta),
-            inflation=trial.inflation,
-            error_inflation=trial.error_inflation,
-            error_weights=trial.error_weights,
-        )
-        statistics = model.statistics(job, matrix.panels(), matrix.clustering())
-        model = model.with_dynamics(statistics, matrix.days, fit.columns)
-        estimate = model.estimate(statistics, matrix, fitting.fitted_amplitudes(fit.final, False))
-    choices = {
-        "modes": fit.modes,
-        "filter_alpha": fit.alpha,
-        "fit_pixels": fitting.source.sample.size,
-        "unexplained_share": fit.final.residual[0],
-        "inflation_for_analysis": model.inflation,
-        "inflation_for_errors": model.error_inflation,
-    }
-    if model.method in DINEOF_METHODS:
-        choices["consistency"] = consistency.check(
-            fit.final.amplitudes,
-            *(each[fit.columns] for each in statistics),
-            estimate[1][fit.columns],
-            model.prior,
-            fit.final.loadings[0] * matrix.members[0].record.scaling.scale,
-        )
-    else:
-        choices["beta"] = model.beta
-    own = [model.bases[index].patterns for index, _ in matrix.primaries()]
-    diagnostics = Diagnostics(own, estimate[0], matrix.days, fit.curve, scores, choices)
-    return model, model.analyses(matrix, estimate), diagnostics
+    return Fitting(job, matrix, source, noise, job.settings.method)
 
 
 def fit(job: Job, matrix: Matrix) -> tuple[ReducedModel, list[Analysis], Diagnostics]:
-    return finish(prepare(job, matrix))
+    fitting = prepare(job, matrix)
+    with job.stage("calibrate"):
+        trial = fitting.calibrate()
+    with job.stage("per-image OI"):
+        final = fitting.extend(trial.model)
+        diagnostics = fitting.diagnose(trial, final)
+    return final.model, final.model.analyses(matrix, final.estimate), diagnostics

@@ -51,6 +51,8 @@ class ReducedModel:
     """r for the error maps."""
     error_weights: list[np.ndarray]
     """Calibrated factors on the resolved and the unresolved error variance."""
+    correlations: list[np.ndarray]
+    """Shares at `correlogram.LENGTHS`, for the unresolved errors."""
 
     @property
     def modes(self) -> int:

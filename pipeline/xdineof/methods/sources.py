@@ -32,6 +32,7 @@ class Source:
     fit: Fit
     known: list[Field] | None
     """For each member, patterns that are to be kept as they are, and NaN where there are none."""
+    known_in_trial: list[Field] | None = None
 
 
 def find(job: Job, matrix: Matrix, noise: list[float]) -> Source:
@@ -40,7 +41,7 @@ def find(job: Job, matrix: Matrix, noise: list[float]) -> Source:
     if origin == "pairwise":
         _refuse_large(matrix, settings.min_coverage)
     with job.stage("pack"):
-        picked = sample.gather(job, matrix, everything=origin == "pairwise")
+        picked = sample.gather(job, matrix, settings.min_coverage, everything=origin == "pairwise")
     with job.stage("fit EOFs"):
         if origin == "pairwise":
             fit = _pairwise(job, matrix, picked, noise)
@@ -53,7 +54,11 @@ def find(job: Job, matrix: Matrix, noise: list[float]) -> Source:
     if not picked.complete:
         return Source(picked, fit, None)
     widths = [member.record.layout.shape[2] for member in matrix.members]
-    return Source(picked, fit, list(map(Scattered, fit.final.loadings, picked.pixels, widths)))
+    known: list[list[Field]] = [
+        list(map(Scattered, found.loadings, picked.pixels, widths))
+        for found in (fit.final, fit.trial)
+    ]
+    return Source(picked, fit, *known)
 
 
 def _refuse_large(matrix: Matrix, min_coverage: float) -> None:

@@ -60,9 +60,10 @@ class _Rung:
     rmse: float
 
 
-def fitted_columns(matrix: Matrix, settings: Settings) -> np.ndarray:
+def fitted_columns(matrix: Matrix, settings: Settings, coverage: float | None = None) -> np.ndarray:
     """The columns with enough coverage, within the chosen period."""
-    usable = matrix.usable_columns(settings.min_coverage)
+    coverage = settings.min_coverage if coverage is None else coverage
+    usable = matrix.usable_columns(coverage)
     if settings.eof_period:
         time = matrix.members[0].record.series.time
         first, last = (
@@ -73,7 +74,7 @@ def fitted_columns(matrix: Matrix, settings: Settings) -> np.ndarray:
     if (count := np.count_nonzero(usable)) < FEWEST_IMAGES:
         where = " within --eof-period" if settings.eof_period else ""
         raise InputError(
-            f"too few images: {count} of {len(usable)}{where} have {settings.min_coverage:.0%} "
+            f"too few images: {count} of {len(usable)}{where} have {coverage:.0%} "
             f"coverage, and at least {FEWEST_IMAGES} must; add images or lower --min-coverage"
         )
     return np.flatnonzero(usable)

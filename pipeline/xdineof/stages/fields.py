@@ -59,6 +59,17 @@ class Static(Field):
         return np.broadcast_to(self.array[:, region[1], region[2]], extent(region))
 
 
+@dataclass(frozen=True, eq=False)
+class PerImage(Field):
+    """One value for each image."""
+
+    values: np.ndarray
+
+    def read(self, region: Region) -> np.ndarray:
+        values = self.values[region[0], None, None].astype(np.float32)
+        return np.broadcast_to(values, extent(region))
+
+
 @dataclass(frozen=True)
 class Constant(Field):
     value: float | bool
@@ -118,8 +129,8 @@ def _blank(values: np.ndarray, hidden: np.ndarray) -> np.ndarray:
     return np.where(hidden, np.float32(np.nan), values)
 
 
-def _patch(values: np.ndarray, others: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(values), others, values)
+def _restrict(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    return values + 0 * observed
 
 
 def without(field: Field, hidden: Field) -> Field:
@@ -127,6 +138,6 @@ def without(field: Field, hidden: Field) -> Field:
     return Apply(_blank, field, hidden)
 
 
-def patched(field: Field, other: Field) -> Field:
-    """`field` with its gaps taken from `other`."""
-    return Apply(_patch, field, other)
+def restricted(field: Field, observed: Field) -> Field:
+    """`field` with the gaps of `observed`: the operator H."""
+    return Apply(_restrict, field, observed)

@@ -49,9 +49,10 @@ class Member:
     def per_column(self, per_image: np.ndarray) -> np.ndarray:
         return np.where(self.images >= 0, per_image[self.images], 0)
 
-    def panel(self) -> Panel:
+    def panel(self, values: Field | None = None) -> Panel:
+        """Of the variable's anomalies, or of other `values` on its grid and times."""
         record = self.record
-        values, precision, points = record.anomaly, record.precision, record.points
+        values, precision, points = values or record.anomaly, record.precision, record.points
         if not np.array_equal(self.images, np.arange(len(record.days))):
             values, points = Reindexed(values, self.images), Reindexed(points, self.images, False)
             if not isinstance(precision, Constant):
@@ -98,6 +99,11 @@ class Matrix:
 
     def panels(self) -> list[Panel]:
         return [member.panel() for member in self.members]
+
+    def panels_of(self, fields: Sequence[Field]) -> list[Panel]:
+        """Of other values, given for each variable in turn."""
+        by_name = dict(zip((m.record.name for _, m in self.primaries()), fields, strict=True))
+        return [member.panel(by_name[member.record.name]) for member in self.members]
 
     def primaries(self) -> list[tuple[int, Member]]:
         return [(index, member) for index, member in enumerate(self.members) if member.primary]

@@ -23,7 +23,7 @@ IN_MEMORY_CELLS = 50_000_000
 """Larger jobs are staged in scratch even if they would fit, so that they can resume."""
 
 TILE_SIDE, SMALLEST_TILE, TILE_IMAGES = 128, 32, 48
-HALO_PIXELS, HALO_IMAGES = 24, 6
+HALO_PIXELS, HALO_IMAGES = 24, 8
 BYTES_PER_TILE_CELL = 72
 
 SAMPLE_CELLS = 1_000_000
@@ -44,7 +44,7 @@ class Layout:
     block: Shape
     """What one task computes: whole staged and output chunks."""
     tile: int
-    """The side of the local OI's tiles."""
+    """The side of the local OI's tiles, unless the user sets one."""
     task_bytes: int
 
     def blocks(self) -> list[Region]:
@@ -92,17 +92,26 @@ def _intake(series: Series, chunks: Shape, cells: int) -> Shape:
     return size[0], size[1], size[2]
 
 
-def lay_out(series: Series, settings: Settings, budget: int) -> Layout:
-    """The layout for `budget` bytes a task. Its `task_bytes` is larger if none fits."""
-    _, rows, columns = shape = series.shape
+def _output_chunks(shape: Shape) -> Shape:
+    """They depend on the grid alone, since updates lengthen the record."""
+    _, rows, columns = shape
     side = 128 if rows * columns <= 2048**2 else 256
     height = even_split(rows, side)
     width = even_split(columns, side * side // height // 2 * 2)
-    # Output chunks depend on the grid alone, since updates lengthen the record.
-    depth = 16 * 2 ** min(max(int(131_072 / (16 * height * width)).bit_length() - 1, 0), 4)
-    cells = min(max(budget // BYTES_PER_BLOCK_CELL, BLOCK_CELLS[0]), BLOCK_CELLS[1])
-    block = depth * max(cells // (depth * height * width), 1), height, width
+    doublings = min(max((131_072 // (16 * height * width)).bit_length() - 1, 0), 4)
+    return 16 * 2**doublings, height, width
 
+
+def block_shape(shape: Shape, budget: int) -> Shape:
+    depth, height, width = _output_chunks(shape)
+    cells = min(max(budget // BYTES_PER_BLOCK_CELL, BLOCK_CELLS[0]), BLOCK_CELLS[1])
+    return depth * max(cells // (depth * height * width), 1), height, width
+
+
+def lay_out(series: Series, settings: Settings, budget: int) -> Layout:
+    """The layout for `budget` bytes a task. Its `task_bytes` is larger if none fits."""
+    shape = series.shape
+    (depth, height, width), block = _output_chunks(shape), block_shape(shape, budget)
     per_cell = series.dtype.itemsize * COPIES_WHILE_READING
     source = prod(map(min, shape, series.chunks))
     staged_depth = depth
@@ -115,21 +124,17 @@ def lay_out(series: Series, settings: Settings, budget: int) -> Layout:
         prod(map(min, shape, intake)) * per_cell + source * series.dtype.itemsize * 2,
     ]
 
-    tile = settings.tile_size or TILE_SIDE
+    tile = TILE_SIDE
     if settings.method in LOCAL_METHODS or settings.screen:
-        while (
-            not settings.tile_size
-            and tile > SMALLEST_TILE
-            and _tile_cells(shape, tile) * BYTES_PER_TILE_CELL > budget
-        ):
+        while tile > SMALLEST_TILE and _tile_cells(shape, tile) * BYTES_PER_TILE_CELL > budget:
             tile //= 2
-        needs.append(_tile_cells(shape, tile) * BYTES_PER_TILE_CELL)
+        needs.append(_tile_cells(shape, max(tile, settings.tile_size or 0)) * BYTES_PER_TILE_CELL)
     return Layout(shape, chunks, intake, (depth, height, width), block, tile, max(needs))
 
 
 def _staged_bytes(series: Series, settings: Settings) -> int:
     images, rows, columns = series.shape
-    cubes = {"auto": 8.0, "dineofoi": 5.5 + 3 * settings.iterations}.get(settings.method, 1.0)
+    cubes = {"auto": 5.2, "dineofoi": 5.5 + 3 * settings.iterations}.get(settings.method, 1.0)
     cubes += (series.errors is not None) + 3 * settings.screen
     cubes += settings.keep_observed and series.dtype.itemsize > 4
     maps = 3 * min(settings.modes or settings.max_modes, images)

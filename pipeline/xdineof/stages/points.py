@@ -3,6 +3,7 @@
 import logging
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -21,21 +22,46 @@ log = logging.getLogger(__name__)
 CLOUD_SHARE = 0.1
 RANDOM_SHARE = 0.03
 FEWEST_POINTS = 50
+IMAGE_STRIPS, MOST_STRIPS, NARROWEST_STRIP = 128, 6, 32
 
 
 @dataclass(frozen=True, eq=False)
 class BorrowedClouds(Field):
+    """The gaps of other images. Each strip of columns has its own donors."""
+
     observations: Field
     donors: np.ndarray
+    """(strip, image), or just (image,): the image whose gaps are borrowed, or -1."""
+    edges: tuple[int, ...] = ()
+    """The first column of each strip after the first."""
+
+    @classmethod
+    def of(cls, record: Record, seed: int) -> "BorrowedClouds":
+        """A short record is cut into strips, so that the points come from more of its images."""
+        per_column = record.census.per_pixel.sum(axis=0)
+        most = min(MOST_STRIPS, np.count_nonzero(per_column) // NARROWEST_STRIP)
+        strips = max(min(round(IMAGE_STRIPS / max(np.count_nonzero(record.coverage), 1)), most), 1)
+        inner = np.searchsorted(
+            np.cumsum(per_column), per_column.sum() * np.arange(1, strips) / strips
+        )
+        donors = [
+            borrow_clouds(record.coverage, CLOUD_SHARE, [seed, strip]) for strip in range(strips)
+        ]
+        return cls(record.observations, np.array(donors), tuple(inner.tolist()))
 
     def read(self, region: Region) -> np.ndarray:
         hidden = np.zeros(extent(region), bool)
-        donors = self.donors[region[0]]
-        if (donors >= 0).any():
-            area = indices_of(region[1]), indices_of(region[2])
-            hidden[donors >= 0] = np.isnan(
-                read_at(self.observations.read, donors[donors >= 0], *area)
-            )
+        rows, columns = indices_of(region[1]), indices_of(region[2])
+        strips = pairwise((0, *self.edges, np.inf))
+        for (left, right), donors in zip(
+            strips, np.atleast_2d(self.donors)[:, region[0]], strict=True
+        ):
+            inside = columns[(columns >= left) & (columns < right)]
+            if len(inside) and (donors >= 0).any():
+                lent = read_at(self.observations.read, donors[donors >= 0], rows, inside)
+                hidden[donors >= 0, :, inside[0] - columns[0] : inside[-1] + 1 - columns[0]] = (
+                    np.isnan(lent)
+                )
         return hidden
 
 
@@ -78,12 +104,12 @@ def choose(job: Job, record: Record) -> Record:
             raise InputError(f"the validation points mark no observed value of {record.name}")
         return replace(record, points=Apply(_observed, Stored(own), observed))
     if choice == "clouds":
-        donors = borrow_clouds(record.coverage, CLOUD_SHARE, settings.seed)
-        points = Apply(_observed, BorrowedClouds(record.observations, donors), observed)
+        clouds = BorrowedClouds.of(record, settings.seed)
+        points = Apply(_observed, clouds, observed)
         # Gaps that never move, as in a record with fixed holes, hide nothing when borrowed.
         counts = record.census.per_pixel[record.census.per_pixel > 0]
         seen = counts / np.count_nonzero(record.coverage)
-        moving = counts @ (1 - seen) > 0.002 * counts.sum() and (donors >= 0).any()
+        moving = counts @ (1 - seen) > 0.002 * counts.sum() and (clouds.donors >= 0).any()
         small = len(layout.blocks()) <= 8
         if moving and (
             not small or sum(job.map(partial(_count, points), layout.blocks())) >= FEWEST_POINTS

@@ -1,6 +1,6 @@
 """One variable once it is staged, and the scaling between its units and the analysis's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -84,6 +84,11 @@ class Record:
     @property
     def precision(self) -> Field:
         return Apply(self.scaling.precision, self.errors) if self.errors else Constant(1.0)
+
+    def training(self) -> "Record":
+        """The same without the values at the validation points."""
+        hidden = Apply(np.logical_or, self.points, self.rejected) if self.rejected else self.points
+        return replace(self, rejected=hidden)
 
     @cached_property
     def coverage(self) -> np.ndarray:

@@ -19,6 +19,12 @@ def regions(shape: Sequence[int], size: Sequence[int], first_image: int = 0) -> 
     return list(product(times, spans(shape[1], size[1]), spans(shape[2], size[2])))
 
 
+def slabs(shape: Sequence[int], size: Sequence[int]) -> list[list[tuple[Region]]]:
+    """The same regions as arguments for tasks, in one group for each span of images."""
+    areas = [region[1:] for region in regions((1, *shape[1:]), size)]
+    return [[((times, *area),) for area in areas] for times in spans(shape[0], size[0])]
+
+
 def whole(shape: Sequence[int]) -> Region:
     return slice(0, shape[0]), slice(0, shape[1]), slice(0, shape[2])
 

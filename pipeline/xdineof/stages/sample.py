@@ -117,15 +117,15 @@ def gather_panel(
     )
 
 
-def gather(job: Job, matrix: Matrix, everything: bool = False) -> Sample:
+def gather(job: Job, matrix: Matrix, min_coverage: float, everything: bool = False) -> Sample:
     """Choose pixels by the seed and their position, and copy out their series."""
     settings = job.settings
     eligible = []
     for member in matrix.members:
-        eligible.append(np.flatnonzero(member.record.usable_pixels(settings.min_coverage)))
+        eligible.append(np.flatnonzero(member.record.usable_pixels(min_coverage)))
         if not len(eligible[-1]):
             raise InputError(
-                f"no pixel of {member.record.name} is observed in {settings.min_coverage:.0%} of "
+                f"no pixel of {member.record.name} is observed in {min_coverage:.0%} of "
                 "the images; lower --min-coverage"
             )
     population = sum(map(len, eligible))

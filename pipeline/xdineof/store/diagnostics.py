@@ -74,8 +74,12 @@ def summarise(
             ),
         },
         {
-            "mode": np.arange(1, len(singular) + 1),
-            "n_modes": np.arange(1, len(found.curve) + 1),
+            "mode": ("mode", np.arange(1, len(singular) + 1), {"long_name": "rank of the EOF"}),
+            "n_modes": (
+                "n_modes",
+                np.arange(1, len(found.curve) + 1),
+                {"long_name": "number of EOFs"},
+            ),
             "fit_time": cf.time_coordinate(time, "fit_time"),
         },
     )

@@ -73,8 +73,7 @@ class Frame:
 
     def coordinate_attrs(self) -> dict[str, str]:
         """What ties a variable to the coordinates that are not its dimensions."""
-        extra = [str(name) for name in self.grid.coords if name not in self.dims]
-        return {"coordinates": " ".join(extra)} if extra else {}
+        return cf.links(self.grid, self.dims)
 
 
 def frames(inputs: Sequence[Series]) -> list[Frame]:

@@ -1,0 +1,115 @@
+"""Removing a seasonal cycle before the analysis. The renderer adds it back."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from xdineof.errors import InputError
+from xdineof.execution.job import Array, Job
+from xdineof.reading import Lazy, open_cycle
+from xdineof.stages import intake, means, patterns
+from xdineof.stages.fields import Field, LowRank, PerImage, Reindexed, Stored
+from xdineof.stages.matrix import Matrix
+from xdineof.stages.record import Record, Scaling
+from xdineof.stages.regions import Region, regions
+from xdineof_tasks.reduced.regression import Regression
+
+HARMONICS = 2
+LONGEST_GAP = 0.3
+"""Harmonics run wild in a part of the year longer than this that has no data."""
+RIDGE = 0.5
+"""In observations: how strongly each pixel is drawn to the cycle of the whole domain."""
+
+
+def _harmonics(phase: np.ndarray) -> np.ndarray:
+    angles = 2 * np.pi * np.outer(phase, np.arange(1, HARMONICS + 1))
+    return np.column_stack([np.ones(len(phase)), 2**0.5 * np.cos(angles), 2**0.5 * np.sin(angles)])
+
+
+@dataclass(frozen=True)
+class Climatology:
+    """In the units that the variable was staged in."""
+
+    maps: Array
+    """Each pixel's harmonic coefficients, or the slices that were supplied."""
+    phases: np.ndarray | None
+    """For supplied slices, the share of the year at which each applies."""
+    common: np.ndarray
+    """Harmonic coefficients that all pixels share."""
+    spread: float = 1.0
+    """The standard deviation of what is left."""
+
+    def _cycle(self, record: Record) -> Field:
+        phase = record.series.time.year_phase()
+        shared = PerImage(_harmonics(phase) @ self.common)
+        if self.phases is None:
+            return LowRank(self.maps, _harmonics(phase)) + shared
+        count = len(self.phases)
+        around = np.concatenate([self.phases[-1:] - 1, self.phases, self.phases[:1] + 1])
+        place = np.interp(phase, around, np.arange(-1, count + 1))
+        before, after = (
+            Reindexed(Stored(self.maps), (np.floor(place).astype(int) + i) % count) for i in (0, 1)
+        )
+        return before * PerImage(1 - place % 1) + after * PerImage(place % 1) + shared
+
+    def remove(self, record: Record) -> Record:
+        scaling = replace(record.scaling, scale=record.scaling.scale * self.spread)
+        return replace(record, scaling=scaling, climatology=self._cycle(record) * (1 / self.spread))
+
+
+def _fitted(job: Job, training: Record) -> Climatology:
+    phase = training.series.time.year_phase()
+    total, weight = means.per_image(job, training, training.anomaly)
+    seen = np.sort(phase[weight > 0])
+    if np.diff(seen, append=seen[0] + 1).max() > LONGEST_GAP:
+        raise InputError(
+            f"{training.name} does not cover all seasons, so no climatology can be fitted; "
+            "supply one as FILE#VAR, or leave --climatology out"
+        )
+    design, root = _harmonics(phase), np.sqrt(weight)
+    common = np.linalg.lstsq(design * root[:, None], total / np.maximum(root, 1e-9), rcond=1e-6)[0]
+    (panel,) = Matrix.alone(training).panels_of([training.anomaly - PerImage(design @ common)])
+    basis = patterns.regress(job, panel, Regression(design, np.full(design.shape[1], RIDGE), 0.0))
+    return Climatology(basis.patterns, None, common)
+
+
+def _copy(source: Lazy, scaling: Scaling, domain: Array, target: Array, region: Region) -> int:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        values = scaling.forward(source[region])
+    known = np.isfinite(values)
+    target[region] = np.where(known, values, 0)
+    return int(np.count_nonzero(~known & domain[:, region[1], region[2]]))
+
+
+def _supplied(job: Job, record: Record, reference: str) -> Climatology:
+    if "#" not in reference:
+        raise InputError(f"--climatology is fit or FILE#VAR, not {reference!r}")
+    source, phases = open_cycle(reference, record.series.grid, job.settings.storage_options)
+    layout = record.layout
+    shape, chunks = (len(phases), *layout.shape[1:]), (12, *layout.chunks[1:])
+    maps, domain = job.array(shape, chunks), job.share(record.domain[None], layout.map_chunks)
+    copy = partial(_copy, source, record.scaling, domain, maps)
+    if missing := sum(job.map(copy, regions(shape, chunks), staged=True)):
+        raise InputError(
+            f"the climatology lacks {missing} values over the domain of {record.name}; "
+            "complete it, or leave those cells out with --mask"
+        )
+    return Climatology(maps, phases, np.zeros(1 + 2 * HARMONICS))
+
+
+def fit(job: Job, record: Record, choice: str) -> Climatology:
+    training = record.training()
+    found = _fitted(job, training) if choice == "fit" else _supplied(job, record, choice)
+    left = found.remove(training).anomaly
+    (total, weight), (squares, _) = (
+        means.per_image(job, training, f).sum(axis=1) for f in (left, left * left)
+    )
+    mean, spread = intake.mean_and_std(np.array([weight, total, squares]))
+    common = found.common + mean * np.eye(len(found.common))[0]
+    # The analyses expect unit variance, but a scale that the user set stands.
+    return replace(
+        found,
+        common=common,
+        spread=1.0 if record.options.scale else intake.rounded(max(spread, 1e-4)),
+    )

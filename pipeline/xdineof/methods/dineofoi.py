@@ -1,0 +1,203 @@
+"""`dineofoi`: EOF analysis (K1) and local OI (K2) combined (Beckers et al. 2014, section 4)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from xdineof.execution.job import Job
+from xdineof.methods import reduced
+from xdineof.methods.outcome import Analysis, Diagnostics
+from xdineof.methods.reduced_model import ReducedModel
+from xdineof.stages import error_map, local, patterns
+from xdineof.stages.error_map import ErrorModel
+from xdineof.stages.fields import Field, LowRank, LowRankVariance, restricted
+from xdineof.stages.local import LocalModel
+from xdineof.stages.matrix import Matrix
+from xdineof.stages.record import Record
+from xdineof.stages.tiles import Probe, Tile
+from xdineof_tasks.combination import combine
+from xdineof_tasks.reduced import estimators, normal
+from xdineof_tasks.reduced.estimators import Estimate
+from xdineof_tasks.reduced.regression import Regression
+
+INNER_ITERATIONS = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """One field for each variable: the vectors that the operators work on."""
+
+    parts: list[Field]
+
+    def __add__(self, other: "Fields") -> "Fields":
+        return Fields([a + b for a, b in zip(self.parts, other.parts, strict=True)])
+
+    def __sub__(self, other: "Fields") -> "Fields":
+        return Fields([a - b for a, b in zip(self.parts, other.parts, strict=True)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Operators:
+    job: Job
+    matrix: Matrix
+    eofs: ReducedModel
+    amplitudes: np.ndarray
+    ridges: list[np.ndarray]
+
+    @property
+    def records(self) -> list[Record]:
+        return [member.record for _, member in self.matrix.primaries()]
+
+    def observed(self, fields: Fields) -> list[Field]:
+        return [
+            restricted(field, r.anomaly)
+            for field, r in zip(fields.parts, self.records, strict=True)
+        ]
+
+    def expand(self, amplitudes: np.ndarray) -> Fields:
+        return Fields(
+            [
+                LowRank(self.eofs.bases[i].patterns, amplitudes[m.columns])
+                for i, m in self.matrix.primaries()
+            ]
+        )
+
+    def spatial(self, fields: Fields) -> Fields:
+        """Eq. 26, image by image. Nearly empty images lean on their neighbours."""
+        matrix = self.matrix
+        statistics = self.eofs.statistics(
+            self.job, matrix.panels_of(self.observed(fields)), matrix.clustering()
+        )
+        prior = replace(self.eofs.prior, mean=np.zeros(self.eofs.modes))
+        amplitudes = normal.solve(
+            *(each.astype(float) for each in statistics), ridge=1 / prior.variance
+        )
+        sparse = ~matrix.usable_columns(self.job.settings.min_coverage)
+        if sparse.any():
+            amplitudes[sparse] = estimators.smoother(*statistics, prior, matrix.days)[0][sparse]
+        return self.expand(amplitudes)
+
+    def temporal(self, fields: Fields) -> Fields:
+        """Eq. 28, pixel by pixel."""
+        parts: list[Field] = []
+        for (_, member), field, ridge in zip(
+            self.matrix.primaries(), self.observed(fields), self.ridges, strict=True
+        ):
+            amplitudes = self.amplitudes[member.columns]
+            (panel,) = Matrix.alone(member.record).panels_of([field])
+            basis = patterns.regress(self.job, panel, Regression(amplitudes, ridge, 0.0))
+            parts.append(LowRank(basis.patterns, amplitudes))
+        return Fields(parts)
+
+    def first(self, fields: Fields) -> Fields:
+        """K1: the inner combination of the two."""
+        in_space, in_time = combine(self.spatial, self.temporal, fields, INNER_ITERATIONS)
+        return in_space + in_time
+
+    def second(self, models: list[LocalModel], fields: Fields) -> Fields:
+        """K2."""
+        triples = zip(models, self.records, self.observed(fields), strict=True)
+        return Fields([model.analyse(self.job, record, field) for model, record, field in triples])
+
+    def scales(self, models: list[LocalModel]) -> tuple[Fields, Fields]:
+        settings, data = self.job.settings, Fields([record.anomaly for record in self.records])
+        if settings.combination == "simple":
+            large = self.expand(self.amplitudes)
+            return large, self.second(models, data - large)
+        mean = self.expand(np.broadcast_to(self.eofs.prior.mean, self.amplitudes.shape))
+        large, small = combine(
+            self.first, partial(self.second, models), data - mean, settings.iterations
+        )
+        return mean + large, small
+
+
+def _resolved(eofs: ReducedModel, matrix: Matrix, estimate: Estimate) -> list[Field]:
+    return [
+        LowRankVariance(eofs.bases[i].patterns, estimate[1][m.columns])
+        for i, m in matrix.primaries()
+    ]
+
+
+@dataclass(frozen=True)
+class CombinedModel:
+    """Lists have one entry for each variable."""
+
+    eofs: ReducedModel
+    ridges: list[np.ndarray]
+    """Noise over signal variance for each temporal mode."""
+    locals: list[LocalModel]
+    errors: list[ErrorModel]
+
+    def analyses(self, job: Job, matrix: Matrix, estimate: Estimate) -> list[Analysis]:
+        operators = _Operators(job, matrix, self.eofs, estimate[0], self.ridges)
+        with job.stage("local OI"):
+            large, small = operators.scales(self.locals)
+        resolved = _resolved(self.eofs, matrix, estimate)
+        with job.stage("error maps"):
+            return [
+                Analysis(
+                    large.parts[i],
+                    small.parts[i],
+                    error.variance(job, record, resolved[i]),
+                    error.noise,
+                )
+                for i, (record, error) in enumerate(
+                    zip(operators.records, self.errors, strict=True)
+                )
+            ]
+
+    def apply(self, job: Job, matrix: Matrix) -> list[Analysis]:
+        with job.stage("per-image OI"):
+            statistics = self.eofs.statistics(job, matrix.panels(), matrix.clustering())
+        return self.analyses(job, matrix, self.eofs.estimate(statistics, matrix))
+
+
+def _read(field: Field, tile: Tile) -> Iterator[np.ndarray]:
+    yield tile.read(field)
+
+
+def fit(job: Job, matrix: Matrix) -> tuple[CombinedModel, list[Analysis], Diagnostics]:
+    """The whole analysis runs twice: without the validation points, to calibrate, and with them."""
+    fitting = reduced.prepare(job, matrix)
+    ridges = [
+        fitting.regression(fitting.source.fit.final, index).ridge for index, _ in matrix.primaries()
+    ]
+    with job.stage("calibrate"):
+        trial = fitting.calibrate()
+        without = fitting.extend(trial.model, training=True)
+        training = replace(
+            matrix, members=[replace(m, record=m.record.training()) for m in matrix.members]
+        )
+        operators = _Operators(job, training, without.model, without.estimate[0], ridges)
+        records = operators.records
+        residuals = (
+            Fields([r.anomaly for r in records]) - operators.expand(without.estimate[0])
+        ).parts
+        models = [
+            local.calibrate(job, r, residual, one_scale=True)
+            for r, residual in zip(records, residuals, strict=True)
+        ]
+        large, small = operators.scales(models)
+        errors, scores = [], []
+        resolved = _resolved(without.model, matrix, without.estimate)
+        for i, (index, member) in enumerate(matrix.primaries()):
+            probe = Probe(job, member.record)
+            points = probe(partial(_read, large.parts[i] + small.parts[i]))
+            misses = points.fields[0] - points.values
+            error, score = error_map.calibrate(
+                job, records[i], probe, residuals[i], resolved[i], fitting.noise[index], misses
+            )
+            errors.append(error)
+            scores.append(score)
+        del large, small
+    with job.stage("per-image OI"):
+        final = fitting.extend(trial.model)
+    model = CombinedModel(final.model, ridges, models, errors)
+    diagnostics = fitting.diagnose(trial, final)
+    found = {record.name: own.describe() for record, own in zip(records, models, strict=True)}
+    diagnostics = replace(
+        diagnostics, scores=scores, choices=diagnostics.choices | {"local": found}
+    )
+    return model, model.analyses(job, matrix, final.estimate), diagnostics

@@ -1,0 +1,86 @@
+"""Rejecting outliers against a first analysis. The method then fills them like any gap."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from xdineof.execution.job import Array, Job
+from xdineof.methods.backgrounds import Means
+from xdineof.stages import local, windows
+from xdineof.stages.fields import Apply, Field, Static, Stored
+from xdineof.stages.local import LocalModel
+from xdineof.stages.matrix import typical_step
+from xdineof.stages.record import Record
+from xdineof.stages.regions import Region, Shape
+from xdineof_tasks import outliers
+
+
+@dataclass(frozen=True, eq=False)
+class _Evidence:
+    anomaly: Field
+    residual: Field
+    sea: Field
+    shape: Shape
+
+    def read(self, region: Region) -> np.ndarray:
+        times, *area = region
+        rows, columns = (
+            slice(max(p.start - 1, 0), min(p.stop + 1, n))
+            for p, n in zip(area, self.shape[1:], strict=True)
+        )
+        wider = times, rows, columns
+        found = outliers.evidence(
+            self.anomaly.read(wider), self.residual.read(wider), self.sea.read(wider)[:1]
+        )
+        y, x = (
+            slice(p.start - w.start, p.stop - w.start) for p, w in zip(area, wider[1:], strict=True)
+        )
+        return found[:, :, y, x]
+
+    def sample(self, region: Region) -> np.ndarray:
+        found = self.read(region)
+        return found[:2, ~np.isnan(found[0])]
+
+    def mark(self, weights: np.ndarray, side: str, target: Array, region: Region) -> int:
+        target[region] = rejected = outliers.reject(self.read(region), weights, side)
+        return int(np.count_nonzero(rejected))
+
+
+@dataclass(frozen=True)
+class Screen:
+    means: Means
+    step: float
+    local: LocalModel
+    weights: np.ndarray
+
+    def _evidence(self, job: Job, record: Record, anomaly: Field) -> _Evidence:
+        residual = anomaly - self.local.analyse(job, record, anomaly)
+        root = Apply(np.sqrt, record.precision)
+        sea = Static(job.share(record.domain[None], record.layout.map_chunks))
+        return _Evidence(anomaly, residual * root, sea, record.layout.shape)
+
+    def _mark(self, job: Job, record: Record, evidence: _Evidence) -> tuple[Record, int]:
+        layout = record.layout
+        rejected = job.array(layout.shape, layout.chunks, bool)
+        mark = partial(evidence.mark, self.weights, job.settings.screen_side, rejected)
+        return replace(record, rejected=Stored(rejected)), sum(
+            job.map(mark, layout.blocks(), staged=True)
+        )
+
+    def apply(self, job: Job, record: Record) -> tuple[Record, int]:
+        """The record with its outliers marked, and their number."""
+        anomaly = record.anomaly - self.means.fields(job, record, self.step)["smooth means"]
+        return self._mark(job, record, self._evidence(job, record, anomaly))
+
+
+def fit(job: Job, record: Record) -> tuple[Screen, Record, int]:
+    means, step = Means.fit(job, record), typical_step(record.days)
+    anomaly = record.anomaly - means.fields(job, record, step)["smooth means"]
+    screen = Screen(means, step, local.calibrate(job, record, anomaly), np.zeros(2))
+    evidence = screen._evidence(job, record, anomaly)
+    samples = job.map(
+        evidence.sample, windows.choose(record, windows.NOISE_WINDOW, windows.NOISE_CELLS)
+    )
+    screen = replace(screen, weights=outliers.score_weights(np.hstack(samples)))
+    return screen, *screen._mark(job, record, evidence)

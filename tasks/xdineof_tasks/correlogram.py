@@ -1,0 +1,70 @@
+"""The spatial correlation of errors, and what it makes of the error of a regional mean."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from xdineof_tasks.local.covariance import decay, separations
+from xdineof_tasks.local.spectrum import along_space
+
+LENGTHS = np.array([1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0])
+"""Of the Gaussians whose sum is the correlation, in pixels. Stored models rely on these."""
+GROUPS, GROUP_SIZE = 300, 128
+EDGES = np.geomspace(0.9, 128, 18)
+
+Resolved = Callable[[int, np.ndarray], np.ndarray]
+"""The covariance that is known otherwise, between some points of one image."""
+
+
+def fit(
+    images: np.ndarray,
+    positions: np.ndarray,
+    misses: np.ndarray,
+    deviations: np.ndarray,
+    resolved: Resolved | None = None,
+) -> np.ndarray:
+    """The share of the variance at each of `LENGTHS`. The rest is uncorrelated.
+
+    `images` ascends, `positions` is (point, 2) in pixels, and `deviations` are the predicted
+    standard deviations of the part of the `misses` that is to be described.
+    """
+    rng = np.random.default_rng(0)
+    sums = np.zeros((3, len(EDGES) + 1))
+    for anchor in rng.integers(len(images), size=GROUPS if len(images) else 0):
+        group = np.arange(*np.searchsorted(images, [images[anchor], images[anchor] + 1]))
+        # Points round an anchor, thinning out with distance, give pairs at every separation.
+        reach = np.sum((positions[group] - positions[anchor]) ** 2, axis=1) + 1.0
+        group = group[np.argsort(rng.exponential(size=len(group)) * reach**0.75)[:GROUP_SIZE]]
+        distance = np.hypot(*(separations(axis) for axis in positions[group].T))
+        products = np.outer(misses[group], misses[group])
+        if resolved:
+            products = products - resolved(int(images[anchor]), group)
+        scale = np.outer(deviations[group], deviations[group])
+        bins = np.searchsorted(EDGES, distance).ravel()
+        for row, values in zip(sums, (products, scale, scale * distance), strict=True):
+            row += np.bincount(bins, values.ravel(), len(row))
+    products, scale, distance = sums[:, 1:-1][:, sums[1, 1:-1] > 0]
+    # Beyond its first zero, a measured correlation is mostly sampling noise.
+    correlation = products / scale * np.cumprod(products > 0)
+    shapes = np.exp(-((distance / scale / LENGTHS[:, None]) ** 2))
+    # A mean is decided by the correlation times the area, so distant bins must fit too.
+    weight = distance / scale
+    shares = np.full(len(LENGTHS), 0.1)
+    gram, target = (shapes * weight) @ shapes.T, (shapes * weight) @ correlation
+    for _ in range(3000):
+        shares *= target / (gram @ shares + 1e-30)
+    return shares / max(shares.sum(), 1.0)
+
+
+def correlated_variance(
+    deviations: np.ndarray, lengths: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """For each image, the variance of the sum of errors of these sizes and correlations."""
+    total = np.zeros(len(deviations))
+    for length, share in zip(lengths, shares, strict=True):
+        if share > 1e-5:
+            rows, columns = (decay(separations(np.arange(n)), length) for n in deviations.shape[1:])
+            total += share * np.sum(
+                deviations * along_space(deviations, rows, columns), axis=(1, 2)
+            )
+    return total

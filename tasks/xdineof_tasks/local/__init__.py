@@ -1,0 +1,1 @@
+"""Local space-time optimal interpolation."""

@@ -1,0 +1,61 @@
+"""Stationary space-time covariances: sums of separable terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Axes:
+    """Positions of a tile's images in days, and of its rows and columns in km or pixels."""
+
+    days: np.ndarray
+    y: np.ndarray
+    x: np.ndarray
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """B = sum over j, l of `variances[j, l]` times spatial term j times temporal term l."""
+
+    lengths: np.ndarray
+    """(J, 2): Gaussian lengths along y and x. Zero is a pixel alone, infinity the whole image."""
+    memories: np.ndarray
+    """(L, 3): time scale, exponent and period of exp(-(dt / scale)^exponent) cos(2 pi dt / period)."""
+    variances: np.ndarray
+    noise: float
+    """The variance of the observations' uncorrelated error."""
+
+    @classmethod
+    def gaussian(
+        cls, lengths: tuple[float, float], time_scale: float, variance: float, noise: float
+    ) -> "Covariance":
+        """The single scale of Beckers et al. (2014), eq. 29."""
+        memory = np.array([[time_scale, 2.0, np.inf]])
+        return cls(np.array([lengths]), memory, np.array([[variance]]), noise)
+
+
+def decay(distance: np.ndarray, scale: float, exponent: float = 2.0) -> np.ndarray:
+    """exp(-|distance / scale|^exponent), with its limits at a scale of zero and infinity."""
+    if scale == 0:
+        return (distance == 0).astype(float)
+    return np.exp(-(np.minimum(np.abs(distance / scale), 200.0) ** exponent))
+
+
+def temporal_terms(memories: np.ndarray, lag: np.ndarray) -> np.ndarray:
+    """Every temporal correlation at `lag`, along a new first axis."""
+    return np.stack(
+        [
+            decay(lag, scale, power) * np.cos(2 * np.pi * lag / period)
+            for scale, power, period in memories
+        ]
+    )
+
+
+def spatial_terms(lengths: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """The correlation along one axis for each of `lengths`, along a new first axis."""
+    return np.stack([decay(distance, length) for length in lengths])
+
+
+def separations(positions: np.ndarray) -> np.ndarray:
+    return np.subtract.outer(positions, positions)

@@ -1,0 +1,67 @@
+"""The sum of many space and time scales that fits a variogram."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from xdineof_tasks.local.covariance import Covariance, decay, temporal_terms
+from xdineof_tasks.local.variogram import Variogram
+
+LENGTHS = (1.0, 1.7, 3.0, 5.0, 9.0, 16.0, 30.0, 60.0)
+"""In pixels."""
+ASPECTS = (0.6, 1.0, 1.7)
+ROUGH_TIMES = (1.0, 2.5, 6.0, 16.0, 50.0)
+"""Of exponential terms, in time steps."""
+SMOOTH_TIMES = (1.5, 3.0, 6.0)
+PERIODS = (1.0, 365.25)
+"""Days. A cycle is offered where a few images make up one turn, as day and night passes do."""
+
+
+def _dictionary(pixel: float, step: float) -> tuple[np.ndarray, np.ndarray]:
+    lengths = [(0.0, 0.0), (np.inf, np.inf)]
+    lengths += [(pixel * size / a**0.5, pixel * size * a**0.5) for size in LENGTHS for a in ASPECTS]
+    memories = [(0.0, 1.0, np.inf), (np.inf, 1.0, np.inf)]
+    memories += [(step * scale, 1.0, np.inf) for scale in ROUGH_TIMES]
+    memories += [(step * scale, 2.0, np.inf) for scale in SMOOTH_TIMES]
+    cycles = [period for period in PERIODS if period / 30 < step < 0.9 * period]
+    memories += [(turns * period, 1.0, period) for period in cycles for turns in (2, 20)]
+    return np.array(lengths), np.array(memories)
+
+
+def fit(variogram: Variogram, pixel: float, step: float, mean_square: float) -> Covariance:
+    """Non-negative least squares over a dictionary of scales.
+
+    `pixel` and `step` are the usual spacings in space and time. A variogram is blind to what is
+    the same all over a window, which is the rest of the values' `mean_square`.
+    """
+    lengths, memories = _dictionary(pixel, step)
+    variances = np.zeros((len(lengths), len(memories)))
+    noise = 1e-3 * mean_square + 1e-10
+    if variogram.values.any():
+        dt, dy, dx = variogram.lags.T
+        spatial = np.stack(
+            [decay(dy, along_y) * decay(dx, along_x) for along_y, along_x in lengths]
+        )
+        design = (1 - spatial[:, None] * temporal_terms(memories, dt)).reshape(-1, len(dt)).T
+        # Short separations decide the analysis, and are measured far better than long ones.
+        reach = 1 + variogram.steps[:, 0] + variogram.steps[:, 1:].sum(axis=1) / 3
+        counts = variogram.counts
+        trust = np.sqrt(counts / (counts + 0.2 * np.percentile(counts, 90) + 100)) / reach
+        typical = np.average(variogram.values, weights=trust)
+        # Errors are relative: first to a damped measurement, then to the fit.
+        level = variogram.values + typical / np.sqrt(counts)
+        for _ in range(3):
+            weight = trust / np.maximum(level, 1e-4 * typical)
+            solution = nnls(
+                design * weight[:, None], variogram.values * weight, maxiter=50 * design.shape[1]
+            )[0]
+            level = design @ solution
+        # A scale longer than any separation can take on a variance that nothing measured.
+        variances = np.minimum(solution, 30 * max(level.max(), mean_square)).reshape(
+            variances.shape
+        )
+        # What is confined to one pixel of one image is noise. A floor keeps the solve well posed.
+        noise = max(variances[0, 0], 0.15 * level.min(), 1e-4 * typical)
+    variances[0, 0] = 0
+    variances[1, 1] = max(mean_square - variances.sum(), 0.02 * mean_square, 1e-12)
+    rows, columns = variances.any(axis=1), variances.any(axis=0)
+    return Covariance(lengths[rows], memories[columns], variances[rows][:, columns], float(noise))
