@@ -49,9 +49,12 @@ _SPELLINGS = {
 }
 # Names that data servers made up.
 _STANDARD_NAMES = dict.fromkeys(
-    ("concentration_of_chlorophyll_in_sea_water", "mass_concentration_chlorophyll_concentration_in_sea_water"),
+    (
+        "concentration_of_chlorophyll_in_sea_water",
+        "mass_concentration_chlorophyll_concentration_in_sea_water",
+    ),
     "mass_concentration_of_chlorophyll_in_sea_water",
-)  # fmt: skip
+)
 _MAPPING_NUMBERS = re.compile(
     r"semi_m..or_axis|inverse_flattening|earth_radius|false_(easting|northing)|standard_parallel"
     r"|(.*_)?(longitude|latitude)(_.*)?|scale_factor_at_.*|perspective_point_height"

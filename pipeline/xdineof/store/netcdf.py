@@ -51,7 +51,7 @@ def publish(place: Workspace, write: Callable[[Location, Path], None]) -> None:
 
 def convert(store: Location, path: Path) -> None:
     """Copy the root and the diagnostics. What only `update` needs stays behind."""
-    root = retrying(zarr.open_group, store.zarr_store(read_only=True), mode="r")
+    root: Any = retrying(zarr.open_group, store.zarr_store(read_only=True), mode="r")
     with new_file(path, "NETCDF4") as file:
         set_attrs(file, root.attrs)
         _copy_group(root, file, json.loads(root.attrs["variables"]))
