@@ -1,0 +1,1 @@
+"""The files of the Fortran DINEOF program, in front of and behind the usual pipeline."""
