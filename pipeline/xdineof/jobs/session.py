@@ -10,16 +10,18 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from xdineof import __version__
-from xdineof.execution.cluster import connect
+from xdineof.execution.cluster import Cluster, connect
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
 from xdineof.reading import Series
 from xdineof.reading.sources import stamp_of
 from xdineof.settings import Settings
 from xdineof.stages.plan import Plan, make_plan
+from xdineof.storage import guard
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
-from xdineof.storage.workspace import Mode, Workspace
+from xdineof.storage.state import State
+from xdineof.storage.workspace import Mode, Workspace, work_folder
 from xdineof.store.contents import as_json
 
 
@@ -52,6 +54,17 @@ def workspace(
         yield opened
 
 
+def settle(output: Location, settings: Settings) -> None:
+    """Complete an interrupted publication, so that `output` can be looked at."""
+    with guard.explained(output):
+        journal = State.read(work_folder(guard.resolved(output))).journal
+    if journal:
+        with workspace(
+            output, "update" if journal.kind == "changes" else "overwrite", [], settings
+        ):
+            pass
+
+
 def sources_of(inputs: Sequence[Series]) -> list[str]:
     return [source for series in inputs for source in series.sources]
 
@@ -72,22 +85,42 @@ def _stamp(place: Location) -> str | None:
 
 
 @contextmanager
+def connected(settings: Settings) -> Iterator[Cluster]:
+    with connect(settings) as cluster, threadpool_limits(1, "blas"):
+        yield cluster
+
+
+def begin(
+    place: Workspace,
+    plan: Plan,
+    inputs: Sequence[Series],
+    settings: Settings,
+    stages: Stages,
+    marks: Sequence[Any] = (),
+) -> Job | None:
+    """A job that resumes what it can. None if an interrupted one had already been completed.
+
+    `marks` stand for whatever else the job reads, and change when that does.
+    """
+    fingerprint = {
+        "version": __version__,
+        "inputs": [*((s.name, s.sources, s.stamps, s.time.days.tolist()) for s in inputs), *marks],
+        "settings": settings.recorded(),
+        "memory limit": [repr(plan.layouts), plan.in_memory],
+    }
+    if place.begin(fingerprint) == "finished":
+        return None
+    plan.cluster.check_visible(sources_of(inputs), [place.folder, place.scratch])
+    return Job(settings, plan.cluster, stages, None if plan.in_memory else place.scratch, place)
+
+
+@contextmanager
 def running(
     place: Workspace, inputs: Sequence[Series], settings: Settings, stages: Stages
 ) -> Iterator[tuple[Job, Plan] | None]:
-    """A job that resumes what it can. None if an interrupted one had already been completed."""
-    with connect(settings) as cluster, threadpool_limits(1, "blas"):
+    """`begin` for a fit, on the cluster that the settings ask for."""
+    with connected(settings) as cluster:
         plan = make_plan(inputs, settings, cluster)
-        fingerprint = {
-            "version": __version__,
-            "inputs": [(s.name, s.sources, s.stamps, s.time.days.tolist()) for s in inputs]
-            + [_stamp(place) for place in references(inputs, settings)],
-            "settings": settings.recorded(),
-            "memory limit": [repr(plan.layouts), plan.in_memory],
-        }
-        if place.begin(fingerprint) == "finished":
-            yield None
-            return
-        cluster.check_visible(sources_of(inputs), [place.folder, place.scratch])
-        scratch = None if plan.in_memory else place.scratch
-        yield Job(settings, plan.cluster, stages, scratch, place), plan
+        marks = [_stamp(reference) for reference in references(inputs, settings)]
+        job = begin(place, plan, inputs, settings, stages, marks)
+        yield (job, plan) if job else None

@@ -156,7 +156,7 @@ def require_vacant(output: Location) -> None:
 def require_store(output: Location) -> None:
     if SIGNATURE not in _metadata(output).get("attributes", {}):
         fault = "is not a Zarr store made by xdineof" if output.exists() else "does not exist"
-        raise InputError(f"{output} {fault}; make the store with `xdineof fill` before updating it")
+        raise InputError(f"{output} {fault}; make the store with `xdineof fill` first")
 
 
 def require_replaceable(output: Location) -> None:

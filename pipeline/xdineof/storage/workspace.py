@@ -25,12 +25,16 @@ Mode = Literal["create", "overwrite", "update"]
 _SCRATCH_SEAL = "xdineof.seal"
 
 
+def work_folder(output: Location) -> Location:
+    return output.parent / f"{output.name}.work"
+
+
 class Workspace:
     """Use as `with Workspace.open(...) as ws:`; call `begin`, write `draft`, then publish."""
 
     def __init__(self, output: Location, mode: Mode, scratch: Location | None) -> None:
         self.output = output
-        self.folder = output.parent / f"{output.name}.work"
+        self.folder = work_folder(output)
         self.recovered = False
         """Whether the publication of an earlier run was completed on entry."""
         self._mode = mode

@@ -1,11 +1,14 @@
 """What a store keeps of where its images came from, so that an update can skip unchanged ones."""
 
 import hashlib
+import json
 from datetime import UTC, datetime
 
 import numpy as np
 
 from xdineof.reading import Series
+from xdineof.storage.guard import METADATA
+from xdineof.storage.locations import Location
 
 GROUP = "model/sources"
 """It has an array of digests for each variable, and the time of the fit as an attribute."""
@@ -28,6 +31,10 @@ def as_stamps(numbers: np.ndarray) -> tuple[str, ...]:
 
 def now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def time_of_fit(store: Location) -> str:
+    return str(json.loads((store / GROUP / METADATA).read_bytes())["attributes"]["fitted"])
 
 
 def _digest(stamp: str) -> int:
