@@ -120,6 +120,7 @@ def solve(setup: Setup, problem: Problem, settings: Settings) -> Solution:
     predicted = np.full(len(images), np.nan)
     if rank >= max(len(singular_values), FEWEST_IMAGES - 1):
         options["filter_alpha"] = _strength(setup, problem.times[seen.any(axis=1)])
+        log.info("Fitting once more without the validation points, for the estimates there")
         blind = fill(table.copy(data=hidden), **options, modes=len(singular_values))
         predicted = _layer(blind)[images, pixels]
     withheld = problem.matrix[images, pixels]
