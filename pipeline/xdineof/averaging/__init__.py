@@ -1,0 +1,1 @@
+"""Regional means of a result, with their standard errors."""

@@ -1,0 +1,69 @@
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from xdineof.cli import console
+from xdineof.cli.options import given, with_flags
+
+
+@with_flags(["storage_options", "quiet"])
+def validate(
+    output: Annotated[str, Parameter(help="The Zarr store of a fill.")],
+    reference: Annotated[
+        str,
+        Parameter(help="Points in CSV or NetCDF, or a grid. FILE#NAME picks a column or variable."),
+    ],
+    /,
+    *,
+    var: Annotated[str | None, Parameter(help="The result's variable, if it has several.")] = None,
+    against: Annotated[
+        str | None, Parameter(help="The store of another run, for a skill score and a t-test.")
+    ] = None,
+    json: Annotated[bool, Parameter(help="Print JSON.", show_default=False)] = False,
+    units: Annotated[
+        str | None, Parameter(help="The reference's units, such as K or degC, whatever it says.")
+    ] = None,
+    date_order: Annotated[
+        Literal["dmy", "mdy", "ymd"] | None, Parameter(help="How to read a date like 01/02/03.")
+    ] = None,
+    missing_value: Annotated[
+        list[float] | None, Parameter(help="A value that marks gaps in the reference. Repeatable.")
+    ] = None,
+    level: Annotated[float | None, Parameter(help="The depth to take from NetCDF.")] = None,
+    max_time_gap: Annotated[
+        str | None,
+        Parameter(help="How far a value may be from its image, such as 3h. Default: half a step."),
+    ] = None,
+    max_distance_km: Annotated[
+        float | None,
+        Parameter(help="How far a point may be from its cell's centre. Default for stations: 1."),
+    ] = None,
+    base_error: Annotated[
+        float | None,
+        Parameter(help="The error between satellite and in-situ values. Default: estimated."),
+    ] = None,
+    **flags: Any,
+) -> None:
+    """Score a result against in-situ points or a withheld grid."""
+    console.start(flags.pop("quiet", False))
+    from xdineof.store.contents import as_json
+    from xdineof.validating import job
+    from xdineof.validating.request import Request
+    from xdineof.validating.summary import as_text
+
+    request = Request.parse(
+        {
+            "var": var,
+            "against": against,
+            "units": units,
+            "date_order": date_order,
+            "missing_value": missing_value or (),
+            "level": level,
+            "max_time_gap": max_time_gap,
+            "max_distance_km": max_distance_km,
+            "base_error": base_error,
+            **given(flags),
+        }
+    )
+    found = job.validate(output, reference, request)
+    print(as_json(found) if json else as_text(found))

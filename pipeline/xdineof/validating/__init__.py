@@ -1,0 +1,1 @@
+"""Judging a result by in-situ points or a withheld grid."""
