@@ -102,8 +102,8 @@ def test_totals_and_spreadsheet_errors_are_gaps():
 
 
 def test_too_many_rows_are_refused(monkeypatch):
-    monkeypatch.setattr(csv_points, "MAX_POINTS", 1)
-    with pytest.raises(InputError, match="over 1 rows"):
+    monkeypatch.setattr(csv_points, "MAX_LINES", 1)
+    with pytest.raises(InputError, match="over 1 lines"):
         read(PLAIN + "2020-04-14,35,10,18")
 
 

@@ -12,10 +12,10 @@ from xdineof.reading import calendars
 from xdineof.validating import cells, table
 from xdineof.validating.cells import BadCell, tidy
 from xdineof.validating.names import Heading, choose, plain
-from xdineof.validating.request import GEOGRAPHIC, MAX_POINTS, DateOrder, Points, Request, Wanted
+from xdineof.validating.request import GEOGRAPHIC, DateOrder, Points, Request, Wanted
 
 logger = logging.getLogger(__name__)
-MAX_BYTES = 200_000_000
+MAX_BYTES, MAX_LINES = 200_000_000, 1_000_000
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 _CLOCKS = ("date", "time", *_PARTS)
 _SURFACE_DEPTH = 10
@@ -33,7 +33,10 @@ def read_csv(data: bytes, source: object, wanted: Wanted, request: Request) -> P
         roles = set(map(role, headings))
         return roles >= set(wanted.axes) and bool(roles & {"date", "time", "year"})
 
-    opened = table.open_table(table.decode(data, source), is_header, source)
+    text = table.decode(data, source)
+    if max(map(text.count, "\r\n")) > MAX_LINES:
+        raise InputError(f"{source} has over {MAX_LINES:,} lines; select rows, or use NetCDF")
+    opened = table.open_table(text, is_header, source)
     if opened is None:
         raise InputError(
             f"{source} has no header row that names the time, {' and '.join(wanted.axes)}; "
@@ -99,8 +102,6 @@ def _collect(
                 f"{source}, line {line}: {len(row)} cells under a header of {len(header)}; "
                 "give every row all its cells, and quote those that contain the separator"
             )
-        if len(lines) == MAX_POINTS:
-            raise InputError(f"{source} has over {MAX_POINTS:,} rows; select some")
         lines.append(line)
         own = {key: tidy(text) for key, text in own.items()}
         # A row without a value or a time is only counted, so what else it holds cannot matter.
