@@ -48,7 +48,7 @@ class Refit(Model):
 class _Document(Settings):
     inputs: tuple[str, ...] = ()
     output: str
-    refit: Refit = Field(default_factory=Refit)
+    refit: Refit = Refit.parse({})
 
     @field_validator("inputs", mode="before")
     @classmethod

@@ -1,5 +1,6 @@
 """Zarr stores whose requests ride out passing errors, on the client as on workers."""
 
+from collections.abc import AsyncIterator
 from typing import Any
 
 from zarr.abc.store import Store
@@ -20,6 +21,15 @@ class _Patient(Store):
 
     async def delete(self, key: str) -> None:
         await retrying_async(super().delete, key)  # type: ignore[safe-super]
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        listing = super().list_dir  # type: ignore[safe-super]
+
+        async def names() -> list[str]:
+            return [name async for name in listing(prefix)]
+
+        for name in await retrying_async(names):
+            yield name
 
 
 class PatientLocalStore(_Patient, LocalStore):

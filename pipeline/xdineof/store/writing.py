@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import BloscCodec
 
 from xdineof.execution import trees
 from xdineof.execution.job import Array, Job
@@ -16,7 +17,6 @@ from xdineof.reading import TimeAxis
 from xdineof.stages.fields import Field
 from xdineof.stages.regions import Region, regions
 from xdineof.storage.locations import Location
-from xdineof.storage.retry import retrying
 from xdineof.store import cf, stamps
 from xdineof.store.contents import Contents, Part
 from xdineof.store.frame import Orientation
@@ -67,7 +67,7 @@ class Writer:
             chunks=tuple(max(size, 1) for size in chunks),
             dtype=str if kind == "O" else dtype,
             fill_value=np.nan if kind == "f" else None,
-            compressors=zarr.codecs.BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+            compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
             dimension_names=dims,
             attributes=dict(attrs),
             # An update must replace the chunks that it empties.
@@ -154,7 +154,7 @@ class Writer:
     def finish(self, attrs: Mapping[str, Any]) -> None:
         self.group("", attrs)
         with quiet_zarr():
-            retrying(zarr.consolidate_metadata, self.draft.zarr_store())
+            zarr.consolidate_metadata(self.draft.zarr_store())
 
 
 def _write_block(renderer: Renderer, arrays: dict[str, zarr.Array], region: Region) -> None:

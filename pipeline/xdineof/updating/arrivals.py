@@ -36,7 +36,7 @@ def open_arrivals(
             groups.setdefault((own, variable.skip_bad_files), []).append(variable)
     if not groups:
         raise InputError("no input was given; name files, folders, globs or URLs")
-    found = {}
+    found: dict[str, Series] = {}
     for (own, skip), group in groups.items():
         sources = discover(own, options)
         if len(group) > 1:
