@@ -8,7 +8,7 @@ No step sees the values at the validation points. They come in only when the mod
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -98,12 +98,6 @@ class _Backgrounds:
         return LowRankVariance(source.patterns, source.estimate[1])
 
 
-def _one_branch(
-    model: LocalModel, background: Field, values: Field, precision: Field, tile: Tile
-) -> Iterator[np.ndarray]:
-    yield tile.read(background) + model.on_tile(values - background, precision, tile)
-
-
 def _small_scales(parts: list[tuple[Branch, Field]], precision: Field, tile: Tile) -> np.ndarray:
     return np.sum(
         [
@@ -136,11 +130,8 @@ class _Contest:
             relative, _ = means.relative_variance(job, training, training.anomaly - background)
             spread = means.shared(job, training, relative**SPREAD_EXPONENT)
         model = local.calibrate(job, training, training.anomaly - background, spread)
-        points = self.probe(
-            partial(_one_branch, model, background, training.anomaly, training.precision)
-        )
         self.branches.append(Branch(name, modes, model))
-        self.misses.append(points.fields[0] - points.values)
+        self.misses.append(model.misses(self.probe, training, background))
 
     def enter_eofs(self, name: str, found: _Patterns) -> None:
         self.backgrounds.eofs[name] = found

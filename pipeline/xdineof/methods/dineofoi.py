@@ -9,6 +9,7 @@ import numpy as np
 from xdineof.execution.job import Job
 from xdineof.methods import reduced
 from xdineof.methods.outcome import Analysis, Diagnostics
+from xdineof.methods.reduced import Fitting
 from xdineof.methods.reduced_model import ReducedModel
 from xdineof.stages import error_map, local, patterns
 from xdineof.stages.error_map import ErrorModel
@@ -158,9 +159,58 @@ def _read(field: Field, tile: Tile) -> Iterator[np.ndarray]:
     yield tile.read(field)
 
 
+def _fewer_modes(fitting: Fitting) -> Fitting:
+    """Drop the modes that hold what the local OI can tell better.
+
+    DINEOF spends its later modes on small scales, which leaves K2 little to correct. Validation
+    tries the leading ones alone, each with local OI of their residuals.
+    """
+    job, matrix, fit = fitting.job, fitting.matrix, fitting.source.fit
+    counts = sorted({*(2**power for power in range(6) if 2**power < fit.modes), fit.modes})
+    if len(counts) == 1:
+        return fitting
+    whole = fitting.extend(fitting.calibrate().model, training=True)
+    squares = np.zeros(len(counts))
+    for index, member in matrix.primaries():
+        probe, training = Probe(job, member.record), member.record.training()
+        for place, modes in enumerate(counts):
+            background = LowRank(
+                whole.model.bases[index].patterns, whole.estimate[0][member.columns, :modes]
+            )
+            model = local.calibrate(job, training, training.anomaly - background)
+            squares[place] += np.sum(model.misses(probe, training, background) ** 2)
+    modes = counts[int(np.argmin(squares))]
+    return fitting.with_fit(
+        modes=modes, trial=fit.trial.leading(modes), final=fit.final.leading(modes)
+    )
+
+
+def _calibrate_local(
+    job: Job, probe: Probe, training: Record, background: Field
+) -> tuple[LocalModel, dict]:
+    """Appendix D's single Gaussian, unless a sum of scales does better on the validation points."""
+    residual = training.anomaly - background
+    single, several = (
+        local.calibrate(job, training, residual, one_scale=one) for one in (True, False)
+    )
+    best = single
+    if not local.is_set(job.settings):
+        best = min(
+            single,
+            several,
+            key=lambda model: np.sum(model.misses(probe, training, background) ** 2),
+        )
+    return best, single.describe() | {
+        "used": "this Gaussian" if best is single else "a sum of scales"
+    }
+
+
 def fit(job: Job, matrix: Matrix) -> tuple[CombinedModel, list[Analysis], Diagnostics]:
     """The whole analysis runs twice: without the validation points, to calibrate, and with them."""
     fitting = reduced.prepare(job, matrix)
+    if job.settings.combination == "optimal" and not job.settings.modes:
+        with job.stage("validate"):
+            fitting = _fewer_modes(fitting)
     ridges = [
         fitting.regression(fitting.source.fit.final, index).ridge for index, _ in matrix.primaries()
     ]
@@ -175,15 +225,16 @@ def fit(job: Job, matrix: Matrix) -> tuple[CombinedModel, list[Analysis], Diagno
         residuals = (
             Fields([r.anomaly for r in records]) - operators.expand(without.estimate[0])
         ).parts
-        models = [
-            local.calibrate(job, r, residual, one_scale=True)
-            for r, residual in zip(records, residuals, strict=True)
-        ]
-        large, small = operators.scales(models)
+        probes = [Probe(job, member.record) for _, member in matrix.primaries()]
+        backgrounds = operators.expand(without.estimate[0]).parts
+        models, found = zip(
+            *map(partial(_calibrate_local, job), probes, records, backgrounds), strict=True
+        )
+        large, small = operators.scales(list(models))
         errors, scores = [], []
         resolved = _resolved(without.model, matrix, without.estimate)
-        for i, (index, member) in enumerate(matrix.primaries()):
-            probe = Probe(job, member.record)
+        for i, (index, _) in enumerate(matrix.primaries()):
+            probe = probes[i]
             points = probe(partial(_read, large.parts[i] + small.parts[i]))
             misses = points.fields[0] - points.values
             error, score = error_map.calibrate(
@@ -194,10 +245,10 @@ def fit(job: Job, matrix: Matrix) -> tuple[CombinedModel, list[Analysis], Diagno
         del large, small
     with job.stage("per-image OI"):
         final = fitting.extend(trial.model)
-    model = CombinedModel(final.model, ridges, models, errors)
+    model = CombinedModel(final.model, ridges, list(models), errors)
     diagnostics = fitting.diagnose(trial, final)
-    found = {record.name: own.describe() for record, own in zip(records, models, strict=True)}
+    described = {record.name: own for record, own in zip(records, found, strict=True)}
     diagnostics = replace(
-        diagnostics, scores=scores, choices=diagnostics.choices | {"local": found}
+        diagnostics, scores=scores, choices=diagnostics.choices | {"local": described}
     )
     return model, model.analyses(job, matrix, final.estimate), diagnostics

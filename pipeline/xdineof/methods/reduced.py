@@ -51,6 +51,9 @@ class Fitting:
     noise: list[float]
     method: str
 
+    def with_fit(self, **changes: Any) -> "Fitting":
+        return replace(self, source=replace(self.source, fit=replace(self.source.fit, **changes)))
+
     def regression(self, found: Decomposition, index: int) -> Regression:
         """The per-pixel problem that DINEOF converges to, with a prior on each loading."""
         columns = self.source.fit.columns
@@ -113,7 +116,7 @@ class Fitting:
         if not seen.any():
             return 0.0
         projected, damped = (
-            np.mean((score / (information + prior))[seen] ** 2) for prior in (0, 1)
+            np.mean((score[seen] / (information[seen] + prior)) ** 2) for prior in (0, 1)
         )
         return float(np.clip(1 - np.sqrt(projected * damped), 0, 0.5))
 
@@ -291,9 +294,22 @@ def prepare(job: Job, matrix: Matrix) -> Fitting:
     return Fitting(job, matrix, source, noise, job.settings.method)
 
 
+def _widened(fitting: Fitting) -> Fitting:
+    """A prior keeps OI from overfitting, so it can often use more modes than DINEOF could."""
+    most = min(len(fitting.source.fit.trial.gains), fitting.job.settings.max_modes)
+    curve = replace(fitting, method="oi").with_fit(modes=most, curve=[]).calibrate().curve
+    return (
+        fitting.with_fit(modes=int(np.argmin(curve)) + 1, curve=curve)
+        if np.isfinite(curve[0])
+        else fitting
+    )
+
+
 def fit(job: Job, matrix: Matrix) -> tuple[ReducedModel, list[Analysis], Diagnostics]:
-    fitting = prepare(job, matrix)
+    fitting, settings = prepare(job, matrix), job.settings
     with job.stage("calibrate"):
+        if settings.method in ESTIMATORS and settings.eofs == "dineof" and not settings.modes:
+            fitting = _widened(fitting)
         trial = fitting.calibrate()
     with job.stage("per-image OI"):
         final = fitting.extend(trial.model)

@@ -40,6 +40,15 @@ class Decomposition:
     residual: list[float]
     """For each member, the variance that the modes leave unexplained (eq. 15)."""
 
+    def leading(self, modes: int) -> "Decomposition":
+        dropped = [float(np.sum(own[modes:] ** 2) / own.shape[1]) for own in self.loadings]
+        return Decomposition(
+            self.amplitudes[:, :modes],
+            [own[:modes] for own in self.loadings],
+            self.gains[:modes],
+            [left + more for left, more in zip(self.residual, dropped, strict=True)],
+        )
+
 
 @dataclass(frozen=True)
 class Fit:

@@ -13,7 +13,7 @@ from xdineof.stages.geometry import Geometry
 from xdineof.stages.matrix import typical_step
 from xdineof.stages.record import Record
 from xdineof.stages.regions import Region, indices_of
-from xdineof.stages.tiles import Tile
+from xdineof.stages.tiles import Probe, Tile
 from xdineof_tasks import census
 from xdineof_tasks.local import gaussian_fit, solver, variogram
 from xdineof_tasks.local.covariance import Axes, Covariance
@@ -34,6 +34,16 @@ class LocalModel:
         return spread * solver.analyse(
             tile.read(residual) / spread, tile.read(precision), self.covariance, tile.axes
         )
+
+    def misses(self, probe: Probe, training: Record, background: Field) -> np.ndarray:
+        """Of `background` plus the local OI of its residuals, at the validation points."""
+        points = probe(partial(self._corrected, background, training.anomaly, training.precision))
+        return points.fields[0] - points.values
+
+    def _corrected(
+        self, background: Field, values: Field, precision: Field, tile: Tile
+    ) -> list[np.ndarray]:
+        return [tile.read(background) + self.on_tile(values - background, precision, tile)]
 
     def describe(self) -> dict[str, float]:
         """The parameters of a single Gaussian scale."""
@@ -59,7 +69,7 @@ def _measure(values: Field, precision: Field, region: Region, axes: Axes) -> tup
     return [(found.lags, found.steps, found.values, found.counts)], census.moments(kept), relative
 
 
-def _is_set(settings: Settings) -> bool:
+def is_set(settings: Settings) -> bool:
     return bool(settings.length_km or settings.time_scale or settings.snr)
 
 
@@ -80,7 +90,7 @@ def calibrate(
     measured = Variogram.join([Variogram(*part) for part in parts])
     mean_square = max(squares / max(count, 1), 1e-12)
 
-    if one_scale or _is_set(settings):
+    if one_scale or is_set(settings):
         (time, *lengths), snr = gaussian_fit.fit(measured, mean_square)
         time = duration_in_days(settings.time_scale) if settings.time_scale else time
         along_y, along_x = (settings.length_km or length for length in lengths)

@@ -24,6 +24,8 @@ def _along(variogram: Variogram, variance: float, axis: int) -> tuple[float, flo
     if np.count_nonzero(positive) < 2:
         return None
     lag, correlation, counts = lag[positive], correlation[positive], counts[positive]
+    # Short lags decide the analysis.
+    counts = counts / lag
     lengths = np.geomspace(lag[0] / 2, 2 * lag[-1], 100)
     shapes = np.exp(-((lag / lengths[:, None]) ** 2))
     alphas = np.minimum((shapes * counts) @ correlation / (shapes**2 @ counts), MOST_SIGNAL)
