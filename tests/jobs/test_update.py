@@ -218,6 +218,13 @@ def test_only_a_store_can_be_updated(name, message, tmp_path, capsys):
     assert message in capsys.readouterr().err
 
 
+def test_the_store_is_never_its_own_input(fill, update, store, tmp_path, capsys):
+    fill(sea())
+    assert update(tmp_path / "*")["action"] == "unchanged"
+    assert command("update", store, "-o", store) == 2
+    assert "holds the input" in capsys.readouterr().err
+
+
 def test_undated_images_must_come_from_the_first_on(fill, update, store, tmp_path, capsys):
     data = sea().drop_vars("time")
     fill(data[days(0, 60)])
@@ -229,10 +236,7 @@ def test_undated_images_must_come_from_the_first_on(fill, update, store, tmp_pat
 def test_the_stored_end_and_a_lost_mask_do_not_block(fill, update, store, tmp_path):
     data = sea()
     mask = save(
-        (data.lat > 35.2)
-        .astype("i1")
-        .broadcast_like(data.sst[0])
-        .to_dataset(name="sea"),
+        (data.lat > 35.2).astype("i1").broadcast_like(data.sst[0]).to_dataset(name="sea"),
         tmp_path / "mask.nc",
     )
     before = fill(data, "--end", "2020-05-30", "--mask", f"{mask}#sea")

@@ -20,6 +20,7 @@ MAX_DRIFT = 2.0
 
 _URL = re.compile(r"(?:\w+::)*[A-Za-z][A-Za-z0-9+.-]+://")
 _BACKSLASHES = "write paths with / or in 'single quotes'"
+_TYPOGRAPHY = r"[\u00a0\u200b\u202f\u2018-\u201e]"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -47,7 +48,7 @@ class Refit(Model):
 
 class _Document(Settings):
     inputs: tuple[str, ...] = ()
-    output: str
+    output: str = ""
     refit: Refit = Refit.parse({})
 
     @field_validator("inputs", mode="before")
@@ -109,13 +110,18 @@ def _parsed(text: str) -> dict[str, Any]:
         raise InputError("its lists or tables are nested too deeply; flatten them") from None
     except ValueError as error:
         # The line itself is not quoted, since it may hold a credential.
-        escape = re.search("escape|hex value", str(error), re.IGNORECASE)
-        remedy = _BACKSLASHES if escape else 'write lines such as method = "dineof"'
+        remedy = 'write lines such as method = "dineof"'
+        if re.search("escape|hex value", str(error), re.IGNORECASE):
+            remedy = _BACKSLASHES
+        elif re.search(_TYPOGRAPHY, text):
+            remedy += ", with plain spaces and quotes in place of typographic ones"
         raise InputError(f"not valid TOML: {str(error)[:200]}; {remedy}") from None
 
 
 def _recipe(values: dict[str, Any], folder: str) -> Recipe:
     document = _Document.parse(values)
+    if not document.output:
+        raise InputError('no output is named; add a line such as output = "filled.zarr"')
     if not document.inputs and not (
         document.variables and all(variable.inputs for variable in document.variables)
     ):

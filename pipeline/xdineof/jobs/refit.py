@@ -73,7 +73,7 @@ def _completed(new: Series, result: Result, settings: Settings) -> Series:
     only = np.setdiff1d(old.time.days[in_period(old, options)], given)
     fault, moved = arrivals.other_meaning(new, old), arrivals.other_grid(new, old)
     like = new
-    if not moved:
+    if not (moved or fault):
         time = replace(new.time, dim=old.time.dim)
         like = replace(new, dims=old.dims, grid=old.grid, time=time)
     elif (cells := locate(new.grid, old.grid)) and cells[0] == old.grid.dims:

@@ -17,8 +17,9 @@ from xdineof.jobs.session import Report
 from xdineof.methods.model import Model
 from xdineof.settings import Execution, Settings
 from xdineof.stages.plan import make_plan
+from xdineof.storage import guard
 from xdineof.storage.locations import Location
-from xdineof.storage.workspace import Workspace
+from xdineof.storage.workspace import Workspace, work_folder
 from xdineof.store.contents import as_json, inputs_attr
 from xdineof.store.result import Result
 from xdineof.updating import arrivals, drift, windows
@@ -62,7 +63,8 @@ def require_zarr(target: Location) -> None:
     if target.name.lower().endswith(NETCDF_SUFFIXES):
         raise InputError(
             f"{target} is a NetCDF output, which keeps no model and cannot be updated; fill a "
-            "Zarr store such as out.zarr, or replace the file with --overwrite"
+            "Zarr store such as out.zarr, or replace the file with --overwrite (in a recipe, "
+            "overwrite = true)"
         )
 
 
@@ -77,7 +79,7 @@ def bring_up_to_date(
     """The store is opened only under its lock, so its settings are asked for then."""
     require_zarr(target)
     report = Report(str(target), "unchanged", stage_seconds=stages.seconds)
-    with session.workspace(target, "update", inputs, options) as place:
+    with session.workspace(target, "update", [], options) as place:
         with stages.stage("open"):
             result = Result.open(place.output)
             settings, upkeep = settings_of(result), drift.Upkeep.of(result)
@@ -106,6 +108,9 @@ def describe(upkeep: drift.Upkeep, max_drift: float) -> dict[str, Any]:
 def _open(inputs: Sequence[str], result: Result, settings: Settings) -> list[Changes]:
     stored = {name: StoredVariable.of(result, name) for name in result.names}
     arrived = arrivals.open_arrivals(inputs, list(map(settings.variable, stored)), settings)
+    # The sources, not the patterns: a glob may match the store, which is then passed over.
+    sources = session.sources_of(list(arrived.values()))
+    guard.require_no_input_in([result.location, work_folder(result.location)], sources)
     for name, new in arrived.items():
         old = stored[name].series
         if fault := arrivals.other_grid(new, old) or arrivals.other_meaning(new, old):
