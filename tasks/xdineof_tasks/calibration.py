@@ -3,6 +3,7 @@
 import numpy as np
 
 BINS = 10
+ITERATIONS = 300
 
 
 def variance_weights(
@@ -10,18 +11,20 @@ def variance_weights(
 ) -> np.ndarray:
     """The likeliest weights >= 0 for misses of variance `known + weights @ terms`.
 
-    The multiplicative update never lowers the Gaussian likelihood.
+    This is the multiplicative update of non-negative factorisation under a Gaussian likelihood.
     """
-    squares = misses.astype(float) ** 2
-    size = terms.mean(axis=1, dtype=float) + 1e-30
-    scaled = terms / size[:, None]
-    weights = np.full(len(terms), squares.mean() / len(terms) + 1e-12)
-    for _ in range(100 * len(terms)):
-        inverse = 1 / (known + weights @ scaled + 1e-12)
-        ratio = (scaled @ (squares * inverse**2)) / (scaled @ inverse + 1e-30)
+    unit = float(np.mean(misses.astype(float) ** 2)) + 1e-20
+    size = (terms.mean(axis=1, dtype=float) + 1e-30) / unit
+    scaled = (terms / (size * unit)[:, None]).astype(np.float32)
+    squares, floor = (misses**2 / unit).astype(np.float32), np.float32(known / unit + 1e-6)
+    weights = np.full(len(terms), 1 / len(terms))
+    for _ in range(ITERATIONS):
+        inverse = 1 / (floor + weights.astype(np.float32) @ scaled)
+        wanted, given = (scaled @ np.stack([squares * inverse**2, inverse], axis=1)).T
+        ratio = wanted / (given + 1e-30)
         if np.sum(weights * abs(ratio - 1)) < 1e-4 * weights.sum():
             break
-        weights *= np.sqrt(ratio)
+        weights = np.maximum(weights * ratio, 1e-12)
     return weights / size
 
 

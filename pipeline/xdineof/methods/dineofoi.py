@@ -49,7 +49,7 @@ class _Operators:
 
     @property
     def records(self) -> list[Record]:
-        return [member.record for _, member in self.matrix.primaries()]
+        return self.matrix.records
 
     def observed(self, fields: Fields) -> list[Field]:
         return [
@@ -135,13 +135,16 @@ class CombinedModel:
         operators = _Operators(job, matrix, self.eofs, estimate[0], self.ridges)
         with job.stage("local OI"):
             large, small = operators.scales(self.locals)
-        resolved = _resolved(self.eofs, matrix, estimate)
+        coarse, resolved = (
+            operators.expand(estimate[0]).parts,
+            _resolved(self.eofs, matrix, estimate),
+        )
         with job.stage("error maps"):
             return [
                 Analysis(
                     large.parts[i],
                     small.parts[i],
-                    error.variance(job, record, resolved[i]),
+                    error.variance(job, record, coarse[i], resolved[i]),
                     error.noise,
                 )
                 for i, (record, error) in enumerate(
@@ -222,10 +225,7 @@ def fit(job: Job, matrix: Matrix) -> tuple[CombinedModel, list[Analysis], Diagno
         )
         operators = _Operators(job, training, without.model, without.estimate[0], ridges)
         records = operators.records
-        residuals = (
-            Fields([r.anomaly for r in records]) - operators.expand(without.estimate[0])
-        ).parts
-        probes = [Probe(job, member.record) for _, member in matrix.primaries()]
+        probes = [Probe(job, record) for record in matrix.records]
         backgrounds = operators.expand(without.estimate[0]).parts
         models, found = zip(
             *map(partial(_calibrate_local, job), probes, records, backgrounds), strict=True
@@ -238,7 +238,7 @@ def fit(job: Job, matrix: Matrix) -> tuple[CombinedModel, list[Analysis], Diagno
             points = probe(partial(_read, large.parts[i] + small.parts[i]))
             misses = points.fields[0] - points.values
             error, score = error_map.calibrate(
-                job, records[i], probe, residuals[i], resolved[i], fitting.noise[index], misses
+                job, records[i], probe, backgrounds[i], resolved[i], fitting.noise[index], misses
             )
             errors.append(error)
             scores.append(score)

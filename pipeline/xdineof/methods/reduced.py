@@ -283,8 +283,7 @@ def _some_columns(panel: Panel, columns: np.ndarray) -> Panel:
 
 def prepare(job: Job, matrix: Matrix) -> Fitting:
     """Find the EOFs of the sample."""
-    measured = {m.record.name: windows.noise_variance(job, m.record) for _, m in matrix.primaries()}
-    noise = [measured[member.record.name] for member in matrix.members]
+    noise = matrix.per_member([windows.noise_variance(job, record) for record in matrix.records])
     source = sources.find(job, matrix, noise)
     limits = source.fit.final.residual
     noise = [

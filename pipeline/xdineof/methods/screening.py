@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from xdineof.execution.job import Array, Job
-from xdineof.methods.backgrounds import Means
+from xdineof.methods.mean_background import SMOOTH, Means
 from xdineof.stages import local, windows
 from xdineof.stages.fields import Apply, Field, Static, Stored
 from xdineof.stages.local import LocalModel
@@ -70,13 +70,13 @@ class Screen:
 
     def apply(self, job: Job, record: Record) -> tuple[Record, int]:
         """The record with its outliers marked, and their number."""
-        anomaly = record.anomaly - self.means.fields(job, record, self.step)["smooth means"]
+        anomaly = record.anomaly - self.means.fields(job, record, self.step)[SMOOTH]
         return self._mark(job, record, self._evidence(job, record, anomaly))
 
 
 def fit(job: Job, record: Record) -> tuple[Screen, Record, int]:
     means, step = Means.fit(job, record), typical_step(record.days)
-    anomaly = record.anomaly - means.fields(job, record, step)["smooth means"]
+    anomaly = record.anomaly - means.fields(job, record, step)[SMOOTH]
     screen = Screen(means, step, local.calibrate(job, record, anomaly), np.zeros(2))
     evidence = screen._evidence(job, record, anomaly)
     samples = job.map(

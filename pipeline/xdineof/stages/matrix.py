@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from xdineof.settings import duration_in_days
 from xdineof.stages.fields import Constant, Field, Reindexed, without
 from xdineof.stages.record import Record
 from xdineof.stages.regions import Region, Shape, regions
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,13 +100,21 @@ class Matrix:
                 members.append(Member(record, images, number == 0))
         return cls(days, members)
 
+    @property
+    def records(self) -> list[Record]:
+        """Each variable once."""
+        return [member.record for member in self.members if member.primary]
+
     def panels(self) -> list[Panel]:
         return [member.panel() for member in self.members]
 
     def panels_of(self, fields: Sequence[Field]) -> list[Panel]:
         """Of other values, given for each variable in turn."""
-        by_name = dict(zip((m.record.name for _, m in self.primaries()), fields, strict=True))
-        return [member.panel(by_name[member.record.name]) for member in self.members]
+        return list(map(Member.panel, self.members, self.per_member(fields)))
+
+    def per_member(self, per_variable: Sequence[T]) -> list[T]:
+        by_name = dict(zip((record.name for record in self.records), per_variable, strict=True))
+        return [by_name[member.record.name] for member in self.members]
 
     def primaries(self) -> list[tuple[int, Member]]:
         return [(index, member) for index, member in enumerate(self.members) if member.primary]

@@ -15,10 +15,13 @@ from xdineof_tasks.local.spectrum import along_space, along_time
 
 LENGTHS = (0.7, 1.5, 3.0, 6.0, 12.0, 24.0)
 """In pixels."""
-TIMES = (0.0, 0.7, 3.0)
-"""In time steps."""
+TIMES = (0.0, 0.7, 3.0, 12.0)
+"""In time steps. Stored models rely on both lists."""
 SCALES = [(length, time) for length in LENGTHS for time in TIMES]
 FAR = SCALES.index((12.0, 3.0))
+UNREST_DETAIL, UNREST_LENGTH, UNREST_TIME = 8.0, 10.0, 1.0
+UNREST_PRIOR, UNREST_SHARE = 10, 0.5
+"""Ten observations' worth of belief that half of the variance lies in such detail."""
 
 
 def _kernel(positions: np.ndarray, scale: float, exponent: float) -> np.ndarray:
@@ -42,3 +45,26 @@ def emptiness(
         # Neighbours repeat one another, so a wider scale takes more of them.
         enough = np.float32(0.3 * np.sqrt(np.pi * length**2 * (1 + 2 * time)))
         yield enough / (enough + np.maximum(near - weights, 0))
+
+
+def unrest(
+    residual: np.ndarray, usual: np.ndarray, axes: Axes, pixel: float, step: float
+) -> np.ndarray:
+    """How lively the small scales are near each cell just now, relative to a `usual` variance.
+
+    `residual` has NaN in its gaps. Without data nearby the answer is one.
+    """
+
+    def near(cube: np.ndarray, length: float) -> np.ndarray:
+        return along_space(cube, *(_kernel(axis, length * pixel, 2) for axis in (axes.y, axes.x)))
+
+    seen = (~np.isnan(residual)).astype(np.float32)
+    known = np.nan_to_num(residual)
+    detail = (
+        known - near(known, UNREST_DETAIL) / (near(seen, UNREST_DETAIL) + np.float32(0.3))
+    ) * seen
+    in_time = _kernel(axes.days, UNREST_TIME * step, 1)
+    energy, count = (
+        along_time(near(cube, UNREST_LENGTH), in_time) for cube in (detail**2 / usual, seen)
+    )
+    return (energy + UNREST_PRIOR * UNREST_SHARE) / ((count + UNREST_PRIOR) * UNREST_SHARE)
