@@ -21,6 +21,8 @@ from archives import (
     summary_of,
 )
 
+from xdineof.simulation import cloudy_sea
+
 
 @pytest.fixture
 def store(tmp_path):
@@ -304,6 +306,13 @@ def test_drift_accumulates_and_tells_a_changed_regime(fill, update, store, capsy
     assert third["refit_advised"] and "drifted" in capsys.readouterr().err
     kept = json.loads(load(store).attrs["upkeep"])
     assert kept["drift"] == third["drift"] and kept["fitted"] <= kept["updated"]
+
+
+def test_auto_drifts_when_the_sea_gets_rougher(update, store, tmp_path):
+    first = save(sea()[days(0, 58)], tmp_path / "first.nc")
+    assert command("fill", first, "-o", store, "--max-modes", "4") == 0
+    rough = cloudy_sea((70, 16, 20), cover=0.4, eddies=2, noise=0.4)[["sst"]]
+    assert update(rough[days(58)])["refit_advised"]
 
 
 def test_a_constant_that_begins_to_vary_needs_a_refit(fill, update):
