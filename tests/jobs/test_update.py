@@ -20,7 +20,6 @@ from archives import (
     snapshot,
     summary_of,
 )
-
 from xdineof.simulation import cloudy_sea
 
 
