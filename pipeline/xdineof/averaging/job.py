@@ -1,6 +1,5 @@
 """Average a result over a selection, and write the series where it may go."""
 
-import contextlib
 from collections.abc import Sequence
 
 from xdineof.averaging import forms
@@ -8,9 +7,8 @@ from xdineof.averaging.regional import regional_mean
 from xdineof.averaging.selection import Selection
 from xdineof.errors import InputError
 from xdineof.settings import Execution
-from xdineof.storage import guard
+from xdineof.storage import guard, side_outputs
 from xdineof.storage.locations import Location
-from xdineof.storage.retry import retrying
 from xdineof.store.result import Result
 from xdineof.validating.filled import Filled
 
@@ -28,8 +26,8 @@ def average(
     runs = [Filled.open(result, name) for name in dict.fromkeys(names or result.names)]
     targets = [Location.parse(output, options) for output in outputs]
     for target in targets:
-        with guard.explained(target):
-            _require_free(target, result, selection, overwrite)
+        foreign = side_outputs.unless(_form(target).recognise)
+        side_outputs.require_free(target, _inputs(result, selection), foreign, overwrite)
         if _form(target) is forms.FORMS["png"] and len(runs) > forms.MOST_PANELS:
             raise InputError(f"a plot shows at most {forms.MOST_PANELS} variables; use --var")
     weights = [selection.weights(run.grid, options) for run in runs]
@@ -56,34 +54,10 @@ def _form(target: Location) -> forms.Form:
     return forms.FORMS[suffix]
 
 
-def _require_free(target: Location, result: Result, selection: Selection, overwrite: bool) -> None:
-    form = _form(target)
-    guard.require_writable_kind(target)
-    place, settings = guard.resolved(target), result.settings
-    named = [(v.mask, v.validation, v.climatology) for v in (settings, *settings.variables)]
-    references = [
-        text for own in (*named, [selection.mask]) for text in own if text and "#" in text
-    ]
-    guard.require_no_input_in([place], [*result.parsed("inputs"), *references])
-    if guard.contains(guard.resolved(result.location), place) or _in_a_store(place):
-        raise InputError(f"{target} lies inside a Zarr store; give -o a place outside it")
-    kind = target.kind()
-    if kind == "directory":
-        raise InputError(f"{target} is a folder; give -o the name of a file")
-    if kind and not overwrite:
-        with retrying(target.fs.open, target.path, "rb") as file:
-            if not form.recognise(file):
-                raise InputError(
-                    f"{target} exists and is not a series from xdineof average; pass --overwrite "
-                    "to replace it, or give another -o"
-                )
-
-
-def _in_a_store(place: Location) -> bool:
-    while "/" in str(place).rpartition("://")[2].strip("/"):
-        place = place.parent
-        # Credentials may reach the output's folder, but not those above it.
-        with contextlib.suppress(PermissionError):
-            if any((place / name).exists() for name in (guard.METADATA, ".zgroup")):
-                return True
-    return False
+def _inputs(result: Result, selection: Selection) -> list[str]:
+    """Every file that the fill or the selection read."""
+    settings = result.settings
+    named = [selection.mask]
+    for own in (settings, *settings.variables):
+        named += [own.mask, own.validation, own.climatology]
+    return [*result.parsed("inputs"), *(text for text in named if text and "#" in text)]

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import IO, cast
 from uuid import uuid4
@@ -15,6 +16,8 @@ from xdineof.classic.reference import Reference
 from xdineof.classic.solving import Solution
 from xdineof.errors import InputError
 from xdineof.reading.fields import BadFile
+from xdineof.storage import side_outputs
+from xdineof.storage.locations import Location
 
 _VARIABLE_NAME = re.compile(r"\w[^/\ud800-\udfff]{0,255}(?<!\s)")
 
@@ -39,31 +42,15 @@ def check(outputs: Sequence[Output], inputs: Sequence[Reference], overwrite: boo
             raise InputError(f"the outputs {other} and {target} would collide; rename one")
     files = _by_file(outputs)
     for path, members in files.items():
-        try:
-            if any(folder in files for folder in path.parents):
-                raise InputError(f"{path} would be inside another output; rename one")
-            _check_place(path)
-            if path.exists() and (taken := _foreign(path, members)) and not overwrite:
-                raise InputError(
-                    f"{taken} exists and is not an earlier output; rename the output, or give "
-                    "--overwrite"
-                )
-        except OSError as error:
-            raise InputError(f"cannot write {path} ({error.strerror}); rename it") from None
+        if any(folder in files for folder in path.parents):
+            raise InputError(f"{path} would be inside another output; rename one")
+        # Inputs were compared above, by variable, since a result may join an input's file.
+        side_outputs.require_free(Location(str(path)), (), partial(_foreign, members), overwrite)
 
 
-def _check_place(path: Path) -> None:
-    folder = next(parent for parent in path.parents if parent.exists())
-    if any((p / name).exists() for p in path.parents for name in ("zarr.json", ".zgroup")):
-        raise InputError(f"{path} is inside a Zarr store; name another folder")
-    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
-        raise InputError(f"cannot write in {folder}; name a folder that you may write to")
-    if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
-        raise InputError(f"{path} is not a file that you may write to; name another")
-
-
-def _foreign(path: Path, members: Sequence[Output]) -> str | None:
+def _foreign(members: Sequence[Output], file: Location) -> str | None:
     """What would be replaced although it does not look like an output of either program."""
+    path = Path(file.path)
     if names := [member.target.variable for member in members if member.target.variable]:
         try:
             # The NetCDF library would read the lost end of a truncated file as zeros.

@@ -127,7 +127,7 @@ def _alike(parts: Sequence[Part], settings: Variable) -> tuple[list[Part], dict[
     levels = {own: ", ".join(f"{level:.5g}" for level in own.levels) for own in counts}
     level = Counter(levels[part.grid] for part in on_grid).most_common(1)[0][0]
     spelt = {part: text_of(part.attrs, "units") for part in on_grid}
-    known = Counter(_units(text) for text in spelt.values() if text)
+    known = Counter(unit_spelling(text) for text in spelt.values() if text)
     units = known.most_common(1)[0][0] if known else ""
 
     def fault(part: Part) -> str | None:
@@ -141,8 +141,8 @@ def _alike(parts: Sequence[Part], settings: Variable) -> tuple[list[Part], dict[
             return f"is on another grid than {on_grid[0].source} ({detail})"
         if level and levels[part.grid] and levels[part.grid] != level:
             return f"is at level {levels[part.grid]}, where the others are at {level}"
-        if spelt[part] and _units(spelt[part]) != units:
-            theirs = next(p.attrs["units"] for p in on_grid if _units(spelt[p]) == units)
+        if spelt[part] and unit_spelling(spelt[part]) != units:
+            theirs = next(p.attrs["units"] for p in on_grid if unit_spelling(spelt[p]) == units)
             return f"has {settings.name} in {part.attrs['units']}, where the others have {theirs}"
         return None
 
@@ -155,11 +155,14 @@ def _alike(parts: Sequence[Part], settings: Variable) -> tuple[list[Part], dict[
 
 
 @cache
-def _units(text: str) -> str:
+def unit_spelling(text: str) -> str:
     """One spelling for the usual variants, such as mg/m^3 and mg m-3."""
     for pattern, replacement in _SPELLINGS:
         text = re.sub(pattern, replacement, text)
     return text
+
+
+_units = unit_spelling
 
 
 def _stamps(parts: Sequence[Part], images: Images) -> tuple[str, ...]:

@@ -2,13 +2,13 @@
 
 import logging
 from collections.abc import Sequence
+from typing import IO
 
 from xdineof.errors import InputError
 from xdineof.reporting import page
 from xdineof.settings import Execution
-from xdineof.storage import guard
+from xdineof.storage import guard, side_outputs
 from xdineof.storage.locations import Location
-from xdineof.storage.retry import retrying
 from xdineof.store.result import Result
 
 logger = logging.getLogger(__name__)
@@ -31,8 +31,10 @@ def write_report(
     target = source.parent / f"{source.name.removesuffix('.zarr')}.html"
     if output is not None:
         target = Location.parse(output, settings.storage_options)
-    with guard.explained(target):
-        _require_free(target, result, overwrite)
+    if not target.name.lower().endswith((".html", ".htm")):
+        raise InputError(f"{target} is no name for a page; give -o a file that ends in .html")
+    foreign = side_outputs.unless(_is_report)
+    side_outputs.require_free(target, result.parsed("inputs"), foreign, overwrite)
     text = page.render(result, chosen, settings)
     with guard.explained(target):
         target.write_bytes(text.encode(errors="replace"))
@@ -53,22 +55,5 @@ def _chosen(result: Result, names: Sequence[str]) -> list[str]:
     return chosen[:MOST_VARIABLES]
 
 
-def _require_free(target: Location, result: Result, overwrite: bool) -> None:
-    guard.require_writable_kind(target)
-    if not target.name.lower().endswith((".html", ".htm")) or target.kind() == "directory":
-        raise InputError(f"{target} is no name for a page; give -o a file that ends in .html")
-    guard.require_no_input_in([guard.resolved(target)], result.parsed("inputs"))
-    folder = guard.resolved(target).parent
-    inside = guard.contains(guard.resolved(result.location), folder)
-    while not inside and folder.is_local and folder != folder.parent:
-        inside = any((folder / name).exists() for name in (guard.METADATA, ".zgroup"))
-        folder = folder.parent
-    if inside:
-        raise InputError(f"{target} lies inside a Zarr store; give -o a place outside it")
-    if target.exists() and not overwrite:
-        start = retrying(target.fs.cat_file, target.path, start=0, end=512)
-        if page.SIGNATURE.encode() not in start:
-            raise InputError(
-                f"{target} exists and is not an xdineof report; pass --overwrite to replace it, "
-                "or give another -o"
-            )
+def _is_report(file: IO[bytes]) -> bool:
+    return page.SIGNATURE.encode() in file.read(512)

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from xdineof.errors import InputError
-from xdineof.reading.assembly import _units as spelling
+from xdineof.reading.assembly import unit_spelling
 
 logger = logging.getLogger(__name__)
 ZERO_CELSIUS = 273.15
@@ -43,7 +43,7 @@ def conversion(theirs: str, ours: str, whose: str) -> tuple[float, float]:
 
 def _spelt(units: str) -> str:
     text = re.sub(r"^[uµμ]g[ /]l(-1)?$", "mg m-3", units.lower().replace("³", "3"))
-    return spelling(text)
+    return unit_spelling(text)
 
 
 def check_offset(analysis: float, other: float, whose: str, remedy: str) -> None:
