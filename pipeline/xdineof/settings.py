@@ -113,7 +113,7 @@ class Reading(Model):
     """What to do with several images of one time."""
     skip_bad_files: bool = False
     """Leave out corrupt or mismatched files, naming each."""
-    min_quality: int = Field(4, ge=0, le=5)
+    min_quality: int = Field(default=4, ge=0, le=5)
     """The lowest GHRSST quality_level to accept."""
     sses_bias: bool = False
     """Subtract the GHRSST sses_bias."""
@@ -139,17 +139,17 @@ class Variable(Reading):
     inputs: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
     """Its own files, folders, globs or URLs."""
     lags: Annotated[tuple[int | Duration, ...], BeforeValidator(_listed)] = Field(
-        (0,), min_length=1, max_length=32
+        default=(0,), min_length=1, max_length=32
     )
     """Shifts in images or as durations. With a lag of -1, time t sees the image before it."""
-    scale: float | None = Field(None, gt=0)
+    scale: float | None = Field(default=None, gt=0)
     """What its anomalies are divided by. Default: their standard deviation."""
 
 
 class Execution(Model):
     """Where and how a job runs. None of this changes the values beyond solver tolerance."""
 
-    workers: int | None = Field(None, ge=1, le=1024)
+    workers: int | None = Field(default=None, ge=1, le=1024)
     """Start a local cluster of this many single-threaded workers. Default: threads."""
     scheduler: str | None = None
     """Join the Dask scheduler at this address."""
@@ -157,7 +157,7 @@ class Execution(Model):
     """Memory per worker, such as 4GB. On threads, for the whole process."""
     scratch: str | None = None
     """A folder or URL for staged data, removed afterwards. Default: beside the output."""
-    storage_options: dict[str, Any] = Field({}, repr=False)
+    storage_options: dict[str, Any] = Field(default={}, repr=False)
     """Options for fsspec, as JSON on the command line. Never recorded."""
     summary: str | None = None
     """Write a JSON summary of the run, with stage timings, to this file or URL."""
@@ -180,41 +180,41 @@ class Settings(Execution, Reading):
     """Variables with their own inputs, masks, lags and so on, in place of var."""
     method: Method = "auto"
     """How to fill the gaps."""
-    modes: int | None = Field(None, ge=1, le=MAX_MODES)
+    modes: int | None = Field(default=None, ge=1, le=MAX_MODES)
     """Use exactly this many EOFs. Default: validation chooses."""
-    max_modes: int = Field(40, ge=1, le=MAX_MODES)
+    max_modes: int = Field(default=40, ge=1, le=MAX_MODES)
     """The most EOFs that validation may choose."""
-    filter_alpha: float | None = Field(None, ge=0)
+    filter_alpha: float | None = Field(default=None, ge=0)
     """Strength of DINEOF's temporal filter, in median time steps squared. Default: validated."""
-    filter_steps: int = Field(3, ge=1, le=1000)
+    filter_steps: int = Field(default=3, ge=1, le=1000)
     """Diffusion steps of the temporal filter."""
-    tolerance: float = Field(1e-3, gt=0)
+    tolerance: float = Field(default=1e-3, gt=0)
     """DINEOF stops when the gaps change by less than this share of the standard deviation."""
-    max_iterations: int = Field(300, ge=1)
+    max_iterations: int = Field(default=300, ge=1)
     """The most DINEOF iterations for each number of modes."""
-    fit_pixels: int | None = Field(None, ge=100)
+    fit_pixels: int | None = Field(default=None, ge=100)
     """How many pixels the temporal modes are fitted on. Default: 4,096 to 50,000, by size."""
-    min_coverage: float = Field(0.05, ge=0, le=1)
+    min_coverage: float = Field(default=0.05, ge=0, le=1)
     """Images and pixels with a smaller observed share stay out of the EOF fit."""
-    seed: int = Field(0, ge=0, lt=2**32)
+    seed: int = Field(default=0, ge=0, lt=2**32)
     """The seed of every random choice."""
     eofs: str = "dineof"
     """For projection, oi, kalman and smoother: dineof, pairwise, or the store of another run."""
     eof_period: tuple[Date, Date] | None = None
     """Fit the EOFs on this well-observed period only: START END, as ISO dates."""
-    beta: float | None = Field(None, ge=0, lt=1)
+    beta: float | None = Field(default=None, ge=0, lt=1)
     """The share of variance spread evenly over all modes. Default: tuned."""
-    length_km: float | None = Field(None, gt=0)
+    length_km: float | None = Field(default=None, gt=0)
     """Correlation length of the local OI; in pixels without coordinates. Default: calibrated."""
     time_scale: Duration | None = None
     """Correlation time of the local OI, such as 6h or 2d. Default: calibrated."""
-    snr: float | None = Field(None, gt=0)
+    snr: float | None = Field(default=None, gt=0)
     """Signal-to-noise variance ratio of the local OI. Default: calibrated."""
-    tile_size: int | None = Field(None, ge=8)
+    tile_size: int | None = Field(default=None, ge=8)
     """The side of the local OI's tiles in pixels, without halos. Default: 128, memory allowing."""
     combination: Literal["optimal", "simple"] = "optimal"
     """For dineofoi: the iterated combination, or simply DINEOF plus local OI of its residuals."""
-    iterations: int = Field(1, ge=0, le=100)
+    iterations: int = Field(default=1, ge=0, le=100)
     """For dineofoi: iterations of the optimal combination."""
     write_scales: bool = False
     """Also write NAME_large_scale and NAME_small_scale."""

@@ -9,7 +9,7 @@ SIMULATED = "simulated by xdineof"
 def _smooth(
     rng: np.random.Generator, shape: tuple[int, ...], length: float, memory: float = 0.0
 ) -> np.ndarray:
-    """Unit-variance noise, smooth over `length` pixels, with correlation `memory` between images."""
+    """Unit-variance noise, smooth over `length` pixels, correlated by `memory` between images."""
     _, rows, columns = shape
     padded = (rows + int(3 * length) + 1, columns + int(3 * length) + 1)
     squared = np.add.outer(np.fft.fftfreq(padded[0]) ** 2, np.fft.rfftfreq(padded[1]) ** 2)

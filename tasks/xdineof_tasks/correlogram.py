@@ -49,10 +49,11 @@ def fit(
     shapes = np.exp(-((distance / scale / LENGTHS[:, None]) ** 2))
     # A mean is decided by the correlation times the area, so distant bins must fit too.
     weight = distance / scale
-    shares = np.full(len(LENGTHS), 0.1)
     gram, target = (shapes * weight) @ shapes.T, (shapes * weight) @ correlation
-    for _ in range(3000):
-        shares *= target / (gram @ shares + 1e-30)
+    # Non-negative least squares by coordinate descent: SciPy's would cost 0.3 s to import.
+    shares = np.zeros(len(LENGTHS))
+    for i in list(np.flatnonzero(gram.diagonal() > 1e-12)) * 200:
+        shares[i] = max(shares[i] + (target[i] - gram[i] @ shares) / gram[i, i], 0)
     return shares / max(shares.sum(), 1.0)
 
 

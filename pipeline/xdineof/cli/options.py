@@ -3,7 +3,10 @@
 import inspect
 import json
 from collections.abc import Callable, Iterable
-from typing import Annotated, Any, get_args, get_origin
+from functools import reduce
+from operator import or_
+from types import UnionType
+from typing import Annotated, Any, Union, get_args, get_origin
 
 from cyclopts import Parameter
 
@@ -14,9 +17,21 @@ Output = Annotated[str, Parameter(name=["--output", "-o"], help="The result: a p
 Inputs = Annotated[str, Parameter(name="INPUT", help="Files, folders, globs, Zarr stores or URLs.")]
 
 
+def _bare(kind: Any) -> Any:
+    """A type without its validators. `Settings` applies them, with plain messages."""
+    if get_origin(kind) is Annotated:
+        return _bare(get_args(kind)[0])
+    if get_origin(kind) in (Union, UnionType):
+        return reduce(or_, map(_bare, get_args(kind)))
+    if get_origin(kind) is tuple:
+        return tuple[*map(_bare, get_args(kind))]  # type: ignore[misc]
+    return kind
+
+
 def _flag(name: str) -> inspect.Parameter:
     field = Settings.model_fields[name]
-    kind, default = field.annotation, field.default
+    kind = _bare(field.annotation)
+    default = field.default
     if name == "storage_options":
         kind, default = str | None, None
     elif get_origin(kind) is tuple:
@@ -39,7 +54,7 @@ def _flag(name: str) -> inspect.Parameter:
 
 
 def with_flags(names: Iterable[str]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Show a command's `**flags` as these fields of `Settings`. It receives those that were given."""
+    """Show a command's `**flags` as these fields of `Settings`. It gets those that were given."""
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         signature = inspect.signature(command)

@@ -15,7 +15,7 @@ import numpy as np
 
 
 def flatten(tree: Any, put: Callable[[str, Any], Any], path: str = "") -> Any:
-    """JSON data for `tree`. Each array goes to `put` with its path, and is replaced by the answer."""
+    """JSON data for `tree`. Each array is replaced by what `put` answers to it and its path."""
     if hasattr(tree, "shape") and not isinstance(tree, np.generic):
         return {"$array": put(path.lstrip("_") or "value", tree)}
     if is_dataclass(tree):

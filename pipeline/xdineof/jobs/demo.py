@@ -28,7 +28,7 @@ def run_demo(folder: str, stages: Stages) -> str:
     rmse, predicted = (
         float(np.sqrt((x**2).mean())) for x in (miss, result["sst_error"].where(gaps))
     )
-    _draw(sea, result, int(abs(gaps.mean(["lat", "lon"]) - 0.55).argmin("time")), picture)  # type: ignore[arg-type]
+    _draw(sea, result, int(abs(gaps.mean(["lat", "lon"]) - 0.55).argmin("time")), picture)
     return (
         f"The data is simulated: {sea.sizes['time']} daily images of a sea, "
         f"{float(gaps.sum() / sea['truth'].count()):.0%} hidden by clouds.\n"

@@ -25,7 +25,7 @@ def describe_plan(inputs: Sequence[str], settings: Settings) -> str:
     opened = open_series(inputs, settings)
     pipeline.check(opened, settings)
     plan = planner.make_plan(opened, settings, describe(settings))
-    rows = [("method", settings.method)]
+    rows: list[tuple[str, str]] = [("method", settings.method)]
     for series, layout in zip(opened, plan.layouts, strict=True):
         shape = layout.shape
         rows += [

@@ -72,9 +72,8 @@ class _Operators:
             self.job, matrix.panels_of(self.observed(fields)), matrix.clustering()
         )
         prior = replace(self.eofs.prior, mean=np.zeros(self.eofs.modes))
-        amplitudes = normal.solve(
-            *(each.astype(float) for each in statistics), ridge=1 / prior.variance
-        )
+        information, scores = (each.astype(float) for each in statistics)
+        amplitudes = normal.solve(information, scores, 1 / prior.variance)
         sparse = ~matrix.usable_columns(self.job.settings.min_coverage)
         if sparse.any():
             amplitudes[sparse] = estimators.smoother(*statistics, prior, matrix.days)[0][sparse]

@@ -40,7 +40,7 @@ class Preparation:
 
 @dataclass(frozen=True)
 class Model:
-    """All that a store keeps of a fit. Its field names, and those within, are part of the format."""
+    """All that a store keeps of a fit. Its field names, at any depth, are part of the format."""
 
     variables: list[Preparation]
     reduced: ReducedModel | None = None

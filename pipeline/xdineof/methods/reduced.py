@@ -245,9 +245,11 @@ class Fitting:
                 "unexplained_variance": fit.final.residual[0] * scale**2,
                 "consistency": consistency.check(
                     fit.final.amplitudes,
-                    *(each[fit.columns] for each in (*final.statistics, final.estimate[1])),
-                    prior=model.prior,
-                    design=fit.final.loadings[0] * scale,
+                    final.statistics[0][fit.columns],
+                    final.statistics[1][fit.columns],
+                    final.estimate[1][fit.columns],
+                    model.prior,
+                    fit.final.loadings[0] * scale,
                 ),
             }
         elif self.job.settings.method in ESTIMATORS:

@@ -36,7 +36,7 @@ class Points:
 
 
 def locate(panel: Panel, share: float, region: Region) -> tuple[np.ndarray, Points]:
-    """The mask of about `share` of the validation points in a region, and what was observed there."""
+    """The mask of about `share` of a region's validation points, and what was observed there."""
     times, rows, columns = map(indices_of, region)
     pixels = np.add.outer(rows * panel.shape[2], columns)
     values = panel.values.read(region)

@@ -154,7 +154,7 @@ class Packed:
     def __init__(
         self, job: Job, panels: list[Panel], columns: np.ndarray, judged: list[np.ndarray] | None
     ) -> None:
-        """With `judged`, validation points are hidden, and scored in those columns of each panel."""
+        """With `judged`, validation points are hidden, and scored in each panel's columns."""
         self.job = job
         pieces = [
             (owner, pixels)
@@ -209,9 +209,12 @@ def _search(packed: Packed, smoothing: TemporalFilter, most: int) -> tuple[_Rung
 def judged_columns(matrix: Matrix, sample: Sample, min_coverage: float) -> list[np.ndarray]:
     """Where points count. An image that borrowed clouds all but hide would be left out of a fit."""
     judged = []
-    for member, coverage in zip(matrix.members, sample.training_coverage, strict=True):
-        floor = min_coverage if member.record.options.validation == "clouds" else 0
-        judged.append(member.primary & (coverage >= floor))
+    for member, coverage, counts in zip(
+        matrix.members, sample.training_coverage, sample.point_counts, strict=True
+    ):
+        enough = coverage >= min_coverage
+        selective = member.record.options.validation == "clouds" and counts[enough].any()
+        judged.append(member.primary & (enough | (not selective)))
     return judged
 
 

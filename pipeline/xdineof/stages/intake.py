@@ -94,7 +94,8 @@ def stage(job: Job, series: Series, layout: Layout, scaling: Scaling | None = No
         options.log,
     )
     per_pixel, per_image = np.zeros(layout.shape[1:], np.int32), np.zeros((layout.shape[0], 2))
-    groups, sums = _groups(layout), []
+    groups = _groups(layout)
+    sums: list[tuple] = []
     for group, result in zip(groups, _read(job, series, intake, groups), strict=True):
         counts, slabs, *moments, low, high = result
         per_pixel[group[0][0][1:]] += counts

@@ -76,7 +76,7 @@ def is_set(settings: Settings) -> bool:
 def calibrate(
     job: Job, record: Record, residual: Field, spread: Array | None = None, one_scale: bool = False
 ) -> LocalModel:
-    """Fit a covariance to `residual`: one Gaussian if asked for or set by the user, or else many."""
+    """Fit a covariance to `residual`: one Gaussian if asked for or set by the user, else many."""
     geometry, settings = Geometry(record.series.grid), job.settings
     values = Apply(np.divide, residual, _spread(spread))
     work = []

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 CLOUD_SHARE = 0.1
 RANDOM_SHARE = 0.03
 FEWEST_POINTS = 50
-IMAGE_STRIPS, MOST_STRIPS, NARROWEST_STRIP = 128, 6, 32
+IMAGE_STRIPS, MOST_STRIPS, NARROWEST_STRIP = 96, 6, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +39,8 @@ class BorrowedClouds(Field):
     def of(cls, record: Record, seed: int) -> "BorrowedClouds":
         """A short record is cut into strips, so that the points come from more of its images."""
         per_column = record.census.per_pixel.sum(axis=0)
-        most = min(MOST_STRIPS, np.count_nonzero(per_column) // NARROWEST_STRIP)
-        strips = max(min(round(IMAGE_STRIPS / max(np.count_nonzero(record.coverage), 1)), most), 1)
+        most = min(MOST_STRIPS, int(np.count_nonzero(per_column)) // NARROWEST_STRIP)
+        strips = max(min(round(IMAGE_STRIPS / max(float(record.coverage.sum()), 1)), most), 1)
         inner = np.searchsorted(
             np.cumsum(per_column), per_column.sum() * np.arange(1, strips) / strips
         )

@@ -47,7 +47,7 @@ def choose(record: Record, size: Sequence[int], cells: int) -> list[Region]:
 
 
 def reliable(values: Field, precision: Field, region: Region) -> tuple[np.ndarray, np.ndarray]:
-    """The values without the imprecise ones, and the count and summed relative noise of the rest."""
+    """The values without the imprecise ones, and the rest's count and summed relative noise."""
     weights = precision.read(region)
     kept = np.where(weights >= LEAST_PRECISION, values.read(region), np.float32(np.nan))
     seen = np.isfinite(kept)

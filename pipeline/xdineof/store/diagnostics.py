@@ -83,7 +83,8 @@ def summarise(
             "fit_time": cf.time_coordinate(time, "fit_time"),
         },
     )
-    scores, eofs = {}, {}
+    scores = {}
+    eofs: dict[str, Field] = {}
     for record, patterns, own, score in zip(
         records, found.patterns, flags, found.scores, strict=True
     ):

@@ -86,7 +86,7 @@ def frames(inputs: Sequence[Series]) -> list[Frame]:
         sizes = dict(zip(series.grid.dims[::-1], series.grid.shape[::-1], strict=False))
         marks = {name: (sizes.get(name), _values(grid, name)) for name in names}
         marks[time_dim] = (len(series.time), series.time.days.tobytes())
-        renamed = {}
+        renamed: dict[str, str] = {}
         for group in (names, {time_dim}):
             if any(taken.get(name, marks[name]) != marks[name] for name in group):
                 renamed |= {name: f"{name}_{series.name}" for name in group}

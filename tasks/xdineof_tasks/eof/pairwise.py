@@ -34,7 +34,7 @@ def scaled_eofs(
     counts: np.ndarray,
     smoothing: scipy.sparse.csr_array,
     areas: np.ndarray,
-    noise: float,
+    noise: np.ndarray,
     modes: int,
 ) -> np.ndarray:
     """(mode, pixel) patterns, scaled by the roots of their eigenvalues."""

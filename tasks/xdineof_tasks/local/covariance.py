@@ -21,7 +21,7 @@ class Covariance:
     lengths: np.ndarray
     """(J, 2): Gaussian lengths along y and x. Zero is a pixel alone, infinity the whole image."""
     memories: np.ndarray
-    """(L, 3): time scale, exponent and period of exp(-(dt / scale)^exponent) cos(2 pi dt / period)."""
+    """(L, 3): the scale, power and period of exp(-(dt / scale)^power) cos(2 pi dt / period)."""
     variances: np.ndarray
     noise: float
     """The variance of the observations' uncorrelated error."""

@@ -7,7 +7,7 @@ from xdineof_tasks.local.multilevel import Multilevel
 from xdineof_tasks.local.spectrum import Spectrum
 
 TOLERANCE = 2e-4
-"""The fall of the cost function, per observation and over `WINDOW` iterations, that counts as none."""
+"""The fall of the cost, per observation and over `WINDOW` iterations, that counts as none."""
 WINDOW = 4
 ATTEMPTS = ((np.float32, 150), (np.float64, 2000))
 WHITE_SHARE = 0.15

@@ -26,6 +26,8 @@ def along_time(cube: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 def _diagonalise(terms: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvectors of the terms' mixture, and each term's variance along each of them."""
     vectors = np.linalg.eigh(np.tensordot(weights, terms, 1))[1]
+    # Denormal entries would slow every product down a hundredfold.
+    vectors[abs(vectors) < 1e-12] = 0
     return vectors, np.maximum(np.sum((terms @ vectors) * vectors, axis=1), 0)
 
 
@@ -56,9 +58,7 @@ class Spectrum:
         )
         in_space = (in_y[:, :, None] * in_x[:, None]).astype(dtype)
         power = along_time(in_space, (variances @ in_time).T.astype(dtype))
-        # Denormal entries would slow every product down a hundredfold.
-        bases = (np.where(abs(q) < 1e-12, 0, q).astype(dtype) for q in (time, rows, columns))
-        return cls(*bases, power)  # type: ignore[call-arg]
+        return cls(time.astype(dtype), rows.astype(dtype), columns.astype(dtype), power)
 
     def to_grid(self, coefficients: np.ndarray) -> np.ndarray:
         return along_time(along_space(coefficients, self.rows, self.columns), self.time)

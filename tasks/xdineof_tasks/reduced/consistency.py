@@ -17,7 +17,7 @@ def check(
     prior: Markov,
     design: np.ndarray,
 ) -> dict[str, float | bool]:
-    """Compare DINEOF's `amplitudes` with OI's, on evenly spaced images and (mode, pixel) patterns."""
+    """Compare DINEOF's `amplitudes` with OI's, on some images and (mode, pixel) patterns."""
     some = slice(None, None, -(-len(amplitudes) // MOST_IMAGES))
     design = np.ascontiguousarray(design[:, :: -(-design.shape[1] // MOST_PIXELS)])
     difference = (

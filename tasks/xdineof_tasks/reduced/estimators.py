@@ -14,7 +14,8 @@ from xdineof_tasks.reduced.normal import pack, strips, unpack
 Estimate = tuple[np.ndarray, np.ndarray]
 Estimator = Callable[[np.ndarray, np.ndarray, Markov, np.ndarray], Estimate]
 
-UNCONSTRAINED = 1e-2
+UNDETERMINED = 1e-2
+"""Information on a mode, relative to the prior's, below which an image does not determine it."""
 
 
 def _each_image(information: np.ndarray, scores: np.ndarray, prior: Markov, free: bool) -> Estimate:
@@ -22,12 +23,16 @@ def _each_image(information: np.ndarray, scores: np.ndarray, prior: Markov, free
     spread = np.sqrt(np.outer(prior.variance, prior.variance))
     for part in strips(len(scores), spread.size):
         seen = unpack(information[part]).astype(float)
-        use_prior = np.ones((len(seen), 1))
+        trust = np.ones((len(seen), 1))
         if free:
-            use_prior = np.linalg.eigvalsh(seen * spread)[:, :1] < UNCONSTRAINED
-        covariance = np.linalg.inv(seen + use_prior[:, :, None] * np.diag(1 / prior.variance))
-        pull = scores[part] + use_prior * prior.mean / prior.variance
-        amplitudes[part] = np.einsum("tij,tj->ti", covariance, pull)
+            trust = UNDETERMINED * (np.linalg.eigvalsh(seen * spread)[:, :1] < UNDETERMINED)
+        precision = np.diag(1 / prior.variance)
+        covariance = np.linalg.inv(seen + trust[:, :, None] * precision)
+        amplitudes[part] = np.einsum(
+            "tij,tj->ti", covariance, scores[part] + trust * prior.mean / prior.variance
+        )
+        if free:
+            covariance = covariance @ (seen + trust[:, :, None] ** 2 * precision) @ covariance
         covariances[part] = pack(covariance)
     return amplitudes, covariances
 
@@ -35,7 +40,7 @@ def _each_image(information: np.ndarray, scores: np.ndarray, prior: Markov, free
 def projection(
     information: np.ndarray, scores: np.ndarray, prior: Markov, days: np.ndarray
 ) -> Estimate:
-    """Least squares (eq. 13). An image that leaves some mode undetermined gets OI instead."""
+    """Least squares (eq. 13). Where that is not unique, nearly the solution of least norm."""
     return _each_image(information, scores, prior, free=True)
 
 

@@ -32,7 +32,7 @@ class Regression:
         for times, cube, precision in slabs:
             area, design = cube.shape[1:], np.ascontiguousarray(amplitudes[times].T)
             values = cube.reshape(len(cube), -1)
-            seen = ~np.isnan(values) & design.any(axis=0)[:, None]
+            seen = ~np.isnan(values) & np.any(design, axis=0).reshape(-1, 1)
             values = np.where(seen, values, np.float32(0))
             weights = seen.astype(np.float32)
             count = weights.sum(axis=0)

@@ -20,7 +20,7 @@ from xdineof.methods.auto.model import (
 from xdineof.methods.mean_background import Means
 from xdineof.methods.outcome import Analysis, Diagnostics, Score
 from xdineof.methods.reduced_model import ReducedModel
-from xdineof.stages import error_map, local, means
+from xdineof.stages import error_map, local, means, windows
 from xdineof.stages.fields import Field
 from xdineof.stages.matrix import Matrix, typical_step
 from xdineof.stages.record import Record
@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 SOME_MODES = 10
 SPREAD_EXPONENT = 0.4
+CLEAR_GAIN = 0.97
 MOST_ROUNDS = 4
 WORTH_A_ROUND = 0.93
 """EOFs that cut the RMSE below this share of their fill's would gain from a better fill."""
@@ -67,6 +68,11 @@ class _Eofs:
 
 def _best(entries: list[_Entry]) -> _Entry:
     return min(entries, key=lambda entry: entry.rmse)
+
+
+def _blended(entries: list[_Entry]) -> float:
+    misses = np.array([entry.misses for entry in entries])
+    return float(np.linalg.norm(blend.weights(misses) @ misses))
 
 
 class _Contest:
@@ -124,8 +130,10 @@ class _Contest:
         return kept
 
     def enter_joint(self, found: Smoothed) -> None:
-        self.backgrounds, entries = self._enter_eofs(JOINT, found)
-        self.entries += entries
+        """Other variables get a say only if they clearly help: chance alone helps a little."""
+        backgrounds, entries = self._enter_eofs(JOINT, found)
+        if _blended(self.entries + entries) < CLEAR_GAIN * _blended(self.entries):
+            self.backgrounds, self.entries = backgrounds, self.entries + entries
 
     def decide(self) -> tuple[Chain, Score, list[dict]]:
         misses = np.array([entry.misses for entry in self.entries])
@@ -133,6 +141,13 @@ class _Contest:
         weighed = list(zip(self.entries, weights.tolist(), strict=True))
         chosen = [replace(entry.branch, weight=weight) for entry, weight in weighed if weight]
         noise = min(self.noise, max(branch.local.covariance.noise for branch in chosen) * 1.5)
+        # The variogram takes some noise for signal, and differences take some signal for noise.
+        rough = windows.noise_variance(self.job, self.training)
+        noise = (
+            float(np.sqrt(noise * np.clip(rough, noise, 4 * noise)))
+            if np.isfinite(rough)
+            else noise
+        )
         error, score = error_map.calibrate(
             self.job,
             self.training,

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter
+
+from xdineof_tasks import blend, calibration, census, correlogram, draws, maps
+from xdineof_tasks.clouds import borrow_clouds
+
+
+def test_draws_depend_on_seed_and_position_alone():
+    images, pixels = np.arange(200), np.arange(500)
+    whole = draws.pick_cells(3, images, pixels, 0.1)
+    np.testing.assert_array_equal(
+        draws.pick_cells(3, images[50:70], pixels[7:99], 0.1), whole[50:70, 7:99]
+    )
+    assert whole.mean() == pytest.approx(0.1, abs=0.005)
+    assert (whole & draws.pick_cells(4, images, pixels, 0.1)).mean() == pytest.approx(
+        0.01, abs=0.002
+    )
+
+
+def test_borrowed_clouds_hide_the_wanted_share_and_come_from_other_images():
+    coverage = np.random.default_rng(0).uniform(0, 1, 400)
+    coverage[::7] = 0
+    donors = borrow_clouds(coverage, 0.1, [0])
+    targets = np.flatnonzero(donors >= 0)
+    assert coverage[targets] @ (1 - coverage[donors[targets]]) / coverage.sum() == pytest.approx(
+        0.1, abs=0.015
+    )
+    assert (donors[targets] != targets).all() and (coverage[donors[targets]] > 0).all()
+
+
+def test_blend_weighs_independent_errors_by_precision_and_drops_useless_parts():
+    misses = np.random.default_rng(0).standard_normal((3, 20000)) * np.array([[1], [2], [30]])
+    np.testing.assert_allclose(blend.weights(misses), [0.8, 0.2, 0], atol=0.02)
+
+
+def test_variance_weights_are_recovered():
+    rng = np.random.default_rng(0)
+    terms = rng.random((3, 50000)) ** 3
+    misses = rng.standard_normal(50000) * np.sqrt(0.1 + np.array([2, 0, 0.5]) @ terms)
+    np.testing.assert_allclose(
+        calibration.variance_weights(terms, misses, 0.1), [2, 0, 0.5], atol=0.08
+    )
+
+
+def test_the_fitted_correlation_predicts_the_spread_of_regional_sums():
+    errors = gaussian_filter(
+        np.random.default_rng(0).standard_normal((300, 40, 40)), (0, 2, 2), mode="wrap"
+    )
+    errors /= errors.std()
+    images, *place = np.indices(errors.shape).reshape(3, -1)
+    shares = correlogram.fit(images, np.column_stack(place), errors.ravel(), np.ones(errors.size))
+    (predicted,) = correlogram.correlated_variance(
+        np.ones((1, 12, 12)), correlogram.LENGTHS, shares
+    )
+    assert predicted**0.5 == pytest.approx(errors[:, :12, :12].sum(axis=(1, 2)).std(), rel=0.25)
+
+
+def test_roughness_measures_noise_beneath_a_smooth_signal():
+    cube = 5 * np.sin(np.indices((20, 30, 30)).sum(axis=0) / 9) + 0.2 * np.random.default_rng(
+        0
+    ).standard_normal((20, 30, 30))
+    sums = census.roughness(cube)
+    np.testing.assert_allclose(sums[:, 0] / sums[:, 1], 0.04, rtol=0.06)
+
+
+@pytest.mark.parametrize("length", [1.0, 16.0])
+def test_smoothing_fills_holes_of_any_size_within_the_range_of_the_data(length):
+    counts = np.zeros((37, 90))
+    counts[:5, :5] = counts[-5:, -5:] = 20
+    smooth = maps.smooth(
+        counts * np.where(np.arange(90) < 45, 1, 3), counts, length, periodic=False
+    )
+    assert 0.999 <= smooth.min() < 1.1 and 2.9 < smooth.max() <= 3.001
