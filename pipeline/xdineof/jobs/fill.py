@@ -9,6 +9,7 @@ from xdineof.jobs.session import Report
 from xdineof.reading import open_series
 from xdineof.settings import Settings
 from xdineof.storage.locations import Location
+from xdineof.storage.workspace import Mode
 from xdineof.store import ghrsst, netcdf, writing
 
 NETCDF_SUFFIXES = (".nc", ".nc4")
@@ -27,7 +28,7 @@ def fill(inputs: Sequence[str], output: str, settings: Settings, stages: Stages)
         ghrsst.check(opened, settings)
     elif as_netcdf:
         netcdf.check(opened)
-    mode = "overwrite" if settings.overwrite else "create"
+    mode: Mode = "overwrite" if settings.overwrite else "create"
     protected = [*session.sources_of(opened), *map(str, session.references(opened, settings))]
     with (
         session.workspace(target, mode, protected, settings) as place,
