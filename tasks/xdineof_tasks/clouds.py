@@ -1,44 +1,69 @@
 """Choosing which images borrow their validation clouds from which."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 MAX_RUN = 4
 OVERCAST = 0.1
-"""Donors with less coverage hide nearly all of an image."""
+"""Donors with less coverage hide all, or nearly all, of an image."""
+MOST_OVERCAST = 0.4
+"""The largest share of the points that such donors give. These say little on fine scales."""
 
 
-def borrow_clouds(coverage: np.ndarray, share: float, seed: list[int]) -> np.ndarray:
-    """For each image the index of the image whose gaps it borrows, or -1.
+def _runs(coverage: np.ndarray, length: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Runs of images in random order. Clear ones tend to come first: they give the most points."""
+    starts = np.arange(0, len(coverage) - length + 1, length)
+    seen = np.add.reduceat(coverage[: starts[-1] + length], starts) / length
+    for start in starts[np.argsort(-(rng.random(len(starts)) ** (1 / np.maximum(seen, 1e-3))))]:
+        yield np.arange(start, start + length)
+
+
+def _lend(
+    donors: np.ndarray,
+    coverage: np.ndarray,
+    lenders: np.ndarray,
+    wanted: float,
+    length: int,
+    rng: np.random.Generator,
+) -> None:
+    """Give runs of images the gaps of runs of `lenders`, until they hide `wanted` images' worth."""
+    for targets in _runs(coverage, length, rng):
+        if wanted <= 0:
+            return
+        # A neighbour's clouds would mostly fall on the image's own gaps, unless it is overcast.
+        far = lenders[(abs(lenders - targets[0]) > length) | (coverage[lenders] < OVERCAST)]
+        if (
+            len(far)
+            and donors[max(targets[0] - 1, 0) : targets[-1] + 2].max() < 0
+            and coverage[targets].any()
+        ):
+            donors[targets] = far[(rng.integers(len(far)) + np.arange(length)) % len(far)]
+            wanted -= coverage[targets] @ (1 - coverage[donors[targets]])
+
+
+def borrow_clouds(coverage: np.ndarray, share: float, seed: int, strips: int = 1) -> np.ndarray:
+    """For each strip of each image, the index of the image whose gaps it borrows, or -1.
 
     Short runs of images borrow from runs elsewhere in the record, so that the new clouds last as
-    real ones do. Runs are added until they are expected to hide `share` of the observations.
+    real ones do. Together they are expected to hide `share` of the observations. Overcast images
+    lend to all strips at once, so that the points also stand for images with no data.
     """
-    n = len(coverage)
     rng = np.random.default_rng(seed)
-    run = int(np.clip(n // 40, 1, MAX_RUN))
-    donors = np.full(n, -1)
-    starts = np.arange(0, n - run + 1, run)
-    seen = np.add.reduceat(coverage[: starts[-1] + run], starts) / run
-    # Clear images give the most points, and clouds that cover them look most like real gaps.
-    order = np.argsort(-(rng.random(len(starts)) ** (1 / np.maximum(seen, 1e-3))))
-    lenders = np.flatnonzero((coverage > 0) & (coverage < 1))
+    length = int(np.clip(len(coverage) // 40, 1, MAX_RUN))
+    overcast = coverage < min(OVERCAST, coverage.max() / 2)
     wanted = share * coverage.sum()
-    # Overcast images hide many points at once, yet say little on how many modes to keep.
-    overcast = wanted / 2
-    for start in starts[order]:
-        # A neighbour's clouds would mostly fall on the image's own gaps.
-        far = lenders[abs(lenders - start) > run]
-        if wanted <= 0 or not len(far):
-            continue
-        if donors[max(start - 1, 0) : start + run + 1].max() >= 0:
-            continue
-        targets = np.arange(start, start + run)
-        lent = far[(rng.integers(len(far)) + np.arange(run)) % len(far)]
-        hidden = coverage[targets] * (1 - coverage[lent])
-        if (whole := hidden[coverage[lent] < OVERCAST].sum()) > overcast and donors.max() >= 0:
-            continue
-        donors[targets] = lent
-        overcast -= whole
-        wanted -= hidden.sum() - max(-overcast, 0)
-        overcast = max(overcast, 0)
+    whole = wanted * min(
+        (1 - coverage[overcast]).sum() / max((1 - coverage).sum(), 1e-9), MOST_OVERCAST
+    )
+    shared = np.full(len(coverage), -1)
+    if whole >= coverage[~overcast].mean() / 2:
+        # In runs as long as the record's own, but several of them.
+        lasting = overcast.sum() / np.count_nonzero(np.diff(overcast, prepend=False) & overcast)
+        most = min(length, lasting, whole / coverage[~overcast].mean() / 4)
+        _lend(shared, coverage, np.flatnonzero(overcast), whole, max(int(most), 1), rng)
+        wanted -= whole
+    donors = np.tile(shared, (strips, 1))
+    for own in donors:
+        _lend(own, coverage, np.flatnonzero(~overcast & (coverage < 1)), wanted, length, rng)
     return donors

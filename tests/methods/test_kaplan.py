@@ -74,7 +74,8 @@ def test_eofs_from_another_run(sea, tmp_path):
     result = xdineof.fill(
         later.sst, method="smoother", eofs=str(tmp_path / "a.zarr"), modes=8, min_coverage=0.005
     )
-    assert gap_rmse(result, later) < 0.4
+    own = xdineof.fill(later.sst, method="smoother", modes=8, filter_alpha=0, min_coverage=0.005)
+    assert gap_rmse(result, later) < 0.8 * gap_rmse(own, later)
     with pytest.raises(xdineof.InputError, match="another grid"):
         xdineof.fill(sea.sst[:, 1:], method="smoother", eofs=str(tmp_path / "a.zarr"))
 

@@ -21,12 +21,13 @@ def test_draws_depend_on_seed_and_position_alone():
 def test_borrowed_clouds_hide_the_wanted_share_and_come_from_other_images():
     coverage = np.random.default_rng(0).uniform(0, 1, 400)
     coverage[::7] = 0
-    donors = borrow_clouds(coverage, 0.1, [0])
+    (donors,) = borrow_clouds(coverage, 0.1, 0)
     targets = np.flatnonzero(donors >= 0)
     assert coverage[targets] @ (1 - coverage[donors[targets]]) / coverage.sum() == pytest.approx(
         0.1, abs=0.015
     )
-    assert (donors[targets] != targets).all() and (coverage[donors[targets]] > 0).all()
+    assert (donors[targets] != targets)[coverage[targets] > 0].all()
+    assert 0 < np.mean(coverage[donors[targets]] == 0) < 0.4
 
 
 def test_blend_weighs_independent_errors_by_precision_and_drops_useless_parts():

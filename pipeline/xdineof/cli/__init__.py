@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from xdineof import __version__
+from xdineof.cli import average, classic, demo, fill, plan, report, run, update, validate
 from xdineof.errors import InputError
 
 app = App(
@@ -19,8 +20,8 @@ app = App(
     default_parameter=Parameter(negative=()),
     result_action="return_value",
 )
-for name in ("demo", "fill", "update", "run", "plan", "average", "validate", "report", "classic"):
-    app.command(f"xdineof.cli.{name}:{name}", name=name)
+for module in (demo, fill, update, run, plan, average, validate, report, classic):
+    app.command(getattr(module, module.__name__.rpartition(".")[2]))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

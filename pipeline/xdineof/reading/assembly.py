@@ -162,9 +162,6 @@ def unit_spelling(text: str) -> str:
     return text
 
 
-_units = unit_spelling
-
-
 def _stamps(parts: Sequence[Part], images: Images) -> tuple[str, ...]:
     if not parts[0].stamps:
         return ()

@@ -208,11 +208,9 @@ def _search(packed: Packed, smoothing: TemporalFilter, most: int) -> tuple[_Rung
 
 def judged_columns(matrix: Matrix, sample: Sample, min_coverage: float) -> list[np.ndarray]:
     """Where points count. An image that borrowed clouds all but hide would be left out of a fit."""
+    enough = np.max(sample.training_coverage, axis=0) >= min_coverage
     judged = []
-    for member, coverage, counts in zip(
-        matrix.members, sample.training_coverage, sample.point_counts, strict=True
-    ):
-        enough = coverage >= min_coverage
+    for member, counts in zip(matrix.members, sample.point_counts, strict=True):
         selective = member.record.options.validation == "clouds" and counts[enough].any()
         judged.append(member.primary & (enough | (not selective)))
     return judged

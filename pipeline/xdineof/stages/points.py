@@ -44,10 +44,8 @@ class BorrowedClouds(Field):
         inner = np.searchsorted(
             np.cumsum(per_column), per_column.sum() * np.arange(1, strips) / strips
         )
-        donors = [
-            borrow_clouds(record.coverage, CLOUD_SHARE, [seed, strip]) for strip in range(strips)
-        ]
-        return cls(record.observations, np.array(donors), tuple(inner.tolist()))
+        donors = borrow_clouds(record.coverage, CLOUD_SHARE, seed, strips)
+        return cls(record.observations, donors, tuple(inner.tolist()))
 
     def read(self, region: Region) -> np.ndarray:
         hidden = np.zeros(extent(region), bool)

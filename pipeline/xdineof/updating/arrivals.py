@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from xdineof.errors import InputError
 from xdineof.reading import Series
-from xdineof.reading.assembly import _units, assemble
+from xdineof.reading.assembly import unit_spelling, assemble
 from xdineof.reading.discovery import discover
 from xdineof.reading.fields import BadFile
 from xdineof.reading.parts import Describer
@@ -86,7 +86,7 @@ def other_meaning(new: Series, old: Series) -> str | None:
     ]
     if calendars[0] != calendars[1]:
         return f"has {calendars[0]}, where the store has {calendars[1]}"
-    units = [_units((cf.units_of(series.attrs) or "").lower()) for series in (new, old)]
+    units = [unit_spelling((cf.units_of(series.attrs) or "").lower()) for series in (new, old)]
     if all(units) and units[0] != units[1]:
         return f"has the units {new.attrs['units']}, where the store has {old.attrs['units']}"
     levels = [", ".join(f"{level:.5g}" for level in s.grid.levels) for s in (new, old)]

@@ -2,11 +2,13 @@
 
 The error variance of an OI is a sum over scales of the part that the data leave unexplained.
 Solving for it exactly would take one analysis for each cell. Instead each scale contributes its
-variance times 1 / (1 + n / k), where n counts the observations within its reach, and the
+variance times 1 / (1 + n / k), where n counts the independent observations within its reach, and the
 variances are fitted to the misses at validation points.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 
@@ -19,6 +21,10 @@ TIMES = (0.0, 0.7, 3.0, 12.0)
 """In time steps. Stored models rely on both lists."""
 SCALES = [(length, time) for length in LENGTHS for time in TIMES]
 FAR = SCALES.index((12.0, 3.0))
+CLUSTER = 0.5
+"""Observations within this share of a length count as one at that scale."""
+ENOUGH = 0.35
+"""This many independent observations in one image leave half of a scale's variance."""
 UNREST_DETAIL, UNREST_LENGTH, UNREST_TIME = 8.0, 10.0, 1.0
 UNREST_PRIOR, UNREST_SHARE = 10, 0.5
 """Ten observations' worth of belief that half of the variance lies in such detail."""
@@ -29,6 +35,10 @@ def _kernel(positions: np.ndarray, scale: float, exponent: float) -> np.ndarray:
     return np.where(kernel > 1e-6, kernel, 0).astype(np.float32)
 
 
+def _near(cube: np.ndarray, axes: Axes, length: float) -> np.ndarray:
+    return along_space(cube, _kernel(axes.y, length, 2), _kernel(axes.x, length, 2))
+
+
 def emptiness(
     weights: np.ndarray, axes: Axes, pixel: float, step: float, wanted: Sequence[int]
 ) -> Iterator[np.ndarray]:
@@ -36,15 +46,16 @@ def emptiness(
 
     `weights` is zero in gaps. A cell's own observation does not count.
     """
-    smoothed_for, smoothed = None, weights
-    for length, time in (SCALES[index] for index in wanted):
-        if length != smoothed_for:
-            rows, columns = (_kernel(axis, length * pixel, 2) for axis in (axes.y, axes.x))
-            smoothed_for, smoothed = length, along_space(weights, rows, columns)
-        near = along_time(smoothed, _kernel(axes.days, time * step, 1)) if time else smoothed
-        # Neighbours repeat one another, so a wider scale takes more of them.
-        enough = np.float32(0.3 * np.sqrt(np.pi * length**2 * (1 + 2 * time)))
-        yield enough / (enough + np.maximum(near - weights, 0))
+    for length, scales in groupby((SCALES[index] for index in wanted), key=itemgetter(0)):
+        # Close neighbours repeat one another, so together they count as one.
+        independent = weights / np.maximum(_near(weights, axes, CLUSTER * length * pixel), 1)
+        same_image = _near(independent, axes, length * pixel)
+        for _, time in scales:
+            count = (
+                along_time(same_image, _kernel(axes.days, time * step, 1)) if time else same_image
+            )
+            enough = np.float32(ENOUGH * np.sqrt(1 + 2 * time))
+            yield enough / (enough + np.maximum(count - independent, 0))
 
 
 def unrest(
@@ -54,17 +65,16 @@ def unrest(
 
     `residual` has NaN in its gaps. Without data nearby the answer is one.
     """
-
-    def near(cube: np.ndarray, length: float) -> np.ndarray:
-        return along_space(cube, *(_kernel(axis, length * pixel, 2) for axis in (axes.y, axes.x)))
-
     seen = (~np.isnan(residual)).astype(np.float32)
     known = np.nan_to_num(residual)
     detail = (
-        known - near(known, UNREST_DETAIL) / (near(seen, UNREST_DETAIL) + np.float32(0.3))
+        known
+        - _near(known, axes, UNREST_DETAIL * pixel)
+        / (_near(seen, axes, UNREST_DETAIL * pixel) + np.float32(0.3))
     ) * seen
     in_time = _kernel(axes.days, UNREST_TIME * step, 1)
     energy, count = (
-        along_time(near(cube, UNREST_LENGTH), in_time) for cube in (detail**2 / usual, seen)
+        along_time(_near(cube, axes, UNREST_LENGTH * pixel), in_time)
+        for cube in (detail**2 / usual, seen)
     )
     return (energy + UNREST_PRIOR * UNREST_SHARE) / ((count + UNREST_PRIOR) * UNREST_SHARE)
