@@ -1,8 +1,6 @@
 """The command line. Commands import the numerical stack only once they run."""
 
-import io
 import logging
-import os
 import sys
 import traceback
 from collections.abc import Sequence
@@ -10,7 +8,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from xdineof import __version__
-from xdineof.cli import average, classic, demo, fill, plan, report, run, update, validate
+from xdineof.cli import average, classic, demo, fill, plan, process, report, run, update, validate
 from xdineof.errors import InputError
 
 app = App(
@@ -26,11 +24,8 @@ for module in (demo, fill, update, run, plan, average, validate, report, classic
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit with 0 when done, 2 for bad input or settings, and 1 for anything else."""
-    # Dask supplies the parallelism. Idle BLAS threads would only spin beside it.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # Names and paths may hold letters that the terminal's encoding lacks.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    if arguments is None:
+        process.tune()
     try:
         app(arguments, exit_on_error=False, print_error=False)
     except (InputError, CycloptsError) as error:

@@ -131,6 +131,14 @@ class Fitting:
             kept = np.any(judged, axis=0)[columns]
         return columns[kept], found.amplitudes[kept, : self.source.fit.modes]
 
+    def estimate(self, model: ReducedModel, statistics: Statistics, trial: bool) -> Estimate:
+        fit = self.source.fit
+        columns, amplitudes = self.fitted_amplitudes(fit.trial if trial else fit.final, trial)
+        if self.method in DINEOF_METHODS and not self.source.sample.complete and not fit.alpha:
+            # The sample's time series gave every pixel its loadings. Now all pixels refine them.
+            amplitudes = model.least_squares(statistics, columns)
+        return model.estimate(statistics, self.matrix, (columns, amplitudes))
+
     def inflate(self, model: ReducedModel) -> ReducedModel:
         """Both calibrations of r, on some images of the sample."""
         sample, fit = self.source.sample, self.source.fit
@@ -182,7 +190,7 @@ class Fitting:
         model = self.inflate(self.redistribute(model, fit.trial, self.tuned_beta(model, training)))
         statistics = model.statistics(self.job, training, matrix.clustering())
         model = model.with_dynamics(statistics, matrix.days, fit.columns)
-        estimate = model.estimate(statistics, matrix, self.fitted_amplitudes(fit.trial, True))
+        estimate = self.estimate(model, statistics, trial=True)
         weights, correlations = list(model.error_weights), list(model.correlations)
         scores, squares = [], []
         for index, member in matrix.primaries():
@@ -227,8 +235,7 @@ class Fitting:
         model = replace(trial, bases=model.bases, prior=model.prior, truncated=model.truncated)
         statistics = model.statistics(self.job, panels, matrix.clustering())
         model = model.with_dynamics(statistics, matrix.days, fit.columns)
-        fitted = self.fitted_amplitudes(found, training)
-        return Extension(model, statistics, model.estimate(statistics, matrix, fitted))
+        return Extension(model, statistics, self.estimate(model, statistics, training))
 
     def diagnose(self, trial: Trial, final: Extension) -> Diagnostics:
         fit, matrix, model = self.source.fit, self.matrix, final.model
@@ -241,6 +248,7 @@ class Fitting:
             scale = matrix.members[0].record.scaling.scale
             choices |= {
                 "filter_alpha": fit.alpha,
+                "fit_operations": fit.operations,
                 "inflation_for_errors": model.error_inflation,
                 "unexplained_variance": fit.final.residual[0] * scale**2,
                 "consistency": consistency.check(

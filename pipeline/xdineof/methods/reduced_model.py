@@ -12,7 +12,7 @@ from xdineof.stages import images
 from xdineof.stages.fields import Apply, Field, LowRank, LowRankVariance, Static
 from xdineof.stages.matrix import Matrix, Panel
 from xdineof.stages.patterns import Basis
-from xdineof_tasks.reduced import estimators
+from xdineof_tasks.reduced import estimators, normal
 from xdineof_tasks.reduced.estimators import Estimate
 from xdineof_tasks.reduced.inflation import per_image
 from xdineof_tasks.reduced.markov import Markov
@@ -83,12 +83,18 @@ class ReducedModel:
         inflation = per_image(self.inflation, clustering)
         return images.statistics(job, self.observed(panels), self.modes, inflation, self.truncated)
 
+    def least_squares(self, statistics: Statistics, columns: np.ndarray) -> np.ndarray:
+        """The OI amplitudes of these columns, without their covariances."""
+        information, scores = (each[columns].astype(float) for each in statistics)
+        return normal.solve(
+            information, scores + self.prior.mean / self.prior.variance, 1 / self.prior.variance
+        )
+
     def with_dynamics(
         self, statistics: Statistics, days: np.ndarray, columns: np.ndarray
     ) -> "ReducedModel":
         """With the Markov model of the OI amplitudes in these columns."""
-        information, scores = (each[columns] for each in statistics)
-        fitted = Markov.fit(estimators.oi(information, scores, self.prior, days)[0], days[columns])
+        fitted = Markov.fit(self.least_squares(statistics, columns), days[columns])
         # OI damps the amplitudes, so their variance comes from the eigenvalues where it can.
         variance = np.maximum(self.prior.variance - fitted.mean**2, fitted.variance)
         variance = np.minimum(variance, 4 * fitted.variance + self.beta * self.prior.variance)

@@ -24,6 +24,9 @@ FEWEST_IMAGES = 3
 RISES_TO_STOP = 3
 FILTER_STRENGTHS = (0.0, 0.04, 0.2, 0.6)
 """What validation tries, as shares of the stability limit."""
+SAMPLE_SLACK = 3.0
+"""An unfiltered search on a sample stops this much sooner. What converges last is the amplitudes
+of very cloudy images, and those are solved for directly once every pixel has its loadings."""
 ONE_TASK_CELLS = 3_000_000
 """Up to this size a pass takes less time than a round trip through a distributed scheduler."""
 
@@ -61,6 +64,7 @@ class Fit:
     curve: list[float]
     """The validation RMSE with 1, 2, ... modes."""
     alpha: float = 0.0
+    operations: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -156,6 +160,8 @@ class Packed:
     ) -> None:
         """With `judged`, validation points are hidden, and scored in each panel's columns."""
         self.job = job
+        self.operations = 0.0
+        self.hasty = judged is not None and any(panel.stands_for > 1 for panel in panels)
         pieces = [
             (owner, pixels)
             for owner, panel in enumerate(panels)
@@ -173,15 +179,21 @@ class Packed:
     ) -> Any:
         """One checkpointed step: `action` of an `Iteration` over the blocks."""
         settings, runner = self.job.settings, self.job.runner
+        slack = SAMPLE_SLACK if self.hasty and not smoothing.alpha else 1
         gram = gram_is_cheaper(len(smoothing.times), most)
         rules = Iteration(
-            [], smoothing, gram, settings.tolerance, settings.max_iterations, settings.seed
+            [], smoothing, gram, settings.tolerance * slack, settings.max_iterations, settings.seed
         )
         if self.job.cluster.client and self.cells <= ONE_TASK_CELLS:
             call = [(action, rules, *self.blocks)]
             return self.job.step(lambda: runner.total(_in_one_task, call)[0], kind)
         total = runner.total if self.job.cluster.client or len(self.blocks) > 1 else serial_total
         return self.job.step(lambda: action(replace(rules, blocks=self.blocks, total=total)), kind)
+
+    def climb(self, state: State, smoothing: TemporalFilter, modes: int, most: int) -> _Rung:
+        rung: _Rung = self.run(partial(_climb, state=state, modes=modes), smoothing, most, _Rung)
+        self.operations += rung.state.operations
+        return rung
 
     def describe(self, state: State, smoothing: TemporalFilter, modes: int) -> Decomposition:
         action = partial(_describe, state=state, owners=self.owners, modes=modes)
@@ -195,7 +207,7 @@ def _search(packed: Packed, smoothing: TemporalFilter, most: int) -> tuple[_Rung
     best = rung = _Rung(packed.zero, np.inf)
     curve: list[float] = []
     for modes in range(1, most + 1):
-        rung = packed.run(partial(_climb, state=rung.state, modes=modes), smoothing, most, _Rung)
+        rung = packed.climb(rung.state, smoothing, modes, most)
         packed.job.stages.advance()
         curve.append(rung.rmse)
         if fixed or modes == 1 or rung.rmse < best.rmse:
@@ -236,9 +248,16 @@ def fit(job: Job, matrix: Matrix, sample: Sample, widen: Callable[[int], int] = 
     width = max(min(widen(modes), len(columns) - 1, sample.size - 1), modes)
     trial = packed.describe(best.state, smoothing, width)
 
+    searching = packed.operations
     del packed
     packed = Packed(job, sample.panels, columns, None)
-    last = packed.run(partial(_climb, state=best.state, modes=modes), smoothing, most, _Rung)
+    last = packed.climb(best.state, smoothing, modes, most)
     return Fit(
-        columns, modes, trial, packed.describe(last.state, smoothing, width), curve, smoothing.alpha
+        columns,
+        modes,
+        trial,
+        packed.describe(last.state, smoothing, width),
+        curve,
+        smoothing.alpha,
+        searching + packed.operations,
     )

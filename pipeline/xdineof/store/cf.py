@@ -61,7 +61,7 @@ _MAPPING_NUMBERS = re.compile(
 )
 
 
-def _variable(dims: Any, values: np.ndarray, attrs: dict[str, Any]) -> xr.Variable:
+def variable(dims: Any, values: np.ndarray, attrs: dict[str, Any]) -> xr.Variable:
     # Off the fast path, xarray imports dask.array and SciPy to see whether `values` is lazy.
     return xr.Variable(dims, values, attrs, fastpath=True)
 
@@ -148,7 +148,7 @@ def grid_coordinates(grid: Grid) -> xr.Dataset:
         values = np.asarray(coord.values)
         if values.dtype.kind in "OSU":
             values = values.astype(str).astype(object)
-        coords[name] = _variable(coord.dims, values, attrs)
+        coords[name] = variable(coord.dims, values, attrs)
     return xr.Dataset(coords=coords)
 
 
@@ -162,19 +162,19 @@ def links(grid: xr.Dataset, dims: Sequence[str]) -> dict[str, str]:
 
 def time_coordinate(time: TimeAxis, dim: str) -> xr.Variable:
     if time.calendar is None:
-        return _variable(dim, time.values, {"long_name": "time, without dates", "axis": "T"})
-    return _variable(dim, time.values, {"standard_name": "time", "axis": "T"})
+        return variable(dim, time.values, {"long_name": "time, without dates", "axis": "T"})
+    return variable(dim, time.values, {"standard_name": "time", "axis": "T"})
 
 
-def encoded_time(variable: xr.Variable, time: TimeAxis) -> xr.Variable:
+def encoded_time(axis: xr.Variable, time: TimeAxis) -> xr.Variable:
     """The coordinate as it is stored."""
     if time.calendar is None:
-        return variable
+        return axis
     stamps = np.rint(time.days * 86_400_000).astype(np.int64)
-    attrs = variable.attrs | {"units": TIME_UNITS, "calendar": time.calendar}
+    attrs = axis.attrs | {"units": TIME_UNITS, "calendar": time.calendar}
     if time.calendar in ("standard", "proleptic_gregorian", "julian"):
         attrs["units_metadata"] = "leap_seconds: none"
-    return _variable(variable.dims, stamps, attrs)
+    return variable(axis.dims, stamps, attrs)
 
 
 def value_attrs(name: str, attrs: dict[str, Any]) -> dict[str, Any]:

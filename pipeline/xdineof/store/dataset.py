@@ -69,7 +69,7 @@ def _variables(part: Part, contents: Contents) -> dict[str, xr.Variable]:
         x.path.rpartition("/")[2]: xr.Variable(frame.dims, arrays[x.path], x.attrs) for x in layers
     }
     if eofs := contents.summary.eofs.get(name):
-        modes, leading = contents.summary.table.sizes["mode"], frame.orientation.leading()
+        modes, leading = contents.summary.modes, frame.orientation.leading()
         render = partial(_eof_block, eofs, leading)
         shape, block = (modes, *layout.shape[1:]), (modes, *layout.block[1:])
         array = _lazy(render, shape, block, leading, {"eof": np.dtype("f4")})["eof"]
@@ -78,7 +78,7 @@ def _variables(part: Part, contents: Contents) -> dict[str, xr.Variable]:
 
 
 def to_dataset(job: Job, contents: Contents, lazy: bool) -> xr.Dataset:
-    result = contents.summary.table[["singular_value", "cv_rmse"]]
+    result = xr.Dataset(contents.summary.table)[["singular_value", "cv_rmse"]]
     for part in contents.parts:
         result = result.assign_coords(part.frame.coords.coords).assign(_variables(part, contents))
     result.attrs = contents.attrs(job.settings)

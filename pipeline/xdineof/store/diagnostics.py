@@ -20,12 +20,16 @@ from xdineof_tasks.eof.lanczos import descending_eigh
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    table: xr.Dataset
+    table: dict[str, xr.Variable]
     """Everything that is not a map."""
     eofs: dict[str, Field]
     """For each variable, its part of the orthonormal EOFs, as (mode, row, column)."""
     attrs: dict[str, Any]
     """The validation scores and the choices made, as JSON data."""
+
+    @property
+    def modes(self) -> int:
+        return self.table["mode"].size
 
 
 def _gram(patterns: Array, flags: Array, modes: int, area: Region) -> tuple[np.ndarray]:
@@ -59,30 +63,18 @@ def summarise(
     unit = records[0].scaling.scale if len(records) == 1 else 1.0
 
     time = TimeAxis.from_days("fit_time", found.days, calendar)
-    table = xr.Dataset(
-        {
-            "singular_value": ("mode", singular * unit, {"long_name": "singular value"}),
-            "amplitude": (
-                ("fit_time", "mode"),
-                series * signs,
-                {"long_name": "temporal EOF, of unit norm"},
-            ),
-            "cv_rmse": (
-                "n_modes",
-                np.multiply(found.curve, unit),
-                {"long_name": "RMSE at the validation points"},
-            ),
-        },
-        {
-            "mode": ("mode", np.arange(1, len(singular) + 1), {"long_name": "rank of the EOF"}),
-            "n_modes": (
-                "n_modes",
-                np.arange(1, len(found.curve) + 1),
-                {"long_name": "number of EOFs"},
-            ),
-            "fit_time": cf.time_coordinate(time, "fit_time"),
-        },
-    )
+    columns = {
+        "mode": ("mode", np.arange(1, len(singular) + 1), "rank of the EOF"),
+        "n_modes": ("n_modes", np.arange(1, len(found.curve) + 1), "number of EOFs"),
+        "singular_value": ("mode", singular * unit, "singular value"),
+        "amplitude": (("fit_time", "mode"), series * signs, "temporal EOF, of unit norm"),
+        "cv_rmse": ("n_modes", np.multiply(found.curve, unit), "RMSE at the validation points"),
+    }
+    table = {
+        name: cf.variable(dims, values, {"long_name": about})
+        for name, (dims, values, about) in columns.items()
+    }
+    table["fit_time"] = cf.time_coordinate(time, "fit_time")
     scores = {}
     eofs: dict[str, Field] = {}
     for record, patterns, own, score in zip(
@@ -93,5 +85,5 @@ def summarise(
         scores[name] = {"points": score.points, "rmse": score.rmse * scale, "z": score.z}
         for kind, values in zip(("predicted", "actual"), score.bins * scale, strict=True):
             about = {"long_name": f"{kind} RMS miss at validation points, binned by prediction"}
-            table[f"{name}_{kind}_miss"] = (f"{name}_bin", values, about)
+            table[f"{name}_{kind}_miss"] = cf.variable(f"{name}_bin", values, about)
     return Summary(table, eofs, {"validation": scores, "choices": found.choices})

@@ -99,7 +99,7 @@ class Writer:
     def sources(self, parts: list[Part]) -> None:
         self.group(stamps.GROUP, {"fitted": stamps.now()})
         for series in (part.record.series for part in parts):
-            digests = xr.Variable(f"{series.name}_image", stamps.digests(series))
+            digests = cf.variable(f"{series.name}_image", stamps.digests(series), {})
             self.variables(stamps.GROUP, {series.name: digests}, growing=True)
 
     def cubes(self, part: Part) -> None:
@@ -185,8 +185,8 @@ def write(job: Job, contents: Contents, draft: Location, attrs: Mapping[str, Any
         writer.variables(MODEL, part.frame.grid.variables)
         writer.cubes(part)
         if eofs := summary.eofs.get(part.record.name):
-            writer.eofs(part, eofs, summary.table.sizes["mode"])
-    table = dict(summary.table.variables)
+            writer.eofs(part, eofs, summary.modes)
+    table = dict(summary.table)
     fit_time = TimeAxis.from_days("fit_time", contents.fit_days, times[0].calendar)
     table["fit_time"] = cf.encoded_time(table["fit_time"], fit_time)
     writer.variables(MODEL, table)

@@ -49,6 +49,8 @@ class State:
     """The factor by which the filter damps each mode: loadings = X @ V * gains."""
     subspace: np.ndarray
     """W: the modes and a few spare vectors."""
+    operations: float = 0.0
+    """Floating-point operations in the matrix products of the last `converge`."""
 
     @classmethod
     def zero(cls, pixels: Sequence[int], images: int) -> "State":
@@ -82,7 +84,16 @@ class Iteration:
             # A pass measures the change that the step before it made.
             if iteration and change < self.tolerance:
                 break
-        return state
+        images, width = state.subspace.shape
+        per_cell = (
+            2 * modes
+            + 4 * width
+            + 2 * width * bool(self.smoothing.alpha)
+            + self.use_gram * (2 * modes + images)
+        )
+        return replace(
+            state, operations=(iteration + 1.0) * per_cell * images * sum(map(len, state.loadings))
+        )
 
     def decompose(self, state: State, modes: int, passes: int = 6) -> State:
         """The leading modes of the matrix as `state` fills it, without refilling."""
