@@ -1,9 +1,11 @@
 """Time a whole `xdineof` process, with the peak memory of it and its workers together."""
 
+import itertools
 import json
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -13,13 +15,19 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 
-def _resident(process: psutil.Process) -> int:
-    total = 0
+def _watch_memory(pid: int, peaks: list[int], done: threading.Event) -> None:
+    """Sample the memory of a process and its children, without taking a core from them."""
     with suppress(psutil.Error):
-        for each in (process, *process.children(recursive=True)):
-            with suppress(psutil.Error):
-                total += each.memory_info().rss
-    return total
+        root = psutil.Process(pid)
+        for tick in itertools.count():
+            if tick % 20 == 0:
+                family = [root, *root.children(recursive=True)]
+            peaks.append(0)
+            for each in family:
+                with suppress(psutil.Error):
+                    peaks[-1] += each.memory_info().rss
+            if done.wait(0.1):
+                return
 
 
 def run(*arguments: object) -> dict:
@@ -27,17 +35,15 @@ def run(*arguments: object) -> dict:
     with tempfile.TemporaryDirectory() as scratch:
         summary = Path(scratch) / "summary.json"
         command = [sys.executable, "-m", "xdineof", *map(str, arguments)]
-        start, peak = time.perf_counter(), 0
+        start, peaks, done = time.perf_counter(), [0], threading.Event()
         process = subprocess.Popen([*command, "--quiet", "--summary", str(summary)])
-        watched = psutil.Process(process.pid)
-        while process.poll() is None:
-            peak = max(peak, _resident(watched))
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(0.1)
+        threading.Thread(target=_watch_memory, args=(process.pid, peaks, done)).start()
+        process.wait()
         seconds = time.perf_counter() - start
+        done.set()
         if process.returncode:
             raise subprocess.CalledProcessError(process.returncode, command)
-        return json.loads(summary.read_text()) | {"seconds": seconds, "peak_mb": peak / 1e6}
+        return json.loads(summary.read_text()) | {"seconds": seconds, "peak_mb": max(peaks) / 1e6}
 
 
 def matmul_gflops(size: int = 3000) -> float:

@@ -77,6 +77,7 @@ if __name__ == "__main__":
         size = sum(file.stat().st_size for file in output.rglob("*") if file.is_file())
         shutil.rmtree(output)
         print(
-            f"{name} {shape}: {record['seconds']:.1f} s, {record['peak_mb']:.0f} MB in all processes, result {size / 1e9:.2f} GB"
+            f"{name} {shape}: {record['seconds']:.1f} s, {record['peak_mb']:.0f} MB in all "
+            f"processes, result {size / 1e9:.2f} GB"
         )
         print(f"  {measure.stages(record)}", flush=True)

@@ -52,6 +52,22 @@ def help_seconds() -> float:
     return time.perf_counter() - start
 
 
+def _outcome(record: dict, modes: int) -> str:
+    return f"{record['seconds']:.1f} s, RMSE {record['rmse']:.4f}, {modes} modes"
+
+
+def compare(archive: Path, method: str, theirs: dict, rate: float) -> float:
+    ours = own_time(archive, METHODS[method])
+    ratio = theirs["seconds"] / ours["seconds"]
+    outcome = _outcome(ours, ours["choices"]["modes"])
+    print(f"  {method}: {outcome}, {ratio:.1f} times faster, {ours['peak_mb']:.0f} MB")
+    print(f"    {measure.stages(ours)}")
+    if operations := ours["choices"].get("fit_operations"):
+        reached = operations / 1e9 / ours["stage_seconds"]["fit EOFs"]
+        print(f"    fit: {reached:.0f} GFLOP/s, {reached / rate:.0%} of the matrix-multiply rate")
+    return ratio
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("binary", type=Path)
@@ -61,23 +77,11 @@ if __name__ == "__main__":
     args = parser.parse_args()
     rate = measure.matmul_gflops()
     print(f"float32 matrix multiply: {rate:.0f} GFLOP/s; --help: {help_seconds():.2f} s")
-    ratios = {method: [] for method in args.methods}
+    ratios = []
     for archive in args.archives:
         theirs = peer_time(args.binary, archive, args.peer_times)
-        print(
-            f"{archive.stem}: Fortran {theirs['seconds']:.1f} s on {theirs['threads']} threads, RMSE {theirs['rmse']:.4f}, {theirs['modes']} modes"
-        )
-        for method in args.methods:
-            ours = own_time(archive, METHODS[method])
-            ratios[method].append(theirs["seconds"] / ours["seconds"])
-            print(
-                f"  {method}: {ours['seconds']:.1f} s, {ratios[method][-1]:.1f} times faster, RMSE {ours['rmse']:.4f}, {ours['choices']['modes']} modes, {ours['peak_mb']:.0f} MB"
-            )
-            print(f"    {measure.stages(ours)}")
-            if operations := ours["choices"].get("fit_operations"):
-                reached = operations / 1e9 / ours["stage_seconds"]["fit EOFs"]
-                print(
-                    f"    fit: {reached:.0f} GFLOP/s, {reached / rate:.0%} of the matrix-multiply rate"
-                )
-    for method, found in ratios.items():
-        print(f"{method}: {np.exp(np.mean(np.log(found))):.1f} times faster in the geometric mean")
+        outcome = _outcome(theirs, theirs["modes"])
+        print(f"{archive.stem}: Fortran on {theirs['threads']} threads: {outcome}")
+        ratios.append([compare(archive, method, theirs, rate) for method in args.methods])
+    for method, mean in zip(args.methods, np.exp(np.log(ratios).mean(axis=0)), strict=True):
+        print(f"{method}: {mean:.1f} times faster in the geometric mean")

@@ -109,8 +109,9 @@ def _with_amplitudes(job: Job, model: Model, sums: _Sums) -> tuple[_Sums, np.nda
     ((index, member),) = (
         each for each in matrix.primaries() if each[1].record.name == sums.variable.name
     )
-    resolved, unresolved = reduced.error_weights[index] * member.record.scaling.scale**2
-    deviations = Apply(np.sqrt, reduced.truncation(index) * unresolved)
+    scale = member.record.scaling.scale
+    resolved = reduced.error_weights[index][0] * scale**2
+    deviations = Apply(np.sqrt, reduced.remainder(index)) * scale
     sums = replace(
         sums,
         deviations=deviations,

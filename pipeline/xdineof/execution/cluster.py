@@ -41,6 +41,8 @@ _LOCAL_CONFIG = {
         "OMP_NUM_THREADS": 1,
         "MKL_NUM_THREADS": 1,
         "OPENBLAS_NUM_THREADS": 1,
+        # Zarr would run codecs on a pool of its own, in every worker, beside the other workers.
+        "ZARR_THREADING__MAX_WORKERS": 1,
     },
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,

@@ -50,6 +50,8 @@ class Job:
         self._scratch = scratch
         self._checkpoints = checkpoints
         self._steps, self._arrays = count(), count()
+        # Batches are steps, so a resumed run keeps their size whatever workers it has now.
+        self._batch_tasks = self.step(lambda: TASKS_PER_THREAD * cluster.threads)
 
     def array(self, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any = "f4") -> Array:
         """A scratch array of zeros. Two tasks must never write to the same chunk."""
@@ -98,7 +100,7 @@ class Job:
         for group in groups:
             batch.append(group)
             tasks += len(group)
-            if tasks >= TASKS_PER_THREAD * self.cluster.threads:
+            if tasks >= self._batch_tasks:
                 yield batch
                 batch, tasks = [], 0
         if batch:

@@ -1,18 +1,36 @@
 """Fill files into a new store."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from xdineof.errors import InputError
+from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
 from xdineof.jobs import pipeline, session
 from xdineof.jobs.session import Report
-from xdineof.reading import open_series
+from xdineof.reading import Series, open_series
 from xdineof.settings import Settings
+from xdineof.stages.plan import Plan
 from xdineof.storage.locations import Location
-from xdineof.storage.workspace import Mode
+from xdineof.storage.workspace import Mode, Workspace
 from xdineof.store import ghrsst, netcdf, writing
 
 NETCDF_SUFFIXES = (".nc", ".nc4")
+
+
+def deliver(
+    job: Job, plan: Plan, inputs: Sequence[Series], place: Workspace, convert: Any = None
+) -> dict[str, Any]:
+    """Analyse, write and publish, as NetCDF if there is a way to `convert`. Returns a summary."""
+    contents = pipeline.analyse(job, inputs, plan)
+    with job.stage("write"):
+        writing.write(job, contents, place.draft, contents.attrs(job.settings))
+    with job.stage("publish"):
+        if convert:
+            netcdf.publish(place, convert)
+        else:
+            place.publish()
+    return {"method": job.settings.method, **contents.summary.attrs}
 
 
 def fill(inputs: Sequence[str], output: str, settings: Settings, stages: Stages) -> Report:
@@ -35,14 +53,6 @@ def fill(inputs: Sequence[str], output: str, settings: Settings, stages: Stages)
         session.running(place, opened, settings, stages) as started,
     ):
         if started:
-            job, plan = started
-            contents = pipeline.analyse(job, opened, plan)
-            with stages.stage("write"):
-                writing.write(job, contents, place.draft, contents.attrs(settings))
-            with stages.stage("publish"):
-                if as_netcdf:
-                    netcdf.publish(place, ghrsst.convert if settings.ghrsst else netcdf.convert)
-                else:
-                    place.publish()
-            report.details = {"method": settings.method, **contents.summary.attrs}
+            convert = (ghrsst.convert if settings.ghrsst else netcdf.convert) if as_netcdf else None
+            report.details = deliver(*started, opened, place, convert)
     return report

@@ -9,12 +9,12 @@ import numpy as np
 from xdineof.errors import InputError
 from xdineof.execution.progress import Stages
 from xdineof.jobs import pipeline, session
+from xdineof.jobs.fill import deliver
 from xdineof.jobs.session import Report
 from xdineof.reading import Series, open_series
 from xdineof.reading.alignment import locate
 from xdineof.settings import Reading, Settings
 from xdineof.storage.locations import Location
-from xdineof.store import writing
 from xdineof.store.result import Result
 from xdineof.updating import arrivals
 from xdineof.updating.changes import is_numbered
@@ -39,13 +39,7 @@ def refit(inputs: Sequence[str], target: Location, settings: Settings, stages: S
         pipeline.check(whole, settings)
         with session.running(place, whole, settings, stages) as started:
             if started:
-                job, plan = started
-                contents = pipeline.analyse(job, whole, plan)
-                with stages.stage("write"):
-                    writing.write(job, contents, place.draft, contents.attrs(settings))
-                with stages.stage("publish"):
-                    place.publish()
-                report.details = {"method": settings.method, **contents.summary.attrs}
+                report.details = deliver(*started, whole, place)
     return report
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from xdineof.execution.job import Job
 from xdineof.methods import reduced
-from xdineof.methods.outcome import Analysis, Diagnostics
 from xdineof.methods.reduced import Fitting
 from xdineof.methods.reduced_model import ReducedModel
 from xdineof.stages import error_map, local, patterns
@@ -16,6 +15,7 @@ from xdineof.stages.error_map import ErrorModel
 from xdineof.stages.fields import Field, LowRank, LowRankVariance, restricted
 from xdineof.stages.local import LocalModel
 from xdineof.stages.matrix import Matrix
+from xdineof.stages.outcome import Analysis, Diagnostics
 from xdineof.stages.record import Record
 from xdineof.stages.tiles import Probe, Tile
 from xdineof_tasks.combination import combine
@@ -113,9 +113,9 @@ class _Operators:
         return mean + large, small
 
 
-def _resolved(eofs: ReducedModel, matrix: Matrix, estimate: Estimate) -> list[Field]:
+def _resolved(job: Job, eofs: ReducedModel, matrix: Matrix, estimate: Estimate) -> list[Field]:
     return [
-        LowRankVariance(eofs.bases[i].patterns, estimate[1][m.columns])
+        LowRankVariance.of(job, eofs.bases[i].patterns, estimate[1][m.columns])
         for i, m in matrix.primaries()
     ]
 
@@ -136,7 +136,7 @@ class CombinedModel:
             large, small = operators.scales(self.locals)
         coarse, resolved = (
             operators.expand(estimate[0]).parts,
-            _resolved(self.eofs, matrix, estimate),
+            _resolved(job, self.eofs, matrix, estimate),
         )
         with job.stage("error maps"):
             return [
@@ -231,7 +231,7 @@ def fit(job: Job, matrix: Matrix) -> tuple[CombinedModel, list[Analysis], Diagno
         )
         large, small = operators.scales(list(models))
         errors, scores = [], []
-        resolved = _resolved(without.model, matrix, without.estimate)
+        resolved = _resolved(job, without.model, matrix, without.estimate)
         for i, (index, _) in enumerate(matrix.primaries()):
             probe = probes[i]
             points = probe(partial(_read, large.parts[i] + small.parts[i]))

@@ -11,12 +11,12 @@ from xdineof.methods import auto, climatology, dineofoi, reduced, screening
 from xdineof.methods.auto import AutoModel
 from xdineof.methods.climatology import Climatology
 from xdineof.methods.dineofoi import CombinedModel
-from xdineof.methods.outcome import Analysis, Diagnostics
 from xdineof.methods.reduced_model import ReducedModel
 from xdineof.methods.screening import Screen
 from xdineof.stages import points
 from xdineof.stages.fields import Constant
 from xdineof.stages.matrix import Matrix
+from xdineof.stages.outcome import Analysis, Diagnostics
 from xdineof.stages.record import Record, Scaling
 from xdineof.store.cf import LAND
 from xdineof.store.layers import gap_flags

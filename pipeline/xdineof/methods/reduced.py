@@ -12,7 +12,6 @@ import numpy as np
 
 from xdineof.execution.job import Job
 from xdineof.methods import sources
-from xdineof.methods.outcome import Analysis, Diagnostics, Score
 from xdineof.methods.reduced_model import ReducedModel, Statistics
 from xdineof.methods.sources import Source
 from xdineof.stages import dineof, images, patterns, windows
@@ -20,6 +19,7 @@ from xdineof.stages.compare import at_points
 from xdineof.stages.dineof import Decomposition
 from xdineof.stages.fields import Constant, Field, LowRankVariance, Reindexed, Stored
 from xdineof.stages.matrix import Matrix, Panel
+from xdineof.stages.outcome import Analysis, Diagnostics, Score
 from xdineof_tasks import correlogram
 from xdineof_tasks.calibration import variance_weights
 from xdineof_tasks.reduced import consistency, inflation, normal
@@ -28,6 +28,7 @@ from xdineof_tasks.reduced.markov import Markov
 from xdineof_tasks.reduced.regression import Regression
 
 TRIAL_IMAGES = 64
+LARGEST_WEIGHT = 20.0
 DINEOF_METHODS = ("dineof", "dineofoi")
 
 
@@ -86,7 +87,7 @@ class Fitting:
             beta=0.0,
             inflation=1.0,
             error_inflation=1.0,
-            error_weights=[np.ones(2)] * len(panels),
+            error_weights=[np.array([1.0, 1.0, 0.0])] * len(panels),
             correlations=[np.zeros(len(correlogram.LENGTHS))] * len(panels),
         )
 
@@ -195,7 +196,7 @@ class Fitting:
         scores, squares = [], []
         for index, member in matrix.primaries():
             own = model.bases[index].patterns
-            fields = [LowRankVariance(own, estimate[1]), model.truncation(index)]
+            fields = [LowRankVariance.of(self.job, own, estimate[1]), model.truncation(index)]
             points = at_points(
                 self.job, sample.panels[index], fields, sample.point_counts[index].sum()
             )
@@ -204,6 +205,7 @@ class Fitting:
                 np.cumsum(estimate[0][points.images].T * design, axis=0) - points.values
             )
             misses, noise = partial_misses[-1], self.noise[index] / points.precision
+            terms = np.vstack([points.fields, np.ones_like(noise)])
             if len(misses):
                 weights[index] = _error_weights(points.fields, misses, noise)
                 places = np.divmod(
@@ -213,10 +215,10 @@ class Fitting:
                     points.images,
                     np.column_stack(places),
                     misses,
-                    np.sqrt(weights[index][1] * points.fields[1]),
+                    np.sqrt(weights[index][1:] @ terms[1:]),
                     partial(_resolved_covariance, design, weights[index][0], estimate[1]),
                 )
-            scores.append(Score.of(misses, weights[index] @ points.fields + noise))
+            scores.append(Score.of(misses, weights[index] @ terms + noise))
             squares.append(partial_misses**2)
         pooled = np.hstack(squares)
         curve = fit.curve or np.sqrt(pooled.sum(axis=1) / (pooled.shape[1] or np.nan)).tolist()
@@ -269,7 +271,10 @@ class Fitting:
 def _error_weights(terms: np.ndarray, misses: np.ndarray, noise: np.ndarray) -> np.ndarray:
     # Neither term may vanish: observed cells, which no point stands for, need both.
     floor = 0.25 * min(np.mean(misses**2) / np.mean(terms.sum(axis=0) + noise), 1)
-    return floor + variance_weights(terms, misses, noise + floor * terms.sum(axis=0))
+    weights = floor + variance_weights(terms, misses, noise + floor * terms.sum(axis=0))
+    # A fit with as many unknowns as data leaves no residual to scale up. A constant takes over.
+    capped = np.minimum(weights, LARGEST_WEIGHT)
+    return np.append(capped, np.mean((weights - capped) @ terms))
 
 
 def _resolved_covariance(
@@ -323,4 +328,4 @@ def fit(job: Job, matrix: Matrix) -> tuple[ReducedModel, list[Analysis], Diagnos
     with job.stage("per-image OI"):
         final = fitting.extend(trial.model)
         diagnostics = fitting.diagnose(trial, final)
-    return final.model, final.model.analyses(matrix, final.estimate), diagnostics
+    return final.model, final.model.analyses(job, matrix, final.estimate), diagnostics

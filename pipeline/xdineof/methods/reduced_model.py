@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from xdineof.execution.job import Job
-from xdineof.methods.outcome import Analysis
 from xdineof.stages import images
-from xdineof.stages.fields import Apply, Field, LowRank, LowRankVariance, Static
+from xdineof.stages.fields import Apply, Constant, Field, LowRank, LowRankVariance, Static
 from xdineof.stages.matrix import Matrix, Panel
+from xdineof.stages.outcome import Analysis
 from xdineof.stages.patterns import Basis
 from xdineof_tasks.reduced import estimators, normal
 from xdineof_tasks.reduced.estimators import Estimate
@@ -50,7 +50,7 @@ class ReducedModel:
     error_inflation: float
     """r for the error maps."""
     error_weights: list[np.ndarray]
-    """Calibrated factors on the resolved and the unresolved error variance."""
+    """Calibrated factors on the resolved and the unresolved error variance, and a constant."""
     correlations: list[np.ndarray]
     """Shares at `correlogram.LENGTHS`, for the unresolved errors."""
 
@@ -68,6 +68,12 @@ class ReducedModel:
         if not len(self.truncated):
             return self.unresolved(index)
         return self.unresolved(index) + _Truncated(self.bases[index], self.modes, self.truncated)
+
+    def remainder(self, index: int) -> Field:
+        """The calibrated error variance that the amplitudes do not account for."""
+        _, factor, constant = self.error_weights[index]
+        scaled = self.truncation(index) * factor
+        return scaled + Constant(float(constant)) if constant else scaled
 
     def observed(self, panels: Sequence[Panel]) -> list[images.Observed]:
         return [
@@ -124,18 +130,15 @@ class ReducedModel:
             ][rest]
         return amplitudes, covariances
 
-    def analyses(self, matrix: Matrix, estimate: Estimate) -> list[Analysis]:
+    def analyses(self, job: Job, matrix: Matrix, estimate: Estimate) -> list[Analysis]:
         results = []
         for index, member in matrix.primaries():
             patterns = self.bases[index].patterns
             amplitudes, covariances = estimate
             if len(member.columns) < len(amplitudes):
                 amplitudes, covariances = amplitudes[member.columns], covariances[member.columns]
-            resolved, unresolved = self.error_weights[index]
-            variance = (
-                LowRankVariance(patterns, covariances) * resolved
-                + self.truncation(index) * unresolved
-            )
+            resolved = LowRankVariance.of(job, patterns, covariances)
+            variance = resolved * self.error_weights[index][0] + self.remainder(index)
             results.append(
                 Analysis(LowRank(patterns, amplitudes), None, variance, self.noise[index])
             )
@@ -144,7 +147,7 @@ class ReducedModel:
     def apply(self, job: Job, matrix: Matrix) -> list[Analysis]:
         with job.stage("per-image OI"):
             statistics = self.statistics(job, matrix.panels(), matrix.clustering())
-            return self.analyses(matrix, self.estimate(statistics, matrix))
+            return self.analyses(job, matrix, self.estimate(statistics, matrix))
 
 
 @dataclass(frozen=True, eq=False)

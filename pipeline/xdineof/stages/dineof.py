@@ -27,7 +27,7 @@ FILTER_STRENGTHS = (0.0, 0.04, 0.2, 0.6)
 SAMPLE_SLACK = 3.0
 """An unfiltered search on a sample stops this much sooner. What converges last is the amplitudes
 of very cloudy images, and those are solved for directly once every pixel has its loadings."""
-ONE_TASK_CELLS = 3_000_000
+ONE_TASK_CELLS = 6_000_000
 """Up to this size a pass takes less time than a round trip through a distributed scheduler."""
 
 

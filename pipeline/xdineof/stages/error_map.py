@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from xdineof.execution.job import Array, Job
-from xdineof.methods.outcome import Score
 from xdineof.stages import means, tiles
 from xdineof.stages.fields import Field, Static
 from xdineof.stages.geometry import Geometry
 from xdineof.stages.matrix import typical_step
+from xdineof.stages.outcome import Score
 from xdineof.stages.record import Record
 from xdineof.stages.tiles import Probe, Tile
 from xdineof_tasks import correlogram

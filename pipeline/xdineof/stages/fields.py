@@ -10,9 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xdineof.execution.job import Array
+from xdineof.execution.job import Array, Job
 from xdineof.stages.regions import Region, extent, indices_of, read_at
 from xdineof_tasks.reduced.normal import quadratic_forms
+
+GRAPH_BYTES = 2_000_000
 
 
 class Field(ABC):
@@ -97,7 +99,15 @@ class LowRankVariance(Field):
     """The error variance of a `LowRank` whose amplitudes have these packed covariances."""
 
     patterns: Array
-    covariances: np.ndarray
+    covariances: Array
+
+    @classmethod
+    def of(cls, job: Job, patterns: Array, covariances: np.ndarray) -> "LowRankVariance":
+        """The covariances of a long record go to scratch, not with every graph."""
+        large = covariances.nbytes > GRAPH_BYTES
+        return cls(
+            patterns, job.share(covariances, (64, covariances.shape[1])) if large else covariances
+        )
 
     def read(self, region: Region) -> np.ndarray:
         modes = int((2 * self.covariances.shape[1]) ** 0.5)

@@ -28,6 +28,9 @@ BYTES_PER_TILE_CELL = 72
 
 SAMPLE_CELLS = 1_000_000
 SAMPLE_PIXELS = (4096, 50_000)
+LONG_SAMPLE_CELLS, FEWEST_SAMPLE_PIXELS = 30_000_000, 512
+"""A very long record has fewer pixels in its sample, which the workers hold in memory."""
+BYTES_PER_SAMPLE_CELL = 6
 LOCAL_METHODS = ("auto", "dineofoi")
 
 
@@ -70,6 +73,7 @@ def sample_size(pixels: int, images: int, settings: Settings) -> int:
     if settings.fit_pixels:
         return min(settings.fit_pixels, pixels)
     size = min(max(SAMPLE_CELLS // images, SAMPLE_PIXELS[0]), SAMPLE_PIXELS[1])
+    size = min(size, max(LONG_SAMPLE_CELLS // images, FEWEST_SAMPLE_PIXELS))
     # A sample that saves little is not worth the departure from the plain method.
     return pixels if pixels <= 1.25 * size else size
 
@@ -95,7 +99,7 @@ def _intake(series: Series, chunks: Shape, cells: int) -> Shape:
 def _output_chunks(shape: Shape) -> Shape:
     """They depend on the grid alone, since updates lengthen the record."""
     _, rows, columns = shape
-    side = 128 if rows * columns <= 2048**2 else 256
+    side = 128 if rows * columns <= 768**2 else 256
     height = even_split(rows, side)
     width = even_split(columns, side * side // height // 2 * 2)
     doublings = min(max((131_072 // (16 * height * width)).bit_length() - 1, 0), 4)
@@ -150,8 +154,9 @@ def make_plan(inputs: Sequence[Series], settings: Settings, cluster: Cluster) ->
     # Per-image k x k statistics, twice over, and a few maps.
     client = sum(4 * n * min(modes, n) ** 2 + 24 * y * x for n, y, x in (s.shape for s in inputs))
     on_threads = cluster.client is None and not settings.workers and not settings.scheduler
-    if on_threads:
-        usable -= client
+    sample = sum(n * sample_size(y * x, n, settings) for n, y, x in (s.shape for s in inputs))
+    held = BYTES_PER_SAMPLE_CELL * sample // cluster.workers + (client if on_threads else 0)
+    usable -= held
     in_memory = (
         on_threads
         and not settings.scratch
@@ -166,7 +171,7 @@ def make_plan(inputs: Sequence[Series], settings: Settings, cluster: Cluster) ->
     elif need * slots > usable:
         # At a higher limit the planner takes larger pieces, so ask it what it would settle for.
         least = max(lay_out(series, settings, 0).task_bytes for series in inputs)
-        bytes_needed = (client + least if on_threads else least * slots) + PROCESS_BYTES
+        bytes_needed = held + least * (1 if on_threads else slots) + PROCESS_BYTES
         limit = ceil(1.25 * bytes_needed / USABLE_SHARE / 1e7) * 10
         raise InputError(
             f"this job does not fit in {format_bytes(cluster.memory_limit)} per worker; "

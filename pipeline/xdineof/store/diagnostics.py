@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from xdineof.execution.job import Array, Job
-from xdineof.methods.outcome import Diagnostics
 from xdineof.reading import TimeAxis
 from xdineof.stages.fields import Apply, Field, LowRank, Static
+from xdineof.stages.outcome import Diagnostics
 from xdineof.stages.record import Record
 from xdineof.stages.regions import Region, regions
 from xdineof.store import cf

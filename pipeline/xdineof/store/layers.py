@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from xdineof.execution.job import Job
-from xdineof.methods.outcome import Analysis
 from xdineof.stages.fields import Field, Static
+from xdineof.stages.outcome import Analysis
 from xdineof.stages.record import Record, Scaling
 from xdineof.stages.regions import Region
 from xdineof.store import cf

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from xdineof.errors import InputError
 from xdineof.reading import Series
-from xdineof.reading.assembly import unit_spelling, assemble
+from xdineof.reading.assembly import assemble, unit_spelling
 from xdineof.reading.discovery import discover
 from xdineof.reading.fields import BadFile
 from xdineof.reading.parts import Describer

@@ -2,8 +2,8 @@
 
 The error variance of an OI is a sum over scales of the part that the data leave unexplained.
 Solving for it exactly would take one analysis for each cell. Instead each scale contributes its
-variance times 1 / (1 + n / k), where n counts the independent observations within its reach, and the
-variances are fitted to the misses at validation points.
+variance times 1 / (1 + n / k), where n counts the independent observations within its reach, and
+the variances are fitted to the misses at validation points.
 """
 
 from collections.abc import Iterator, Sequence

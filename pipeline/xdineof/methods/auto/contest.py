@@ -18,11 +18,11 @@ from xdineof.methods.auto.model import (
     Smoothed,
 )
 from xdineof.methods.mean_background import Means
-from xdineof.methods.outcome import Analysis, Diagnostics, Score
 from xdineof.methods.reduced_model import ReducedModel
 from xdineof.stages import error_map, local, means, windows
 from xdineof.stages.fields import Field
 from xdineof.stages.matrix import Matrix, typical_step
+from xdineof.stages.outcome import Analysis, Diagnostics, Score
 from xdineof.stages.record import Record
 from xdineof.stages.tiles import Probe
 from xdineof_tasks import blend
@@ -153,7 +153,7 @@ class _Contest:
             self.training,
             self.probe,
             self.backgrounds.coarse(),
-            self.backgrounds.variance(chosen),
+            self.backgrounds.variance(self.job, chosen),
             noise,
             weights @ misses,
         )

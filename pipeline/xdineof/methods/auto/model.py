@@ -8,13 +8,13 @@ import numpy as np
 
 from xdineof.execution.job import Array, Job
 from xdineof.methods.mean_background import SHARP, Means
-from xdineof.methods.outcome import Analysis
 from xdineof.methods.reduced_model import ReducedModel
 from xdineof.stages import local, tiles
 from xdineof.stages.error_map import ErrorModel
 from xdineof.stages.fields import Field, LowRank, LowRankVariance
 from xdineof.stages.local import LocalModel
 from xdineof.stages.matrix import Matrix
+from xdineof.stages.outcome import Analysis
 from xdineof.stages.record import Record
 from xdineof.stages.tiles import Tile
 from xdineof_tasks.reduced.estimators import Estimate
@@ -94,10 +94,10 @@ class Backgrounds:
         """The background whose residuals count as the small scales in the error maps."""
         return self.field(OWN, FEW_MODES)
 
-    def variance(self, branches: Sequence[Branch]) -> Field:
+    def variance(self, job: Job, branches: Sequence[Branch]) -> Field:
         joint = sum(branch.weight for branch in branches if branch.background == JOINT)
         source = self.eofs[JOINT if joint > 0.5 else OWN]
-        return LowRankVariance(source.patterns, source.covariances)
+        return LowRankVariance.of(job, source.patterns, source.covariances)
 
 
 def _small_scales(
@@ -157,6 +157,8 @@ class AutoModel:
             with job.stage("local OI"):
                 large, small = own.blend(job, record, branches)
             with job.stage("error maps"):
-                variance = chain.error.variance(job, record, own.coarse(), own.variance(branches))
+                variance = chain.error.variance(
+                    job, record, own.coarse(), own.variance(job, branches)
+                )
             results.append(Analysis(large, small, variance, chain.error.noise))
         return results
