@@ -60,7 +60,9 @@ def test_a_heartbeat_from_elsewhere_refuses_the_second_writer(place, elsewhere):
 
 
 @pytest.mark.parametrize(
-    "content", [b"", json.dumps({"pid": os.getpid(), "since": "2999"}).encode()]
+    "content",
+    [b"", json.dumps({"pid": os.getpid(), "since": "2999"}).encode()],
+    ids=["empty", "future"],
 )
 def test_a_silent_lock_is_taken_over_whatever_its_clock_says(
     place, elsewhere, monkeypatch, content

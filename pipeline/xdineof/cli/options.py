@@ -15,6 +15,11 @@ from xdineof.settings import Execution, Reading, Settings
 
 Output = Annotated[str, Parameter(name=["--output", "-o"], help="The result: a path or URL.")]
 Inputs = Annotated[str, Parameter(name="INPUT", help="Files, folders, globs, Zarr stores or URLs.")]
+GROUPS = {
+    "Input": ("var", *Reading.model_fields),
+    "Running": Execution.model_fields,
+    "Method and output": Settings.model_fields,
+}
 
 
 def _bare(kind: Any) -> Any:
@@ -36,18 +41,9 @@ def _flag(name: str) -> inspect.Parameter:
         kind, default = str | None, None
     elif get_origin(kind) is tuple:
         kind, default = list[get_args(kind)[0]] | None, None  # type: ignore[misc]
-    group = (
-        "Running"
-        if name in Execution.model_fields
-        else "Input"
-        if name in (*Reading.model_fields, "var")
-        else "Method and output"
-    )
-    about = Parameter(
-        help=field.description,
-        group=group,
-        show_default=bool(default) or (default == 0 and default is not False),
-    )
+    group = next(title for title, names in GROUPS.items() if name in names)
+    shown = isinstance(default, int | float | str) and default is not False
+    about = Parameter(help=field.description, group=group, show_default=shown)
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, about]
     )

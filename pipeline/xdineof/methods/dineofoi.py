@@ -15,7 +15,7 @@ from xdineof.stages.error_map import ErrorModel
 from xdineof.stages.fields import Field, LowRank, LowRankVariance, restricted
 from xdineof.stages.local import LocalModel
 from xdineof.stages.matrix import Matrix
-from xdineof.stages.outcome import Analysis, Diagnostics
+from xdineof.stages.outcome import Analysis, Diagnostics, Score
 from xdineof.stages.record import Record
 from xdineof.stages.tiles import Probe, Tile
 from xdineof_tasks.combination import combine
@@ -47,14 +47,10 @@ class _Operators:
     amplitudes: np.ndarray
     ridges: list[np.ndarray]
 
-    @property
-    def records(self) -> list[Record]:
-        return self.matrix.records
-
     def observed(self, fields: Fields) -> list[Field]:
         return [
             restricted(field, r.anomaly)
-            for field, r in zip(fields.parts, self.records, strict=True)
+            for field, r in zip(fields.parts, self.matrix.records, strict=True)
         ]
 
     def expand(self, amplitudes: np.ndarray) -> Fields:
@@ -98,11 +94,14 @@ class _Operators:
 
     def second(self, models: list[LocalModel], fields: Fields) -> Fields:
         """K2."""
-        triples = zip(models, self.records, self.observed(fields), strict=True)
+        triples = zip(models, self.matrix.records, self.observed(fields), strict=True)
         return Fields([model.analyse(self.job, record, field) for model, record, field in triples])
 
     def scales(self, models: list[LocalModel]) -> tuple[Fields, Fields]:
-        settings, data = self.job.settings, Fields([record.anomaly for record in self.records])
+        settings, data = (
+            self.job.settings,
+            Fields([record.anomaly for record in self.matrix.records]),
+        )
         if settings.combination == "simple":
             large = self.expand(self.amplitudes)
             return large, self.second(models, data - large)
@@ -134,22 +133,13 @@ class CombinedModel:
         operators = _Operators(job, matrix, self.eofs, estimate[0], self.ridges)
         with job.stage("local OI"):
             large, small = operators.scales(self.locals)
-        coarse, resolved = (
-            operators.expand(estimate[0]).parts,
-            _resolved(job, self.eofs, matrix, estimate),
-        )
-        with job.stage("error maps"):
-            return [
-                Analysis(
-                    large.parts[i],
-                    small.parts[i],
-                    error.variance(job, record, coarse[i], resolved[i]),
-                    error.noise,
-                )
-                for i, (record, error) in enumerate(
-                    zip(operators.records, self.errors, strict=True)
-                )
-            ]
+        results = []
+        for index, resolved in enumerate(_resolved(job, self.eofs, matrix, estimate)):
+            errors, coarse = self.errors[index], operators.expand(estimate[0]).parts[index]
+            with job.stage("error maps"):
+                variance = errors.variance(job, matrix.records[index], coarse, resolved)
+            results.append(Analysis(large.parts[index], small.parts[index], variance, errors.noise))
+        return results
 
     def apply(self, job: Job, matrix: Matrix) -> list[Analysis]:
         with job.stage("per-image OI"):
@@ -192,62 +182,56 @@ def _calibrate_local(
 ) -> tuple[LocalModel, dict]:
     """Appendix D's single Gaussian, unless a sum of scales does better on the validation points."""
     residual = training.anomaly - background
-    single, several = (
-        local.calibrate(job, training, residual, one_scale=one) for one in (True, False)
-    )
-    best = single
+    best = single = local.calibrate(job, training, residual, one_scale=True)
     if not local.is_set(job.settings):
-        best = min(
-            single,
-            several,
-            key=lambda model: np.sum(model.misses(probe, training, background) ** 2),
+        several = local.calibrate(job, training, residual)
+        misses = [np.linalg.norm(m.misses(probe, training, background)) for m in (single, several)]
+        best = several if misses[1] < misses[0] else single
+    used = "this Gaussian" if best is single else "a sum of scales"
+    return best, single.describe() | {"used": used}
+
+
+def _calibrate(fitting: Fitting, trial: ReducedModel) -> tuple[CombinedModel, list[Score], dict]:
+    """The whole analysis without the validation points, which K2 and the errors are fitted to."""
+    job, matrix = fitting.job, fitting.matrix
+    primaries = [index for index, _ in matrix.primaries()]
+    ridges = [fitting.regression(fitting.source.fit.final, index).ridge for index in primaries]
+    eofs, _, estimate = fitting.extend(trial, training=True)
+    training = replace(
+        matrix, members=[replace(m, record=m.record.training()) for m in matrix.members]
+    )
+    operators = _Operators(job, training, eofs, estimate[0], ridges)
+    coarse, resolved = operators.expand(estimate[0]).parts, _resolved(job, eofs, matrix, estimate)
+    probes = [Probe(job, record) for record in matrix.records]
+
+    models, described = [], {}
+    for probe, record, background in zip(probes, training.records, coarse, strict=True):
+        model, described[record.name] = _calibrate_local(job, probe, record, background)
+        models.append(model)
+    large, small = operators.scales(models)
+    errors, scores = [], []
+    for i, (probe, record) in enumerate(zip(probes, training.records, strict=True)):
+        points = probe(partial(_read, large.parts[i] + small.parts[i]))
+        misses, noise = points.fields[0] - points.values, fitting.noise[primaries[i]]
+        error, score = error_map.calibrate(
+            job, record, probe, coarse[i], resolved[i], noise, misses
         )
-    return best, single.describe() | {
-        "used": "this Gaussian" if best is single else "a sum of scales"
-    }
+        errors.append(error)
+        scores.append(score)
+    return CombinedModel(eofs, ridges, models, errors), scores, described
 
 
 def fit(job: Job, matrix: Matrix) -> tuple[CombinedModel, list[Analysis], Diagnostics]:
-    """The whole analysis runs twice: without the validation points, to calibrate, and with them."""
     fitting = reduced.prepare(job, matrix)
     if job.settings.combination == "optimal" and not job.settings.modes:
         with job.stage("validate"):
             fitting = _fewer_modes(fitting)
-    ridges = [
-        fitting.regression(fitting.source.fit.final, index).ridge for index, _ in matrix.primaries()
-    ]
     with job.stage("calibrate"):
         trial = fitting.calibrate()
-        without = fitting.extend(trial.model, training=True)
-        training = replace(
-            matrix, members=[replace(m, record=m.record.training()) for m in matrix.members]
-        )
-        operators = _Operators(job, training, without.model, without.estimate[0], ridges)
-        records = operators.records
-        probes = [Probe(job, record) for record in matrix.records]
-        backgrounds = operators.expand(without.estimate[0]).parts
-        models, found = zip(
-            *map(partial(_calibrate_local, job), probes, records, backgrounds), strict=True
-        )
-        large, small = operators.scales(list(models))
-        errors, scores = [], []
-        resolved = _resolved(job, without.model, matrix, without.estimate)
-        for i, (index, _) in enumerate(matrix.primaries()):
-            probe = probes[i]
-            points = probe(partial(_read, large.parts[i] + small.parts[i]))
-            misses = points.fields[0] - points.values
-            error, score = error_map.calibrate(
-                job, records[i], probe, backgrounds[i], resolved[i], fitting.noise[index], misses
-            )
-            errors.append(error)
-            scores.append(score)
-        del large, small
+        model, scores, described = _calibrate(fitting, trial.model)
     with job.stage("per-image OI"):
         final = fitting.extend(trial.model)
-    model = CombinedModel(final.model, ridges, list(models), errors)
-    diagnostics = fitting.diagnose(trial, final)
-    described = {record.name: own for record, own in zip(records, found, strict=True)}
-    diagnostics = replace(
-        diagnostics, scores=scores, choices=diagnostics.choices | {"local": described}
-    )
-    return model, model.analyses(job, matrix, final.estimate), diagnostics
+    model, diagnostics = replace(model, eofs=final.model), fitting.diagnose(trial, final)
+    choices = diagnostics.choices | {"local": described}
+    analyses = model.analyses(job, matrix, final.estimate)
+    return model, analyses, replace(diagnostics, scores=scores, choices=choices)

@@ -23,7 +23,7 @@ def _each_image(information: np.ndarray, scores: np.ndarray, prior: Markov, free
     spread = np.sqrt(np.outer(prior.variance, prior.variance))
     for part in strips(len(scores), spread.size):
         seen = unpack(information[part]).astype(float)
-        trust = np.ones((len(seen), 1))
+        trust: np.ndarray = np.ones((len(seen), 1))
         if free:
             trust = UNDETERMINED * (np.linalg.eigvalsh(seen * spread)[:, :1] < UNDETERMINED)
         precision = np.diag(1 / prior.variance)
