@@ -43,7 +43,7 @@ class Case:
 
     def misses(self, **options):
         """At the withheld values: the misses, and their predicted sizes."""
-        result = xdineof.fill(self.seen, log=self.log, **options)
+        self.result = result = xdineof.fill(self.seen, log=self.log, **options)
         assert (
             result[self.name]
             .notnull()

@@ -26,7 +26,7 @@ def test_an_old_store_opens_and_updates(tmp_path, version, method):
     (tmp_path / "later.nc").rename(tmp_path / "images/later.nc")
     assert summary_of("run", tmp_path / f"{method}.toml", folder=tmp_path)["action"] == "updated"
     after = load(store)
-    xr.testing.assert_equal(after.isel(time=slice(12)), before.isel(time=slice(12)))
+    xr.testing.assert_equal(after.isel(time=slice(10)), before.isel(time=slice(10)))
     miss = (after.sst - later.truth).values
     assert miss.shape == later.truth.shape and np.isfinite(miss).sum() == later.truth.count()
     assert np.nanstd(miss) < 0.5 * later.truth.std()

@@ -23,7 +23,13 @@ def sea():
 
 def test_each_estimator_improves_on_the_last_on_atlantic_sparse(shared_data):
     case = Case(shared_data, "atlantic-sparse")
-    runs = [case.misses(method=method) for method in ("projection", "oi", "kalman", "smoother")]
+    best = case.misses(method="smoother")
+    # The EOF fit is the same for all four, so the search for the filter need not be repeated.
+    alpha = choices(case.result)["filter_alpha"]
+    runs = [
+        *(case.misses(method=m, filter_alpha=alpha) for m in ("projection", "oi", "kalman")),
+        best,
+    ]
     assert (np.diff([rms(misses) for misses, _ in runs]) < 0).all()
     misses, predicted = runs[-1]
     assert rms(misses) <= 0.40 and 0.8 <= rms(misses / predicted) <= 1.25

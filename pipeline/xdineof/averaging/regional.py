@@ -2,8 +2,8 @@
 
 The error has up to three parts, whose variances add:
 
-- that of the EOF amplitudes, x.T P x (Beckers et al. 2006, eq. 38; Kaplan et al. 1997, eq. 18);
-- the rest of the error in the gaps, with the correlation measured at the validation points;
+- in the gaps, that of the amplitudes: x.T P x (Beckers et al. 2006, eq. 38; Kaplan 1997, eq. 18);
+- the rest of the error there, with the correlation measured at the validation points;
 - at observed cells, the noise that the analysis took up, or the signal that it left out.
 """
 
@@ -79,9 +79,10 @@ class _Sums:
 
         loadings = np.zeros((len(values), 0))
         if self.patterns is not None:
-            analysed = gain * ~observed if self.keep_observed else gain
             loadings = np.tensordot(
-                analysed, self.patterns[: self.modes, region[1], region[2]], ((1, 2), (1, 2))
+                gain * ~observed,
+                self.patterns[: self.modes, region[1], region[2]],
+                ((1, 2), (1, 2)),
             )
         terms = weights * values, gain * residual, gain**2 * observed
         return coarse, variance, loadings, *(term.sum(axis=(1, 2), dtype=float) for term in terms)
@@ -169,5 +170,6 @@ def regional_mean(
         products = normal.pack(loadings[:, :, None] * loadings[:, None] * (2 - np.eye(sums.modes)))
         variance = variance + np.sum(products * covariances, axis=1)
         if not sums.keep_observed:
-            at_observed = max(np.sum(left_out**2) / max(exposure.sum(), 1e-30) - at_observed, 0)
+            # Residuals hold the noise that the analysis did not take up, and the signal left out.
+            at_observed = abs(np.sum(left_out**2) / max(exposure.sum(), 1e-30) - at_observed)
     return mean, np.sqrt(np.maximum(variance + at_observed * exposure, 0))

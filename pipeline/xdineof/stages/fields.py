@@ -139,6 +139,10 @@ def _blank(values: np.ndarray, hidden: np.ndarray) -> np.ndarray:
     return np.where(hidden, np.float32(np.nan), values)
 
 
+def _patch(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values), others, values)
+
+
 def _restrict(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return values + 0 * observed
 
@@ -146,6 +150,11 @@ def _restrict(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
 def without(field: Field, hidden: Field) -> Field:
     """`field` with gaps where `hidden` is true."""
     return Apply(_blank, field, hidden)
+
+
+def patched(field: Field, other: Field) -> Field:
+    """`field` with its gaps taken from `other`."""
+    return Apply(_patch, field, other)
 
 
 def restricted(field: Field, observed: Field) -> Field:

@@ -41,14 +41,17 @@ class Misses:
         return Misses(**{key: value + getattr(other, key) for key, value in asdict(self).items()})
 
     def judged(self, validation: dict[str, Any]) -> dict[str, Any]:
-        """Drift is the lesser of two ratios: wide clouds alone raise one, a lucky fit the other."""
+        """Drift is the lesser of two ratios: wide clouds alone raise one, a lucky fit the other.
+
+        Error maps that follow the data keep z low, so half of the RMSE ratio always counts.
+        """
         if not self.points:
             return asdict(self) | {"z": None, "rmse_ratio": None, "drift": None}
         z = sqrt(self.relative_squares / self.points)
         usual = validation.get("rmse")
         ratio = sqrt(self.squares / self.points) / usual if usual else None
         drift = z / max(validation.get("z") or 1.0, 1.0)
-        drift = drift if ratio is None else min(drift, ratio)
+        drift = drift if ratio is None else max(min(drift, ratio), ratio / 2)
         enough = self.images >= FEWEST_IMAGES and self.points >= FEWEST_POINTS
         return asdict(self) | {"z": z, "rmse_ratio": ratio, "drift": drift if enough else None}
 

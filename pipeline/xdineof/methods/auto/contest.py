@@ -20,7 +20,7 @@ from xdineof.methods.auto.model import (
 from xdineof.methods.mean_background import Means
 from xdineof.methods.reduced_model import ReducedModel
 from xdineof.stages import error_map, local, means, windows
-from xdineof.stages.fields import Field
+from xdineof.stages.fields import Field, patched
 from xdineof.stages.matrix import Matrix, typical_step
 from xdineof.stages.outcome import Analysis, Diagnostics, Score
 from xdineof.stages.record import Record
@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 SOME_MODES = 10
 SPREAD_EXPONENT = 0.4
 CLEAR_GAIN = 0.97
-MOST_ROUNDS = 4
+MOST_ROUNDS = 6
 WORTH_A_ROUND = 0.93
 """EOFs that cut the RMSE below this share of their fill's would gain from a better fill."""
 
@@ -112,7 +112,8 @@ class _Contest:
     def _fill(self, entry: _Entry) -> Field:
         with self.job.stage("first fill"):
             large, small = self.backgrounds.blend(self.job, self.training, [entry.branch])
-        return large + small
+        # The local OI takes a changing pixel-scale pattern for noise, so observations stay in.
+        return patched(self.training.anomaly, large + small)
 
     def _rounds(self) -> _Eofs:
         plain, kept = self.entries, None
