@@ -81,14 +81,30 @@ def test_a_sample_of_pixels_is_as_good_as_all():
     assert gap_rmse(some, sea) < 1.1 * gap_rmse(every, sea)
 
 
-def test_validation_turns_the_filter_on_where_images_are_nearly_hidden():
+def test_validation_chooses_the_filter_that_helps_under_clouds():
     sea = cloudy_sea((160, 20, 24), cover=0.8, eddies=0.05).drop_isel(time=[5, 6, 30])
-    chosen, plain = (
-        xdineof.fill(sea.sst, method="dineof", max_modes=6),
-        xdineof.fill(sea.sst, max_modes=6, **PLAIN),
+    options = {"method": "dineof", "max_modes": 6}
+    chosen = xdineof.fill(sea.sst, **options)
+    best = [
+        float(xdineof.fill(sea.sst, filter_alpha=a, **options).cv_rmse.min()) for a in (0, 0.02)
+    ]
+    assert chosen.cv_rmse.min() <= min(best) + 1e-6
+    assert (choices(chosen)["filter_alpha"] > 0) == (best[1] < best[0])
+
+
+def test_validation_filters_a_slow_noisy_record_and_not_a_shuffled_one():
+    rng = np.random.default_rng(0)
+    slow = np.sin(np.outer(np.arange(300), [0.03, 0.08])) @ rng.standard_normal((2, 16))
+    seen = np.where(
+        rng.random(slow.shape) < 0.6, np.nan, slow + 0.3 * rng.standard_normal(slow.shape)
     )
-    assert choices(chosen)["filter_alpha"] > 0
-    assert chosen.cv_rmse.min() < plain.cv_rmse.min()
+    alphas = [
+        choices(
+            xdineof.fill(xr.DataArray(values, dims=("time", "station")), method="dineof", modes=2)
+        )["filter_alpha"]
+        for values in (seen, rng.permutation(seen))
+    ]
+    assert alphas[0] > 0 and alphas[0] > alphas[1]
 
 
 @pytest.mark.parametrize("validation", ["clouds", "random"])

@@ -148,8 +148,8 @@ def test_images_without_a_time_axis(tmp_path, origin):
         if "coverage" in origin:
             middle = time if origin == "coverage" else np.datetime64("2020-01-03T00")
             image.attrs = {
-                "time_coverage_start": f"{middle - 7}:00Z",
-                "time_coverage_end": f"{middle + 7}",
+                "time_coverage_start": f"{middle - np.timedelta64(7, 'h')}:00Z",
+                "time_coverage_end": f"{middle + np.timedelta64(7, 'h')}",
             }
         if origin in ("name", "copied coverage"):
             name = f"sst_{time.astype('M8[D]')}_v2.nc"

@@ -35,6 +35,13 @@ def test_blend_weighs_independent_errors_by_precision_and_drops_useless_parts():
     np.testing.assert_allclose(blend.weights(misses), [0.8, 0.2, 0], atol=0.02)
 
 
+def test_a_gain_in_one_place_is_not_a_clear_one():
+    rival = np.random.default_rng(0).standard_normal(3200)
+    assert blend.clearly_better(0.9 * rival, rival)
+    assert not blend.clearly_better(rival * np.where(np.arange(3200) < 400, 0.01, 1), rival)
+    assert not blend.clearly_better(0.99 * rival, rival)
+
+
 def test_variance_weights_are_recovered():
     rng = np.random.default_rng(0)
     terms = rng.random((3, 50000)) ** 3

@@ -31,7 +31,6 @@ log = logging.getLogger(__name__)
 
 SOME_MODES = 10
 SPREAD_EXPONENT = 0.4
-CLEAR_GAIN = 0.97
 MOST_ROUNDS = 6
 WORTH_A_ROUND = 0.93
 """EOFs that cut the RMSE below this share of their fill's would gain from a better fill."""
@@ -70,9 +69,9 @@ def _best(entries: list[_Entry]) -> _Entry:
     return min(entries, key=lambda entry: entry.rmse)
 
 
-def _blended(entries: list[_Entry]) -> float:
+def _blended(entries: list[_Entry]) -> np.ndarray:
     misses = np.array([entry.misses for entry in entries])
-    return float(np.linalg.norm(blend.weights(misses) @ misses))
+    return blend.weights(misses) @ misses
 
 
 class _Contest:
@@ -133,7 +132,7 @@ class _Contest:
     def enter_joint(self, found: Smoothed) -> None:
         """Other variables get a say only if they clearly help: chance alone helps a little."""
         backgrounds, entries = self._enter_eofs(JOINT, found)
-        if _blended(self.entries + entries) < CLEAR_GAIN * _blended(self.entries):
+        if blend.clearly_better(_blended(self.entries + entries), _blended(self.entries)):
             self.backgrounds, self.entries = backgrounds, self.entries + entries
 
     def decide(self) -> tuple[Chain, Score, list[dict]]:
