@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import psutil
 import xarray as xr
 import zarr
 from scipy.ndimage import zoom
@@ -20,6 +21,7 @@ DINEOF = ["--method", "dineof", "--max-modes", "5"]
 RUNS = {
     "full": ((900, 1000, 1000), DINEOF, 2),
     "one-worker": ((900, 1000, 1000), DINEOF, 1),
+    "one-core": ((900, 1000, 1000), DINEOF, 1),
     "tenth-of-pixels": ((900, 316, 316), DINEOF, 2),
     "tenth-of-images": ((90, 1000, 1000), DINEOF, 2),
     "auto": ((200, 1000, 1000), [], 2),
@@ -65,12 +67,14 @@ def write_archive(path: Path, shape: tuple[int, int, int]) -> None:
 
 
 if __name__ == "__main__":
-    folder = Path(sys.argv[1])
+    folder, cores = Path(sys.argv[1]), psutil.Process().cpu_affinity()
     for name in sys.argv[2:] or RUNS:
         shape, options, workers = RUNS[name]
         archive, output = folder / f"{'x'.join(map(str, shape))}.zarr", folder / "filled.zarr"
         if not archive.exists():
             write_archive(archive, shape)
+        # A lone worker otherwise leaves its file writes and the scheduler to an idle core.
+        psutil.Process().cpu_affinity(cores[:1] if name == "one-core" else cores)
         record = measure.run(
             "fill", archive, "-o", output, *options, "--workers", workers, "--memory-limit", "1GB"
         )

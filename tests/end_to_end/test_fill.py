@@ -147,6 +147,12 @@ def test_bad_input_gets_one_plain_message(tmp_path, capsys, case):
     assert {path.name for path in tmp_path.iterdir()} <= {"in.nc"}
 
 
+def test_a_setting_without_effect_is_reported(caplog):
+    xdineof.fill(sea(12), modes=1, length_km=30, **PLAIN)
+    assert "--length-km has no effect on the method dineof" in caplog.text
+    assert "--filter-alpha" not in caplog.text
+
+
 def test_an_output_is_replaced_only_with_overwrite(tmp_path):
     arguments = ["fill", save(sea(12), tmp_path / "in.nc"), "-o", tmp_path / "out.zarr", *QUICK]
     assert command(*arguments) == 0

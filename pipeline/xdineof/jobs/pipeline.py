@@ -1,5 +1,6 @@
 """From opened variables to the contents of a result: the path that every fill takes."""
 
+import logging
 from collections.abc import Sequence
 
 from xdineof.errors import InputError
@@ -13,6 +14,20 @@ from xdineof.store import diagnostics
 from xdineof.store.contents import Contents, Part
 from xdineof.store.frame import frames
 from xdineof.store.layers import Renderer
+
+log = logging.getLogger(__name__)
+
+KAPLAN = ("projection", "oi", "kalman", "smoother")
+METHODS_THAT_USE = {
+    ("filter_alpha", "filter_steps", "tolerance", "max_iterations"): (
+        "dineof",
+        "dineofoi",
+        *KAPLAN,
+    ),
+    ("length_km", "time_scale", "snr"): ("auto", "dineofoi"),
+    ("combination", "iterations"): ("dineofoi",),
+    ("beta",): KAPLAN,
+}
 
 
 def check(inputs: Sequence[Series], settings: Settings) -> None:
@@ -29,13 +44,13 @@ def check(inputs: Sequence[Series], settings: Settings) -> None:
         dineof.most_modes(
             settings, images, rows * columns * len(settings.variable(inputs[0].name).lags)
         )
-    if settings.eofs != "dineof" and settings.method not in (
-        "projection",
-        "oi",
-        "kalman",
-        "smoother",
-    ):
+    if settings.eofs != "dineof" and settings.method not in KAPLAN:
         raise InputError("--eofs needs --method projection, oi, kalman or smoother")
+    for names, methods in METHODS_THAT_USE.items():
+        for name in names if settings.method not in methods else ():
+            if getattr(settings, name) != Settings.model_fields[name].default:
+                flag = name.replace("_", "-")
+                log.warning("--%s has no effect on the method %s", flag, settings.method)
 
 
 def analyse(job: Job, inputs: Sequence[Series], plan: Plan) -> Contents:

@@ -1,6 +1,5 @@
 """Fitting `auto`: candidates compete on the validation points."""
 
-import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,8 +25,6 @@ from xdineof.stages.outcome import Analysis, Diagnostics, Score
 from xdineof.stages.record import Record
 from xdineof.stages.tiles import Probe
 from xdineof_tasks import blend
-
-log = logging.getLogger(__name__)
 
 SOME_MODES = 10
 SPREAD_EXPONENT = 0.4
@@ -188,7 +185,5 @@ def _choose(job: Job, matrix: Matrix) -> tuple[AutoModel, Diagnostics]:
 
 
 def fit(job: Job, matrix: Matrix) -> tuple[AutoModel, list[Analysis], Diagnostics]:
-    if job.settings.filter_alpha:
-        log.warning("--filter-alpha has no effect on the method auto; use --method dineof")
     model, diagnostics = _choose(job, matrix)
     return model, model.apply(job, matrix, new=False), diagnostics
