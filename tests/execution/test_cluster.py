@@ -130,6 +130,7 @@ def test_an_absent_scheduler_is_explained():
         for address in [f"tcp://127.0.0.1:{port}", f"tpc://127.0.0.1:{port}", "127.0.0.1:port"]:
             with pytest.raises(InputError, match="cannot join"):
                 describe(Execution(scheduler=address))
+    assert dask.config.get("scheduler", None) is None
 
 
 def test_a_scheduler_without_workers_is_not_awaited_for_ever(monkeypatch):

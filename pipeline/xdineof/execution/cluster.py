@@ -219,7 +219,8 @@ def _join(address: str) -> "Client":
     from distributed import Client
 
     try:
-        return Client(address)
+        # A client that fails to connect would otherwise stay behind as the default one.
+        return Client(address, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             redact(
