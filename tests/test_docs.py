@@ -12,7 +12,7 @@ import xdineof
 from xdineof import Settings, Variable
 from xdineof.cli import app
 from xdineof.cli.options import given
-from xdineof.jobs import recipe
+from xdineof.commands.run import recipe
 from xdineof.settings import Reading
 
 ROOT = Path(__file__).resolve().parents[1]

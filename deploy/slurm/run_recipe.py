@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dask_jobqueue import SLURMCluster
 
 from xdineof import cli
+from xdineof.commands.run.recipe import load
 from xdineof.errors import InputError
-from xdineof.jobs.recipe import load
 
 # Dask supplies the parallelism, so BLAS gets one thread. The thresholds let NumPy reuse its
 # temporaries; Dask's own would have each of them mapped anew.

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from xdineof.errors import InputError
 from xdineof.settings import Settings, Variable
+from xdineof.version import __version__
 
 if TYPE_CHECKING:
     from xdineof.api import fill
 
-__version__ = "0.1.0"
 __all__ = ["InputError", "Settings", "Variable", "__version__", "fill"]
 
 

@@ -19,6 +19,8 @@ from xdineof.errors import InputError
 
 Method = Literal["auto", "dineof", "projection", "oi", "kalman", "smoother", "dineofoi"]
 MAX_MODES = 200
+MAX_DRIFT = 2.0
+"""Ordinary new data stays well below this; see docs/operations.md."""
 
 _DAYS_PER_UNIT = {"min": 1 / 1440, "h": 1 / 24, "hour": 1 / 24, "d": 1.0, "day": 1.0}
 
@@ -49,7 +51,7 @@ Duration = Annotated[str, AfterValidator(_duration)]
 Date = Annotated[str, BeforeValidator(_dated)]
 
 
-class Model(BaseModel):
+class StrictModel(BaseModel):
     """Immutable, with unknown keys refused and the nearest known one suggested."""
 
     model_config = ConfigDict(
@@ -92,7 +94,7 @@ def explain(error: ValidationError) -> str:
     return f"{where}: {message}" if where else message
 
 
-class Reading(Model):
+class Reading(StrictModel):
     """How one variable is taken from its files."""
 
     log: bool = False
@@ -146,7 +148,7 @@ class Variable(Reading):
     """What its anomalies are divided by. Default: their standard deviation."""
 
 
-class Execution(Model):
+class Execution(StrictModel):
     """Where and how a job runs. None of this changes the values beyond solver tolerance."""
 
     workers: int | None = Field(default=None, ge=1, le=1024)

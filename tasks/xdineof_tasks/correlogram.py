@@ -28,6 +28,8 @@ def fit(
     `images` ascends, `positions` is (point, 2) in pixels, and `deviations` are the predicted
     standard deviations of the part of the `misses` that is to be described.
     """
+    from scipy.optimize import nnls  # Slow to import, and only a fit needs it.
+
     rng = np.random.default_rng(0)
     sums = np.zeros((3, len(EDGES) + 1))
     for anchor in rng.integers(len(images), size=GROUPS if len(images) else 0):
@@ -48,12 +50,10 @@ def fit(
     correlation = products / scale * np.cumprod(products > 0)
     shapes = np.exp(-((distance / scale / LENGTHS[:, None]) ** 2))
     # A mean is decided by the correlation times the area, so distant bins must fit too.
-    weight = distance / scale
-    gram, target = (shapes * weight) @ shapes.T, (shapes * weight) @ correlation
-    # Non-negative least squares by coordinate descent: SciPy's would cost 0.3 s to import.
+    root = np.sqrt(distance / scale)
     shares = np.zeros(len(LENGTHS))
-    for i in list(np.flatnonzero(gram.diagonal() > 1e-12)) * 200:
-        shares[i] = max(shares[i] + (target[i] - gram[i] @ shares) / gram[i, i], 0)
+    if (measured := shapes**2 @ root**2 > 1e-12).any():
+        shares[measured] = nnls((shapes[measured] * root).T, correlation * root)[0]
     return shares / max(shares.sum(), 1.0)
 
 

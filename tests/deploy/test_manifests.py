@@ -10,7 +10,7 @@ import pytest
 import yaml
 from dask.utils import parse_bytes
 
-from xdineof.jobs.recipe import load
+from xdineof.commands.run.recipe import load
 
 
 def shipped(package, ending):

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 from archives import command, load, summary_of
-from xdineof.store.contents import FORMAT_VERSION
+from xdineof.output.contents import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -6,8 +6,8 @@ import xarray as xr
 
 import xdineof
 from scoring import PLAIN, choices, gap_rmse, gap_z, rms
+from xdineof.output import cf
 from xdineof.simulation import cloudy_sea
-from xdineof.store import cf
 
 METHODS = ["auto", "dineof", "projection", "oi", "kalman", "smoother", "dineofoi"]
 

@@ -7,8 +7,8 @@ import xarray as xr
 import xdineof
 from archives import save
 from scoring import PLAIN, gap_rmse, rms
+from xdineof.output import cf
 from xdineof.simulation import cloudy_sea
-from xdineof.store import cf
 
 
 @pytest.mark.parametrize(("sign", "side"), [(-1, "low"), (1, "high")])

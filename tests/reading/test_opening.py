@@ -172,7 +172,7 @@ def test_any_damage_to_a_classic_header_gives_a_result_or_a_clear_error(tmp_path
 
 
 def test_large_classic_files_are_read_in_pieces(tmp_path, monkeypatch):
-    monkeypatch.setattr("xdineof.reading.classic._MAX_SKIPPED", 20)
+    monkeypatch.setattr("xdineof.reading.formats.netcdf3._MAX_SKIPPED", 20)
     data = observations()
     path = saved(data, tmp_path / "a.nc", format="NETCDF3_64BIT", unlimited_dims=["time"])
     assert_array_equal(read(path).values[1:6, 1:4, 1:8], data.sst[1:6, 1:4, 1:8])

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 from cyclopts import App, CycloptsError, Parameter
 
-from xdineof import __version__
 from xdineof.cli import average, classic, demo, fill, plan, process, report, run, update, validate
 from xdineof.errors import InputError
+from xdineof.version import __version__
 
 app = App(
     name="xdineof",

@@ -38,8 +38,8 @@ def average(
     """Take area-weighted means over the domain, a box or a mask, with standard errors."""
     settings = Execution.parse(given(flags))
     console.start(settings.quiet)
-    from xdineof.averaging import forms, job
-    from xdineof.averaging.selection import Selection
+    from xdineof.commands.average import forms, job
+    from xdineof.commands.average.selection import Selection
 
     means = job.average(store, var or (), Selection(bbox, mask), output or (), overwrite, settings)
     if not output:

@@ -14,7 +14,7 @@ def classic(init: Init, /, **flags: Any) -> None:
     """Run an init file of the Fortran DINEOF program, and write its files."""
     settings = Settings.parse(flags)
     console.start(settings.quiet)
-    from xdineof.classic.run import run
+    from xdineof.commands.fortran.job import run
 
     solution, written = run(init, settings)
     if not settings.quiet:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from xdineof.execution.progress import Stages
 
 if TYPE_CHECKING:
-    from xdineof.jobs.session import Report
+    from xdineof.commands.session import Report
     from xdineof.settings import Settings
 
 

@@ -14,6 +14,6 @@ def demo(folder: Annotated[str, Parameter(name="DIR")] = "xdineof-demo", /) -> N
         Where the simulated input, the result and a picture are saved.
     """
     stages = console.start()
-    from xdineof.jobs.demo import run_demo
+    from xdineof.commands.demo import run_demo
 
     print(run_demo(folder, stages))

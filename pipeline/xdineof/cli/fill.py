@@ -10,7 +10,7 @@ def fill(*inputs: Inputs, output: Output, **flags: Any) -> None:
     """Fill the gaps, and write a Zarr store or a NetCDF file."""
     settings = Settings.parse(given(flags))
     stages = console.start(settings.quiet)
-    from xdineof.jobs import fill as job
+    from xdineof.commands import fill as job
 
     report = job.fill(inputs, output, settings, stages)
     report.save(settings)

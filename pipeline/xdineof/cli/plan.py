@@ -14,6 +14,6 @@ def plan(*inputs: Inputs, output: Unused = None, **flags: Any) -> None:
     """Print the sizes, tasks, memory and scratch space of a fill, without computing."""
     settings = Settings.parse(given(flags))
     console.start(settings.quiet)
-    from xdineof.jobs.describe import describe_plan
+    from xdineof.commands.plan import describe_plan
 
     print(describe_plan(inputs, settings))

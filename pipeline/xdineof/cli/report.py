@@ -32,7 +32,7 @@ def report(
     """
     settings = Execution.parse(given(flags))
     stages = console.start(settings.quiet)
-    from xdineof.reporting.writing import write_report
+    from xdineof.commands.report.writing import write_report
 
     with stages.stage("report"):
         written = write_report(store, page, var or [], overwrite, settings)

@@ -12,10 +12,10 @@ RecipeFile = Annotated[str, Parameter(name="RECIPE", help="A TOML file. Flags ov
 @with_flags(Execution.model_fields)
 def run(path: RecipeFile, /, **flags: Any) -> None:
     """Fill, update or refit, as a recipe and the state of its output require."""
-    from xdineof.jobs.recipe import load
+    from xdineof.commands.run.recipe import load
 
     recipe = load(path).overridden(given(flags))
     stages = console.start(recipe.settings.quiet)
-    from xdineof.jobs import run as job
+    from xdineof.commands.run import job
 
     console.close(job.run(recipe, stages), recipe.settings)

@@ -10,6 +10,6 @@ def update(*inputs: Inputs, output: Output, **flags: Any) -> None:
     """Add new, late or corrected images to a store, with its own model and settings."""
     options = Settings.parse(given(flags))
     stages = console.start(options.quiet)
-    from xdineof.jobs import update as job
+    from xdineof.commands.update import job
 
     console.close(job.update(inputs, output, options, stages), options)

@@ -46,10 +46,10 @@ def validate(
 ) -> None:
     """Score a result against in-situ points or a withheld grid."""
     console.start(flags.pop("quiet", False))
-    from xdineof.store.contents import as_json
-    from xdineof.validating import job
-    from xdineof.validating.request import Request
-    from xdineof.validating.summary import as_text
+    from xdineof.commands.validate import job
+    from xdineof.commands.validate.request import Request
+    from xdineof.commands.validate.summary import as_text
+    from xdineof.output.contents import as_json
 
     request = Request.parse(
         {

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from xdineof import __version__
 from xdineof.errors import InputError
 from xdineof.settings import Execution
 from xdineof.storage.locations import Location, redact
+from xdineof.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -236,7 +236,7 @@ def _survey(client: "Client", limit: int | None) -> Cluster:
         from distributed.system import MEMORY_LIMIT
 
         try:
-            from xdineof import __version__ as version
+            from xdineof.version import __version__ as version
         except ImportError:
             version = ""
         return {

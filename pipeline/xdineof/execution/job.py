@@ -58,9 +58,10 @@ class Job:
         if self._scratch is None:
             return np.zeros(shape, dtype)
         import zarr
+        from zarr.codecs import BytesCodec
 
         store = (self._scratch / f"array-{next(self._arrays)}").zarr_store()
-        codecs = [zarr.codecs.BytesCodec()]
+        codecs = [BytesCodec()]
         array = retrying(
             zarr.open_array,
             store,

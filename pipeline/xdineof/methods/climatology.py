@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.cubes.fields import Apply, Field, LowRank, PerImage, Reindexed, Stored
+from xdineof.cubes.matrix import Matrix
+from xdineof.cubes.record import Record, Scaling
+from xdineof.cubes.regions import Region, regions
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
 from xdineof.reading import Lazy, open_cycle
 from xdineof.stages import intake, means, patterns
-from xdineof.stages.fields import Field, LowRank, PerImage, Reindexed, Stored
-from xdineof.stages.matrix import Matrix
-from xdineof.stages.record import Record, Scaling
-from xdineof.stages.regions import Region, regions
 from xdineof_tasks.reduced.regression import Regression
 
 HARMONICS = 2
@@ -103,7 +103,7 @@ def fit(job: Job, record: Record, choice: str) -> Climatology:
     found = _fitted(job, training) if choice == "fit" else _supplied(job, record, choice)
     left = found.remove(training).anomaly
     (total, weight), (squares, _) = (
-        means.per_image(job, training, f).sum(axis=1) for f in (left, left * left)
+        means.per_image(job, training, f).sum(axis=1) for f in (left, Apply(np.square, left))
     )
     mean, spread = intake.mean_and_std(np.array([weight, total, squares]))
     common = found.common + mean * np.eye(len(found.common))[0]

@@ -6,18 +6,19 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.cubes.fields import Field, LowRank, LowRankVariance, restricted
+from xdineof.cubes.matrix import Matrix
+from xdineof.cubes.outcome import Analysis, Diagnostics, Score
+from xdineof.cubes.record import Record
+from xdineof.cubes.tiles import Tile
 from xdineof.execution.job import Job
 from xdineof.methods import reduced
 from xdineof.methods.reduced import Fitting
 from xdineof.methods.reduced_model import ReducedModel
 from xdineof.stages import error_map, local, patterns
 from xdineof.stages.error_map import ErrorModel
-from xdineof.stages.fields import Field, LowRank, LowRankVariance, restricted
 from xdineof.stages.local import LocalModel
-from xdineof.stages.matrix import Matrix
-from xdineof.stages.outcome import Analysis, Diagnostics, Score
-from xdineof.stages.record import Record
-from xdineof.stages.tiles import Probe, Tile
+from xdineof.stages.tiles import Probe
 from xdineof_tasks.combination import combine
 from xdineof_tasks.reduced import estimators, normal
 from xdineof_tasks.reduced.estimators import Estimate

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xdineof.cubes.fields import Constant, Field, PerImage, Static
+from xdineof.cubes.record import Record
 from xdineof.execution.job import Array, Job
 from xdineof.stages import means
-from xdineof.stages.fields import Constant, Field, PerImage, Static
-from xdineof.stages.record import Record
 
 SMOOTH, SHARP = "smooth means", "pixel means"
 ROUNDS = 3

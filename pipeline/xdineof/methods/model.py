@@ -6,6 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xdineof.cubes.fields import Constant
+from xdineof.cubes.matrix import Matrix
+from xdineof.cubes.outcome import Analysis, Diagnostics
+from xdineof.cubes.record import Record, Scaling
 from xdineof.execution.job import Array, Job
 from xdineof.methods import auto, climatology, dineofoi, reduced, screening
 from xdineof.methods.auto import AutoModel
@@ -13,13 +17,10 @@ from xdineof.methods.climatology import Climatology
 from xdineof.methods.dineofoi import CombinedModel
 from xdineof.methods.reduced_model import ReducedModel
 from xdineof.methods.screening import Screen
+from xdineof.output.cf import LAND
+from xdineof.output.layers import gap_flags
 from xdineof.stages import points
-from xdineof.stages.fields import Constant
-from xdineof.stages.matrix import Matrix
-from xdineof.stages.outcome import Analysis, Diagnostics
-from xdineof.stages.record import Record, Scaling
-from xdineof.store.cf import LAND
-from xdineof.store.layers import gap_flags
+from xdineof.stages.error_map import ErrorModel
 
 log = logging.getLogger(__name__)
 
@@ -40,12 +41,19 @@ class Preparation:
 
 @dataclass(frozen=True)
 class Model:
-    """All that a store keeps of a fit. Its field names, at any depth, are part of the format."""
+    """All that a store keeps of a fit. `schema` says under which names."""
 
     variables: list[Preparation]
     reduced: ReducedModel | None = None
     combined: CombinedModel | None = None
     auto: AutoModel | None = None
+
+    @property
+    def error_models(self) -> list[ErrorModel]:
+        """Of a method with a local OI, for each variable that is not constant."""
+        if self.auto:
+            return [chain.error for chain in self.auto.chains]
+        return self.combined.errors if self.combined else []
 
 
 @dataclass(frozen=True, eq=False)

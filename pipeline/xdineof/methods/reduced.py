@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xdineof.cubes.fields import Constant, Field, LowRankVariance, Reindexed, Stored
+from xdineof.cubes.matrix import Matrix, Panel
+from xdineof.cubes.outcome import Analysis, Diagnostics, Score
 from xdineof.execution.job import Job
 from xdineof.methods import sources
 from xdineof.methods.reduced_model import ReducedModel, Statistics
@@ -17,9 +20,6 @@ from xdineof.methods.sources import Source
 from xdineof.stages import dineof, images, patterns, windows
 from xdineof.stages.compare import at_points
 from xdineof.stages.dineof import Decomposition
-from xdineof.stages.fields import Constant, Field, LowRankVariance, Reindexed, Stored
-from xdineof.stages.matrix import Matrix, Panel
-from xdineof.stages.outcome import Analysis, Diagnostics, Score
 from xdineof_tasks import correlogram
 from xdineof_tasks.calibration import variance_weights
 from xdineof_tasks.reduced import consistency, inflation, normal

@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.cubes.fields import Apply, Constant, Field, LowRank, LowRankVariance, Static
+from xdineof.cubes.matrix import Matrix, Panel
+from xdineof.cubes.outcome import Analysis
 from xdineof.execution.job import Job
 from xdineof.stages import images
-from xdineof.stages.fields import Apply, Constant, Field, LowRank, LowRankVariance, Static
-from xdineof.stages.matrix import Matrix, Panel
-from xdineof.stages.outcome import Analysis
 from xdineof.stages.patterns import Basis
 from xdineof_tasks.reduced import estimators, normal
 from xdineof_tasks.reduced.estimators import Estimate
@@ -115,20 +115,25 @@ class ReducedModel:
         """Amplitudes and covariances. `fitted` holds DINEOF's columns and its amplitudes there."""
         if self.method in estimators.ESTIMATORS:
             return estimators.ESTIMATORS[self.method](*statistics, self.prior, matrix.days)
-        # DINEOF's error map is that of OI. Images that it did not fit lean on their neighbours.
+        columns, own = fitted or (np.zeros(0, int), np.zeros((0, self.modes)))
+        amplitudes = np.empty_like(statistics[1])
+        if len(columns) < len(amplitudes):  # Images that it did not fit lean on their neighbours.
+            amplitudes = estimators.smoother(*statistics, self.prior, matrix.days)[0]
+        amplitudes[columns] = own
+        return amplitudes, self.covariances(statistics, matrix, columns)
+
+    def covariances(self, statistics: Statistics, matrix: Matrix, fitted: np.ndarray) -> np.ndarray:
+        """Of each image's amplitudes. In the columns that DINEOF `fitted`, they are those of OI."""
+        if self.method in estimators.ESTIMATORS:
+            return self.estimate(statistics, matrix)[1]
         clustering = matrix.clustering()
         ratio = per_image(self.inflation, clustering) / per_image(self.error_inflation, clustering)
         information, scores = (each * ratio[:, None].astype(np.float32) for each in statistics)
-        amplitudes, covariances = estimators.oi(information, scores, self.prior, matrix.days)
-        rest = np.ones(len(scores), bool)
-        if fitted:
-            amplitudes[fitted[0]], rest[fitted[0]] = fitted[1], False
-        if rest.any():
-            amplitudes[rest] = estimators.smoother(*statistics, self.prior, matrix.days)[0][rest]
-            covariances[rest] = estimators.smoother(information, scores, self.prior, matrix.days)[
-                1
-            ][rest]
-        return amplitudes, covariances
+        covariances = estimators.oi(information, scores, self.prior, matrix.days)[1]
+        if len(rest := np.setdiff1d(np.arange(len(scores)), fitted)):
+            smoothed = estimators.smoother(information, scores, self.prior, matrix.days)
+            covariances[rest] = smoothed[1][rest]
+        return covariances
 
     def analyses(self, job: Job, matrix: Matrix, estimate: Estimate) -> list[Analysis]:
         results = []

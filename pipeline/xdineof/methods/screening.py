@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.cubes.fields import Apply, Field, Static, Stored
+from xdineof.cubes.matrix import typical_step
+from xdineof.cubes.record import Record
+from xdineof.cubes.regions import Region, Shape
 from xdineof.execution.job import Array, Job
 from xdineof.methods.mean_background import SMOOTH, Means
 from xdineof.stages import local, windows
-from xdineof.stages.fields import Apply, Field, Static, Stored
 from xdineof.stages.local import LocalModel
-from xdineof.stages.matrix import typical_step
-from xdineof.stages.record import Record
-from xdineof.stages.regions import Region, Shape
 from xdineof_tasks import outliers
 
 

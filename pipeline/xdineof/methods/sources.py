@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.cubes.fields import Constant, Field, Reindexed, Stored
+from xdineof.cubes.matrix import Matrix, Panel
+from xdineof.cubes.regions import spans, whole
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.stages import dineof, sample
 from xdineof.stages.dineof import Decomposition, Fit
-from xdineof.stages.fields import Constant, Field, Reindexed, Stored
-from xdineof.stages.matrix import Matrix, Panel
-from xdineof.stages.regions import spans, whole
 from xdineof.stages.sample import Sample, Scattered
 from xdineof.storage.locations import Location
 from xdineof_tasks.reduced import normal
@@ -115,7 +115,7 @@ def _pairwise(job: Job, matrix: Matrix, picked: Sample, noise: list[float]) -> F
 
 
 def _stored(job: Job, matrix: Matrix, picked: Sample, store: Location) -> Source:
-    from xdineof.store.result import stored_eofs
+    from xdineof.output.result import stored_eofs
 
     known: list[Field] = []
     on_sample = []

@@ -1,11 +1,11 @@
 """Reading: whatever the user has, as lazy cubes in one canonical order."""
 
-from xdineof.reading.grid import Grid
-from xdineof.reading.hints import check_values
+from xdineof.reading.grid.grid import Grid
 from xdineof.reading.opening import open_series, series_from_xarray
 from xdineof.reading.references import open_cycle, open_like, read_map
 from xdineof.reading.series import Lazy, Region, Series
-from xdineof.reading.times import TimeAxis
+from xdineof.reading.time.axis import TimeAxis
+from xdineof.reading.values.hints import check_values
 
 __all__ = [
     "Grid",

@@ -9,15 +9,16 @@ from functools import cache, partial
 
 import numpy as np
 
+from xdineof.conventions.attributes import text_of
+from xdineof.conventions.roles import role_of
 from xdineof.errors import InputError
 from xdineof.reading.cube import Cube, Images, Placement
-from xdineof.reading.fields import BadFile, text_of
-from xdineof.reading.grid import Grid, Window
+from xdineof.reading.formats.faults import BadFile
+from xdineof.reading.formats.sources import FileSource
+from xdineof.reading.grid.grid import Grid, Subgrid
 from xdineof.reading.parts import Part
-from xdineof.reading.roles import role_of
 from xdineof.reading.scanning import report
 from xdineof.reading.series import Series
-from xdineof.reading.sources import Stored
 from xdineof.reading.timeline import arrange, dated, days_of, period
 from xdineof.settings import Variable
 
@@ -79,14 +80,14 @@ def assemble(parts: Sequence[Part], settings: Variable) -> Series:
         dtype=dtype,
         chunks=(steps, rows, columns),
         errors=cube("errors") if lead.recipe.has_errors else None,
-        sources=tuple(str(part.source) for part in parts if isinstance(part.source, Stored)),
+        sources=tuple(str(part.source) for part in parts if isinstance(part.source, FileSource)),
         stamps=_stamps(parts, images),
         lazy=lead.lazy,
     )
 
 
 def placements(
-    parts: Sequence[Part], locate: Callable[[Grid], tuple[tuple[str, ...], Window]]
+    parts: Sequence[Part], locate: Callable[[Grid], tuple[tuple[str, ...], Subgrid]]
 ) -> list[Placement]:
     """`locate` gives the dimensions and indices of the wanted cells in a part's own grid."""
     shared: dict[object, Placement] = {}

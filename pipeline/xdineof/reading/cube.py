@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from xdineof.errors import InputError
-from xdineof.reading.fields import BadFile
-from xdineof.reading.gather import gather
-from xdineof.reading.recipe import Quantity, Recipe
+from xdineof.reading.formats.faults import BadFile
+from xdineof.reading.formats.gather import gather
+from xdineof.reading.formats.sources import FileSource, Source
 from xdineof.reading.series import Region
-from xdineof.reading.sources import Source, Stored
+from xdineof.reading.values.derivation import Derivation, Quantity
 
 logger = logging.getLogger(__name__)
 _SOURCES_PER_PAGE = 256
@@ -26,7 +26,7 @@ _SOURCES_PER_PAGE = 256
 class Placement:
     """Where the cube's rows and columns are in a source. Sources of one kind share one."""
 
-    recipe: Recipe
+    recipe: Derivation
     dims: tuple[str | None, str | None, str]
     """The source's names for time, rows and columns."""
     fixed: tuple[tuple[str, int], ...]
@@ -69,7 +69,7 @@ class Cube:
         self._pages: list[Any] = []
         for start in range(0, len(entries), _SOURCES_PER_PAGE):
             page = [(s, number[id(p)]) for s, p in entries[start : start + _SOURCES_PER_PAGE]]
-            self._pages.append(_packed(page) if isinstance(sources[0], Stored) else page)
+            self._pages.append(_packed(page) if isinstance(sources[0], FileSource) else page)
         tables = (images.source, images.index, images.starts)
         self._tables = _packed([np.diff(table, prepend=0).astype(np.int32) for table in tables])
 

@@ -8,12 +8,12 @@ import xarray as xr
 
 from xdineof.errors import InputError
 from xdineof.reading.assembly import assemble
-from xdineof.reading.discovery import discover
+from xdineof.reading.formats.discovery import discover
+from xdineof.reading.formats.sources import InMemory, Source
 from xdineof.reading.parts import Describer
 from xdineof.reading.references import file_of, read_map
 from xdineof.reading.scanning import choose_variable, scan
 from xdineof.reading.series import Series
-from xdineof.reading.sources import InMemory, Source
 from xdineof.settings import Settings, Variable
 from xdineof.storage.locations import redact
 

@@ -7,22 +7,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xdineof.conventions.roles import role_of
 from xdineof.errors import InputError
-from xdineof.reading.axes import LEVEL_ROUNDING, Axes, find_axes
-from xdineof.reading.dating import Times, find_times
-from xdineof.reading.decoding import decoded, descriptive
-from xdineof.reading.fields import BadFile, Contents, Field
-from xdineof.reading.grid import Grid
-from xdineof.reading.recipe import Recipe
-from xdineof.reading.roles import role_of
-from xdineof.reading.sources import InMemory, Source
+from xdineof.reading.formats.faults import BadFile
+from xdineof.reading.formats.raw import RawDataset, RawVariable
+from xdineof.reading.formats.sources import InMemory, Source
+from xdineof.reading.grid.dimensions import LEVEL_ROUNDING, Dimensions, find_axes
+from xdineof.reading.grid.grid import Grid
+from xdineof.reading.time.dating import Times, find_times
+from xdineof.reading.values.decoding import decoded, descriptive
+from xdineof.reading.values.derivation import Derivation
 from xdineof.settings import Reading
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
     source: Source
-    recipe: Recipe
+    recipe: Derivation
     dims: tuple[str, ...]
     """The time and grid dimensions, in the source's order."""
     time_dim: str | None
@@ -47,10 +48,14 @@ class Describer:
         self.level = settings.level if settings else level
         self.grids: dict[bytes, Grid] = {}
 
-    def __call__(self, source: Source, contents: Contents) -> Part:
+    def __call__(self, source: Source, contents: RawDataset) -> Part:
         field = contents.fields[self.name]
         axes = find_axes(contents, field, self.level)
-        recipe = Recipe.of(contents, field, self.settings) if self.settings else Recipe.plain(field)
+        recipe = (
+            Derivation.of(contents, field, self.settings)
+            if self.settings
+            else Derivation.plain(field)
+        )
         count = field.sizes[axes.time] if axes.time else 1
         grid = self._grid(field, axes)
         if self.settings and self.level is not None and grid.levels:
@@ -81,7 +86,7 @@ class Describer:
             in_memory and any(contents.fields[name].chunks for name in names),
         )
 
-    def _grid(self, field: Field, axes: Axes) -> Grid:
+    def _grid(self, field: RawVariable, axes: Dimensions) -> Grid:
         """Building a grid costs more than opening a file, so equal ones are built once."""
         sizes = {dim: field.sizes[dim] for dim in axes.horizontal}
         digest = hashlib.blake2b(repr((sizes, axes.fixed)).encode())
@@ -100,7 +105,7 @@ class Describer:
         return self.grids[key]
 
 
-def _variable(coord: Field, axes: Axes) -> xr.Variable:
+def _variable(coord: RawVariable, axes: Dimensions) -> xr.Variable:
     fixed = dict(axes.fixed)
     key = tuple(slice(None) if d in axes.horizontal else fixed.get(d, 0) for d in coord.axes)
     attrs = descriptive(coord.attrs)
@@ -112,7 +117,7 @@ def _variable(coord: Field, axes: Axes) -> xr.Variable:
     return xr.Variable(dims, values, attrs, fastpath=values.dtype.kind in "fiubU")
 
 
-def _chunks(field: Field) -> dict[str, int]:
+def _chunks(field: RawVariable) -> dict[str, int]:
     if field.chunks:
         return dict(zip(field.dims, field.chunks, strict=True))
     slowest = next((dim for dim, size in field.sizes.items() if size > 1), field.dims[0])

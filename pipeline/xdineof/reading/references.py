@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from xdineof.errors import InputError
-from xdineof.reading.alignment import locate, nearest
 from xdineof.reading.assembly import placements
 from xdineof.reading.cube import Cube, Images
-from xdineof.reading.discovery import discover
-from xdineof.reading.grid import Grid, Window
+from xdineof.reading.formats.discovery import discover
+from xdineof.reading.grid.alignment import locate, nearest
+from xdineof.reading.grid.grid import Grid, Subgrid
 from xdineof.reading.parts import Describer, Part
-from xdineof.reading.recipe import Quantity
 from xdineof.reading.scanning import scan
 from xdineof.reading.series import Lazy, Series
+from xdineof.reading.time.axis import TimeAxis
 from xdineof.reading.timeline import arrange, dated
-from xdineof.reading.times import TimeAxis
+from xdineof.reading.values.derivation import Quantity
 from xdineof.storage.locations import Location, redact
 from xdineof.storage.retry import retrying
 
@@ -130,7 +130,7 @@ def _parts(reference: str, grid: Grid, storage_options: Options) -> list[Part]:
 def _cube(
     reference: str, parts: Sequence[Part], grid: Grid, images: Images, quantity: Quantity
 ) -> Cube:
-    def cells(own: Grid) -> tuple[tuple[str, ...], Window]:
+    def cells(own: Grid) -> tuple[tuple[str, ...], Subgrid]:
         if found := locate(grid, own):
             return found
         raise InputError(

@@ -8,10 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from xdineof.errors import InputError
-from xdineof.reading.fields import BadFile, Contents
+from xdineof.reading.formats.faults import BadFile
+from xdineof.reading.formats.raw import RawDataset
+from xdineof.reading.formats.sources import FileSource, Source
 from xdineof.reading.parts import Describer, Part
-from xdineof.reading.sources import Source, Stored
-from xdineof.reading.variables import candidates, gridded
+from xdineof.reading.values.variables import candidates, gridded
 from xdineof.storage.retry import retrying
 
 logger = logging.getLogger(__name__)
@@ -57,7 +58,7 @@ def scan(
     available: set[str] = set()
     present: set[str] = set()
 
-    def describe(source: Source, contents: Contents) -> list[Part]:
+    def describe(source: Source, contents: RawDataset) -> list[Part]:
         here = [describer for describer in describers if describer.name in contents.fields]
         present.update(describer.name for describer in here)
         if len(present) < len(wanted):
@@ -90,14 +91,16 @@ def report(faults: Sequence[Fault], skip: bool, others: bool = True) -> None:
     elif faults:
         source, fault = faults[0]
         more = f" ({len(faults) - 1} more cannot be used either)" if len(faults) > 1 else ""
-        remedy = fault.remedy or ("replace it" if isinstance(source, Stored) else "correct that")
+        remedy = fault.remedy or (
+            "replace it" if isinstance(source, FileSource) else "correct that"
+        )
         if others:
             remedy += ", or leave such files out with --skip-bad-files"
         raise InputError(f"{source} {fault}{more}; {remedy}")
 
 
 def _visit(
-    sources: Sequence[Source], look: Callable[[Source, Contents], Result]
+    sources: Sequence[Source], look: Callable[[Source, RawDataset], Result]
 ) -> tuple[list[Result], list[Fault]]:
     def look_once(source: Source) -> Result | BadFile | None:
         try:
@@ -113,7 +116,9 @@ def _visit(
         # One lost request among thousands of files should not cost the whole scan.
         return retrying(look_once, source)
 
-    if len(sources) > 1 and any(isinstance(s, Stored) and not s.location.is_local for s in sources):
+    if len(sources) > 1 and any(
+        isinstance(s, FileSource) and not s.location.is_local for s in sources
+    ):
         pool = ThreadPoolExecutor(_REMOTE_THREADS)
         try:
             results = list(pool.map(attempt, sources))

@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from xdineof.reading.grid import Grid
-from xdineof.reading.times import TimeAxis
+from xdineof.reading.grid.grid import Grid
+from xdineof.reading.time.axis import TimeAxis
 
 Region = tuple[slice, slice, slice]
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from xdineof.errors import InputError
 from xdineof.reading.cube import Images
-from xdineof.reading.dating import Times, from_name
-from xdineof.reading.fields import BadFile
+from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.parts import Part
 from xdineof.reading.scanning import report
-from xdineof.reading.times import TimeAxis, day_of
+from xdineof.reading.time.axis import TimeAxis, day_of
+from xdineof.reading.time.dating import Times, from_name
 from xdineof.settings import Reading
 
 logger = logging.getLogger(__name__)

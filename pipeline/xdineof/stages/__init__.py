@@ -1,1 +1,1 @@
-"""The Dask stages, in the order that data flows through them: see docs/architecture.md."""
+"""The passes over blocks and tiles."""

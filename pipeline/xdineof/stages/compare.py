@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.cubes.fields import Field
+from xdineof.cubes.matrix import Panel
+from xdineof.cubes.regions import Region, indices_of
 from xdineof.execution.job import Job
-from xdineof.stages.fields import Field
-from xdineof.stages.matrix import Panel
-from xdineof.stages.regions import Region, indices_of
 from xdineof_tasks.draws import pick_cells
 
 MOST_POINTS = 60_000

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from xdineof.cubes.matrix import Matrix, Panel, typical_step
+from xdineof.cubes.regions import spans
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.settings import Settings
-from xdineof.stages.matrix import Matrix, Panel, typical_step
-from xdineof.stages.regions import spans
 from xdineof.stages.sample import Sample, block_width
 from xdineof_tasks.eof.blocks import Block
 from xdineof_tasks.eof.iteration import Iteration, State, gram_is_cheaper, serial_total
@@ -68,7 +68,7 @@ class Fit:
 
 
 @dataclass(frozen=True)
-class _Rung:
+class _Truncation:
     state: State
     rmse: float
 
@@ -127,9 +127,9 @@ def _pack(panel: Panel, pixels: slice, columns: np.ndarray, judged: np.ndarray |
     return Block.pack(values, hidden, hidden if judged is None else hidden & judged)
 
 
-def _climb(iteration: Iteration, state: State, modes: int) -> _Rung:
+def _converge(iteration: Iteration, state: State, modes: int) -> _Truncation:
     state = iteration.converge(state, modes)
-    return _Rung(state, iteration.validation_rmse(state))
+    return _Truncation(state, iteration.validation_rmse(state))
 
 
 def _describe(iteration: Iteration, state: State, owners: list[int], modes: int) -> Decomposition:
@@ -152,7 +152,7 @@ def _in_one_task(action: Callable[..., Any], iteration: Iteration, *blocks: Bloc
     return (action(replace(iteration, blocks=blocks)),)
 
 
-class Packed:
+class HeldBlocks:
     """The sample's blocks, held by the workers, and a way to iterate on them."""
 
     def __init__(
@@ -161,7 +161,7 @@ class Packed:
         """With `judged`, validation points are hidden, and scored in each panel's columns."""
         self.job = job
         self.operations = 0.0
-        self.hasty = judged is not None and any(panel.stands_for > 1 for panel in panels)
+        self.stops_early = judged is not None and any(panel.stands_for > 1 for panel in panels)
         pieces = [
             (owner, pixels)
             for owner, panel in enumerate(panels)
@@ -179,7 +179,7 @@ class Packed:
     ) -> Any:
         """One checkpointed step: `action` of an `Iteration` over the blocks."""
         settings, runner = self.job.settings, self.job.runner
-        slack = SAMPLE_SLACK if self.hasty and not smoothing.alpha else 1
+        slack = SAMPLE_SLACK if self.stops_early and not smoothing.alpha else 1
         gram = gram_is_cheaper(len(smoothing.times), most)
         rules = Iteration(
             [], smoothing, gram, settings.tolerance * slack, settings.max_iterations, settings.seed
@@ -190,28 +190,34 @@ class Packed:
         total = runner.total if self.job.cluster.client or len(self.blocks) > 1 else serial_total
         return self.job.step(lambda: action(replace(rules, blocks=self.blocks, total=total)), kind)
 
-    def climb(self, state: State, smoothing: TemporalFilter, modes: int, most: int) -> _Rung:
-        rung: _Rung = self.run(partial(_climb, state=state, modes=modes), smoothing, most, _Rung)
-        self.operations += rung.state.operations
-        return rung
+    def converge(
+        self, state: State, smoothing: TemporalFilter, modes: int, most: int
+    ) -> _Truncation:
+        current: _Truncation = self.run(
+            partial(_converge, state=state, modes=modes), smoothing, most, _Truncation
+        )
+        self.operations += current.state.operations
+        return current
 
     def describe(self, state: State, smoothing: TemporalFilter, modes: int) -> Decomposition:
         action = partial(_describe, state=state, owners=self.owners, modes=modes)
         return self.run(action, smoothing, modes, Decomposition)
 
 
-def _search(packed: Packed, smoothing: TemporalFilter, most: int) -> tuple[_Rung, list[float]]:
+def _search(
+    packed: HeldBlocks, smoothing: TemporalFilter, most: int
+) -> tuple[_Truncation, list[float]]:
     """Add one mode at a time until the validation error has risen several times running."""
     fixed = packed.job.settings.modes is not None
     packed.job.stages.expect(most)
-    best = rung = _Rung(packed.zero, np.inf)
+    best = current = _Truncation(packed.zero, np.inf)
     curve: list[float] = []
     for modes in range(1, most + 1):
-        rung = packed.climb(rung.state, smoothing, modes, most)
+        current = packed.converge(current.state, smoothing, modes, most)
         packed.job.stages.advance()
-        curve.append(rung.rmse)
-        if fixed or modes == 1 or rung.rmse < best.rmse:
-            best = rung
+        curve.append(current.rmse)
+        if fixed or modes == 1 or current.rmse < best.rmse:
+            best = current
         rises = np.diff(curve[-RISES_TO_STOP - 1 :])
         if not fixed and len(rises) == RISES_TO_STOP and not (rises < 0).any():
             break
@@ -236,22 +242,22 @@ def fit(job: Job, matrix: Matrix, sample: Sample, widen: Callable[[int], int] = 
     candidates = filters(matrix.days[columns], settings)
     judged = [each[columns] for each in judged_columns(matrix, sample, settings.min_coverage)]
 
-    packed = Packed(job, sample.panels, columns, judged)
+    packed = HeldBlocks(job, sample.panels, columns, judged)
     smoothing = candidates[0]
     best, curve = _search(packed, smoothing, most)
     for stronger in candidates[1:]:
-        rung, its_curve = _search(packed, stronger, most)
-        if not rung.rmse < best.rmse:
+        current, other_curve = _search(packed, stronger, most)
+        if not current.rmse < best.rmse:
             break
-        smoothing, best, curve = stronger, rung, its_curve
+        smoothing, best, curve = stronger, current, other_curve
     modes = len(best.state.gains)
     width = max(min(widen(modes), len(columns) - 1, sample.size - 1), modes)
     trial = packed.describe(best.state, smoothing, width)
 
     searching = packed.operations
     del packed
-    packed = Packed(job, sample.panels, columns, None)
-    last = packed.climb(best.state, smoothing, modes, most)
+    packed = HeldBlocks(job, sample.panels, columns, None)
+    last = packed.converge(best.state, smoothing, modes, most)
     return Fit(
         columns,
         modes,

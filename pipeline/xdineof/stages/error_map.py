@@ -6,14 +6,15 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.cubes.fields import Field, Static
+from xdineof.cubes.geometry import Geometry
+from xdineof.cubes.matrix import typical_step
+from xdineof.cubes.outcome import Score
+from xdineof.cubes.record import Record
+from xdineof.cubes.tiles import Tile
 from xdineof.execution.job import Array, Job
 from xdineof.stages import means, tiles
-from xdineof.stages.fields import Field, Static
-from xdineof.stages.geometry import Geometry
-from xdineof.stages.matrix import typical_step
-from xdineof.stages.outcome import Score
-from xdineof.stages.record import Record
-from xdineof.stages.tiles import Probe, Tile
+from xdineof.stages.tiles import Probe
 from xdineof_tasks import correlogram
 from xdineof_tasks.calibration import variance_weights
 from xdineof_tasks.local import voids
@@ -34,7 +35,8 @@ class _Inputs:
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """Variance = the sum over scales of their variance here and now, times their emptiness."""
+    """Variance = the sum over scales of their variance here and now, times the share of it
+    that nearby data leave unexplained."""
 
     pixel: float
     step: float
@@ -44,48 +46,50 @@ class ErrorModel:
     ceiling: float
     """The variance of the small scales, which is their error far from any data."""
     weights: np.ndarray
-    """(3, scale + 1): variances that are flat, follow the activity, or follow the unrest too.
-    The last column needs no emptiness."""
+    """(3, scale + 1): variances that are flat, follow the activity, or the current activity.
+    The last column is the same at any distance from data."""
     resolved_weight: float
     correlation: np.ndarray
     """Shares at `correlogram.LENGTHS`, for the errors in gaps."""
 
     def _read(self, inputs: _Inputs, tile: Tile) -> tuple[np.ndarray, ...]:
-        """Each observation's precision, the activity, that times the unrest, and `resolved`."""
+        """Each observation's precision, the activity, the current activity, and `resolved`."""
         residual, activity = tile.read(inputs.residual), tile.read(Static(self.activity))
         usual = activity[:1] * np.float32(self.ceiling)
-        unrest = voids.unrest(residual, usual, tile.axes, self.pixel, self.step)
+        ratio = voids.variance_ratio(residual, usual, tile.axes, self.pixel, self.step)
         return (
             ~np.isnan(residual) * tile.read(inputs.precision),
             activity,
-            activity * unrest,
+            activity * ratio,
             tile.read(inputs.resolved),
         )
 
-    def _emptiness(
+    def _unexplained(
         self, precision: np.ndarray, wanted: Sequence[int], tile: Tile
     ) -> Iterator[np.ndarray]:
-        return voids.emptiness(np.minimum(precision, 1), tile.axes, self.pixel, self.step, wanted)
+        return voids.unexplained_shares(
+            np.minimum(precision, 1), tile.axes, self.pixel, self.step, wanted
+        )
 
     def terms(self, inputs: _Inputs, tile: Tile) -> Iterator[np.ndarray]:
         precision, *factors = self._read(inputs, tile)
         yield from factors
-        yield from self._emptiness(precision, range(len(voids.SCALES)), tile)
+        yield from self._unexplained(precision, range(len(voids.SCALES)), tile)
 
     def _on_tile(self, inputs: _Inputs, tile: Tile) -> np.ndarray:
-        precision, activity, lively, resolved = self._read(inputs, tile)
+        precision, activity, current, resolved = self._read(inputs, tile)
 
         def variance_of(scale: int) -> np.ndarray:
             flat, shaped, changing = self.weights[:, scale].astype(np.float32)
             steady = flat + shaped * activity[:1]
-            return steady + changing * lively if changing else steady
+            return steady + changing * current if changing else steady
 
         variance = np.float32(self.resolved_weight) * resolved + variance_of(-1)
         wanted = sorted({*np.flatnonzero(self.weights[:, :-1].any(axis=0)).tolist(), voids.FAR})
-        for scale, emptiness in zip(wanted, self._emptiness(precision, wanted, tile), strict=True):
-            variance += variance_of(scale) * emptiness
+        for scale, share in zip(wanted, self._unexplained(precision, wanted, tile), strict=True):
+            variance += variance_of(scale) * share
             if scale == voids.FAR:
-                remote = np.square(np.square(emptiness))
+                remote = np.square(np.square(share))
         # No validation point is that far from data, so there the prior variance takes over.
         variance += remote * np.maximum(
             np.float32(self.ceiling) * activity + resolved - variance, 0
@@ -120,16 +124,16 @@ def calibrate(
         pixel, step, shared, noise, ceiling, weights, 1.0, np.zeros(len(correlogram.LENGTHS))
     )
     points = probe(partial(model.terms, _Inputs(residual, training.precision, resolved)))
-    (local, lively, amplitudes), empty = points.fields[:3], points.fields[3:]
+    (local, current, amplitudes), unexplained = points.fields[:3], points.fields[3:]
     if len(misses) < FEWEST_POINTS:
         return model, Score.of(misses, ceiling * local + amplitudes + noise / points.precision)
 
     # The misses nearest to data hold all of the noise, which bounds it.
-    close = np.argsort(empty.sum(axis=0))[: max(len(misses) // 5, FEWEST_POINTS)]
+    close = np.argsort(unexplained.sum(axis=0))[: max(len(misses) // 5, FEWEST_POINTS)]
     noise = min(noise, 0.9 * float(np.mean(misses[close] ** 2 * points.precision[close])) + 1e-12)
     floor = 0.03 * noise + 1e-3 * float(np.mean(misses**2))
-    flat = np.vstack([empty, np.ones_like(local)])
-    terms = np.vstack([flat, flat * local, flat * lively, amplitudes])
+    flat = np.vstack([unexplained, np.ones_like(local)])
+    terms = np.vstack([flat, flat * local, flat * current, amplitudes])
     usable = np.append(np.tile(flat.mean(axis=1) > SMALLEST_TERM, 3), True)
     known = noise / points.precision + floor
     found = np.zeros(len(terms))

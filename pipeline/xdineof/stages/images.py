@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.cubes.fields import Field
+from xdineof.cubes.matrix import Panel
+from xdineof.cubes.regions import Region, areas, spans
 from xdineof.execution.job import Array, Job
-from xdineof.stages.fields import Field
-from xdineof.stages.matrix import Panel
-from xdineof.stages.regions import Region, regions, spans
 from xdineof_tasks.reduced import normal
 
 
@@ -55,12 +55,12 @@ def statistics(
     truncated = np.zeros(0) if truncated is None else truncated
     images = parts[0].panel.shape[0]
     slabs = spans(images, min(part.panel.block[0] for part in parts))
-    areas = [
+    places = [
         (index, area)
         for index, part in enumerate(parts)
-        for _, *area in regions((1, *part.panel.shape[1:]), part.panel.block)
+        for area in areas(part.panel.shape, part.panel.block)
     ]
-    groups = [[(index, (slab, *area)) for index, area in areas] for slab in slabs]
+    groups = [[(index, (slab, *area)) for index, area in places] for slab in slabs]
     function = partial(_reduce, parts, modes + len(truncated), inflation)
     information = np.empty((images, modes * (modes + 1) // 2), np.float32)
     scores = np.empty((images, modes), np.float32)

@@ -8,14 +8,14 @@ from itertools import product
 
 import numpy as np
 
+from xdineof.cubes.fields import Stored
+from xdineof.cubes.plan import Layout
+from xdineof.cubes.record import Census, Record, Scaling
+from xdineof.cubes.regions import Region, spans
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
-from xdineof.reading.hints import check_values
 from xdineof.reading.series import Lazy, Series
-from xdineof.stages.fields import Stored
-from xdineof.stages.plan import Layout
-from xdineof.stages.record import Census, Record, Scaling
-from xdineof.stages.regions import Region, spans
+from xdineof.reading.values.hints import check_values
 from xdineof_tasks import census
 from xdineof_tasks.eof.iteration import add
 

@@ -5,15 +5,16 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.cubes.fields import Apply, Constant, Field, Static
+from xdineof.cubes.geometry import Geometry
+from xdineof.cubes.matrix import typical_step
+from xdineof.cubes.record import Record
+from xdineof.cubes.regions import Region, indices_of
+from xdineof.cubes.tiles import Tile
 from xdineof.execution.job import Array, Job
 from xdineof.settings import Settings, duration_in_days
 from xdineof.stages import tiles, windows
-from xdineof.stages.fields import Apply, Constant, Field, Static
-from xdineof.stages.geometry import Geometry
-from xdineof.stages.matrix import typical_step
-from xdineof.stages.record import Record
-from xdineof.stages.regions import Region, indices_of
-from xdineof.stages.tiles import Probe, Tile
+from xdineof.stages.tiles import Probe
 from xdineof_tasks import census
 from xdineof_tasks.local import gaussian_fit, solver, variogram
 from xdineof_tasks.local.covariance import Axes, Covariance
@@ -51,7 +52,7 @@ class LocalModel:
         return {
             "length_y": along_y,
             "length_x": along_x,
-            "time_scale_days": covariance.memories[0, 0],
+            "time_scale_days": covariance.time_terms[0, 0],
             "snr": covariance.variances[0, 0] / covariance.noise,
         }
 
@@ -101,4 +102,4 @@ def calibrate(
 
         found = multiscale_fit.fit(measured, geometry.pixel, typical_step(record.days), mean_square)
     typical = found.noise * (relative[0] / relative[1] if count else 1)
-    return LocalModel(Covariance(found.lengths, found.memories, found.variances, typical), spread)
+    return LocalModel(Covariance(found.lengths, found.time_terms, found.variances, typical), spread)

@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.cubes.fields import Apply, Field
+from xdineof.cubes.record import Record
+from xdineof.cubes.regions import Region, areas, slabs, spans
 from xdineof.execution.job import Array, Job
-from xdineof.stages.fields import Field
-from xdineof.stages.record import Record
-from xdineof.stages.regions import Region, regions, slabs, spans
 
 
 def _sums(values: Field, precision: Field, axis: int | tuple[int, ...], region: Region) -> tuple:
@@ -19,11 +19,11 @@ def _sums(values: Field, precision: Field, axis: int | tuple[int, ...], region: 
 def per_pixel(job: Job, record: Record, values: Field) -> np.ndarray:
     """(2, row, column): the weighted sum of each pixel's values, and the sum of the weights."""
     shape, block = record.layout.shape, record.layout.block
-    areas = [region[1:] for region in regions((1, *shape[1:]), block)]
-    groups = [[((times, *area),) for times in spans(shape[0], block[0])] for area in areas]
+    places = areas(shape, block)
+    groups = [[((times, *area),) for times in spans(shape[0], block[0])] for area in places]
     result = np.empty((2, *shape[1:]), np.float32)
     for (rows, columns), (sums,) in zip(
-        areas, job.totals(partial(_sums, values, record.precision, 0), groups), strict=True
+        places, job.totals(partial(_sums, values, record.precision, 0), groups), strict=True
     ):
         result[:, rows, columns] = sums
     return result
@@ -45,7 +45,7 @@ def smooth_map(record: Record, sums: np.ndarray, length: float) -> np.ndarray:
 
 def relative_variance(job: Job, record: Record, residual: Field) -> tuple[np.ndarray, float]:
     """A smooth map of the residual's mean square over that of the domain, and the latter."""
-    sums = per_pixel(job, record, residual * residual)
+    sums = per_pixel(job, record, Apply(np.square, residual))
     overall = max(float(sums[0].sum(dtype=float) / max(sums[1].sum(dtype=float), 1e-9)), 1e-12)
     # A few typical observations everywhere keep short records from making the map ragged.
     sums += np.float32(3) * (sums[1] > 0) * np.array([overall, 1], np.float32)[:, None, None]

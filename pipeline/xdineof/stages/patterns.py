@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.cubes.fields import Constant, Field
+from xdineof.cubes.matrix import Panel
+from xdineof.cubes.regions import Shape, areas, extent, spans
 from xdineof.execution.job import Array, Job
-from xdineof.stages.fields import Constant, Field
-from xdineof.stages.matrix import Panel
-from xdineof.stages.regions import Region, Shape, extent, regions, spans
 from xdineof_tasks.reduced.regression import Regression
 
 FEWEST_TASKS = 4
@@ -38,11 +38,15 @@ def area_of_task(panel: Panel, modes: int) -> Shape:
 
 
 def _regress(
-    panel: Panel, regression: Regression, known: Field | None, target: Basis, area: Region
+    panel: Panel,
+    regression: Regression,
+    known: Field | None,
+    target: Basis,
+    place: tuple[slice, slice],
 ) -> None:
-    _, height, width = extent(area)
+    height, width = extent(place)
     depth = panel.block[0] * max(panel.block[1] * panel.block[2] // (height * width), 1)
-    slabs = ((times, area[1], area[2]) for times in spans(panel.shape[0], depth))
+    slabs = ((times, *place) for times in spans(panel.shape[0], depth))
     uniform = isinstance(panel.precision, Constant)
     modes = regression.amplitudes.shape[1]
     patterns, unresolved = regression.solve(
@@ -50,10 +54,10 @@ def _regress(
             (slab[0], panel.values.read(slab), None if uniform else panel.precision.read(slab))
             for slab in slabs
         ),
-        None if known is None else known.read((slice(0, modes), area[1], area[2])),
+        None if known is None else known.read((slice(0, modes), *place)),
     )
-    target.patterns[:, area[1], area[2]] = patterns
-    target.unresolved[area] = unresolved[None]
+    target.patterns[:, *place] = patterns
+    target.unresolved[:, *place] = unresolved[None]
 
 
 def regress(job: Job, panel: Panel, regression: Regression, known: Field | None = None) -> Basis:
@@ -64,6 +68,6 @@ def regress(job: Job, panel: Panel, regression: Regression, known: Field | None 
         job.array((modes, *panel.shape[1:]), (modes, *area[1:])),
         job.array((1, *panel.shape[1:]), area),
     )
-    areas = regions((1, *panel.shape[1:]), area)
-    job.map(partial(_regress, panel, regression, known, basis), areas, staged=True)
+    regress_area = partial(_regress, panel, regression, known, basis)
+    job.map(regress_area, areas(panel.shape, area), staged=True)
     return basis

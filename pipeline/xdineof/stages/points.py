@@ -4,16 +4,17 @@ import logging
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from math import prod
 
 import numpy as np
 
+from xdineof.cubes.fields import Apply, Field, Stored
+from xdineof.cubes.record import Record
+from xdineof.cubes.regions import Region, extent, indices_of, read_at, regions
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
 from xdineof.reading import open_like
 from xdineof.reading.series import Lazy
-from xdineof.stages.fields import Apply, Field, Stored
-from xdineof.stages.record import Record
-from xdineof.stages.regions import Region, extent, indices_of, read_at, regions
 from xdineof_tasks.clouds import borrow_clouds
 from xdineof_tasks.draws import pick_cells
 
@@ -22,6 +23,8 @@ log = logging.getLogger(__name__)
 CLOUD_SHARE = 0.1
 RANDOM_SHARE = 0.03
 FEWEST_POINTS = 50
+COUNTED_CELLS = 12_000_000
+"""A larger record with moving gaps is taken to give enough points, which saves it a pass."""
 IMAGE_STRIPS, MOST_STRIPS, NARROWEST_STRIP = 96, 6, 16
 
 
@@ -31,7 +34,7 @@ class BorrowedClouds(Field):
 
     observations: Field
     donors: np.ndarray
-    """(strip, image), or just (image,): the image whose gaps are borrowed, or -1."""
+    """(strip, image): the image whose gaps are borrowed, or -1."""
     edges: tuple[int, ...] = ()
     """The first column of each strip after the first."""
 
@@ -51,9 +54,7 @@ class BorrowedClouds(Field):
         hidden = np.zeros(extent(region), bool)
         rows, columns = indices_of(region[1]), indices_of(region[2])
         strips = pairwise((0, *self.edges, np.inf))
-        for (left, right), donors in zip(
-            strips, np.atleast_2d(self.donors)[:, region[0]], strict=True
-        ):
+        for (left, right), donors in zip(strips, self.donors[:, region[0]], strict=True):
             inside = columns[(columns >= left) & (columns < right)]
             if len(inside) and (donors >= 0).any():
                 lent = read_at(self.observations.read, donors[donors >= 0], rows, inside)
@@ -108,7 +109,7 @@ def choose(job: Job, record: Record) -> Record:
         counts = record.census.per_pixel[record.census.per_pixel > 0]
         seen = counts / np.count_nonzero(record.coverage)
         moving = counts @ (1 - seen) > 0.002 * counts.sum() and (clouds.donors >= 0).any()
-        small = len(layout.blocks()) <= 8
+        small = prod(layout.shape) <= COUNTED_CELLS
         if moving and (
             not small or sum(job.map(partial(_count, points), layout.blocks())) >= FEWEST_POINTS
         ):

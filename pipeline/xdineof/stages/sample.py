@@ -10,12 +10,12 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.cubes.fields import Constant, Field, Stored
+from xdineof.cubes.matrix import Matrix, Panel
+from xdineof.cubes.plan import sample_size
+from xdineof.cubes.regions import Region, Shape, areas, extent, spans
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
-from xdineof.stages.fields import Constant, Field, Stored
-from xdineof.stages.matrix import Matrix, Panel
-from xdineof.stages.plan import sample_size
-from xdineof.stages.regions import Region, Shape, extent, regions, spans
 from xdineof_tasks.draws import pixel_draws
 
 FEWEST_OF_A_MEMBER = 500
@@ -69,8 +69,8 @@ def _inside(pixels: np.ndarray, width: int, region: Region) -> tuple[np.ndarray,
 def pick(field: Field, shape: Shape, block: Shape, pixels: np.ndarray, times: slice) -> np.ndarray:
     """The (image, pixel) values of a field, reading one block at a time."""
     result = np.empty((times.stop - times.start, len(pixels)), np.float32)
-    for _, *area in regions((1, *shape[1:]), block):
-        region = times, area[0], area[1]
+    for area in areas(shape, block):
+        region = times, *area
         chosen, rows, columns = _inside(pixels, shape[2], region)
         if len(chosen):
             result[:, chosen] = field.read(region)[:, rows, columns]

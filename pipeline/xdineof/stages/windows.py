@@ -6,10 +6,10 @@ from math import prod
 
 import numpy as np
 
+from xdineof.cubes.fields import Field
+from xdineof.cubes.record import Record
+from xdineof.cubes.regions import Region, even_split, regions
 from xdineof.execution.job import Job
-from xdineof.stages.fields import Field
-from xdineof.stages.record import Record
-from xdineof.stages.regions import Region, even_split, regions
 from xdineof_tasks import census
 
 NOISE_WINDOW = (16, 64, 64)

@@ -170,11 +170,11 @@ class Location:
             retrying(self._remove_locally if self.is_local else self._remove_remotely)
 
     def zarr_store(self, read_only: bool = False) -> "Store":
-        from xdineof.storage.zarr_stores import PatientFsspecStore, PatientLocalStore
+        from xdineof.storage.zarr_stores import RetryingFsspecStore, RetryingLocalStore
 
         if self.is_local:
-            return PatientLocalStore(self.url, read_only=read_only)
-        return PatientFsspecStore.from_url(self.url, self._fsspec_options(), read_only=read_only)
+            return RetryingLocalStore(self.url, read_only=read_only)
+        return RetryingFsspecStore.from_url(self.url, self._fsspec_options(), read_only=read_only)
 
     def _fsspec_options(self) -> dict[str, Any]:
         # Other processes write here too, so a remembered listing would be wrong.

@@ -30,7 +30,7 @@ class Journal:
 
 
 @dataclass
-class State:
+class RunState:
     """What the next run must know. It holds digests, and so no credential."""
 
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:12])

@@ -15,7 +15,7 @@ from xdineof.storage.locations import Location, redact
 from xdineof.storage.lock import PREFIX as LOCK_PREFIX
 from xdineof.storage.lock import Lock
 from xdineof.storage.publishing import Publisher
-from xdineof.storage.state import MARKER, Journal, State, digest, digests
+from xdineof.storage.state import MARKER, Journal, RunState, digest, digests
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ class Workspace:
         """Whether the publication of an earlier run was completed on entry."""
         self._mode = mode
         self._scratch_root = scratch
-        self._state = State()
+        self._state = RunState()
         self._lock = Lock(self.folder, output)
         self._publisher = Publisher(self.folder, output, self._lock, self._record)
         # Whether the folder holds work that bad input is no reason to throw away.
@@ -188,7 +188,7 @@ class Workspace:
 
     def _enter(self) -> None:
         with guard.explained(self.output):
-            self._state = State.read(self.folder)
+            self._state = RunState.read(self.folder)
             self._recover()
             self._worth_keeping = self._state.fingerprint is not None and not self.recovered
             if not (self.recovered and self._mode == "create"):

@@ -9,7 +9,7 @@ from zarr.storage import FsspecStore, LocalStore
 from xdineof.storage.retry import retrying_async
 
 
-class _Patient(Store):
+class _Retrying(Store):
     async def get(self, *args: Any, **kwargs: Any) -> Any:
         return await retrying_async(super().get, *args, **kwargs)  # type: ignore[safe-super]
 
@@ -32,9 +32,9 @@ class _Patient(Store):
             yield name
 
 
-class PatientLocalStore(_Patient, LocalStore):
+class RetryingLocalStore(_Retrying, LocalStore):
     """Network file systems fail now and then too."""
 
 
-class PatientFsspecStore(_Patient, FsspecStore):
+class RetryingFsspecStore(_Retrying, FsspecStore):
     pass

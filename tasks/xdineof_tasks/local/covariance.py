@@ -20,7 +20,7 @@ class Covariance:
 
     lengths: np.ndarray
     """(J, 2): Gaussian lengths along y and x. Zero is a pixel alone, infinity the whole image."""
-    memories: np.ndarray
+    time_terms: np.ndarray
     """(L, 3): the scale, power and period of exp(-(dt / scale)^power) cos(2 pi dt / period)."""
     variances: np.ndarray
     noise: float
@@ -42,12 +42,12 @@ def decay(distance: np.ndarray, scale: float, exponent: float = 2.0) -> np.ndarr
     return np.exp(-(np.minimum(np.abs(distance / scale), 200.0) ** exponent))
 
 
-def temporal_terms(memories: np.ndarray, lag: np.ndarray) -> np.ndarray:
+def temporal_terms(time_terms: np.ndarray, lag: np.ndarray) -> np.ndarray:
     """Every temporal correlation at `lag`, along a new first axis."""
     return np.stack(
         [
             decay(lag, scale, power) * np.cos(2 * np.pi * lag / period)
-            for scale, power, period in memories
+            for scale, power, period in time_terms
         ]
     )
 

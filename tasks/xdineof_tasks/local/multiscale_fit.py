@@ -19,12 +19,12 @@ PERIODS = (1.0, 365.25)
 def _dictionary(pixel: float, step: float) -> tuple[np.ndarray, np.ndarray]:
     lengths = [(0.0, 0.0), (np.inf, np.inf)]
     lengths += [(pixel * size / a**0.5, pixel * size * a**0.5) for size in LENGTHS for a in ASPECTS]
-    memories = [(0.0, 1.0, np.inf), (np.inf, 1.0, np.inf)]
-    memories += [(step * scale, 1.0, np.inf) for scale in ROUGH_TIMES]
-    memories += [(step * scale, 2.0, np.inf) for scale in SMOOTH_TIMES]
+    time_terms = [(0.0, 1.0, np.inf), (np.inf, 1.0, np.inf)]
+    time_terms += [(step * scale, 1.0, np.inf) for scale in ROUGH_TIMES]
+    time_terms += [(step * scale, 2.0, np.inf) for scale in SMOOTH_TIMES]
     cycles = [period for period in PERIODS if period / 30 < step < 0.9 * period]
-    memories += [(turns * period, 1.0, period) for period in cycles for turns in (2, 20)]
-    return np.array(lengths), np.array(memories)
+    time_terms += [(turns * period, 1.0, period) for period in cycles for turns in (2, 20)]
+    return np.array(lengths), np.array(time_terms)
 
 
 def fit(variogram: Variogram, pixel: float, step: float, mean_square: float) -> Covariance:
@@ -33,15 +33,15 @@ def fit(variogram: Variogram, pixel: float, step: float, mean_square: float) -> 
     `pixel` and `step` are the usual spacings in space and time. A variogram is blind to what is
     the same all over a window, which is the rest of the values' `mean_square`.
     """
-    lengths, memories = _dictionary(pixel, step)
-    variances = np.zeros((len(lengths), len(memories)))
+    lengths, time_terms = _dictionary(pixel, step)
+    variances = np.zeros((len(lengths), len(time_terms)))
     noise = 1e-3 * mean_square + 1e-10
     if variogram.values.any():
         dt, dy, dx = variogram.lags.T
         spatial = np.stack(
             [decay(dy, along_y) * decay(dx, along_x) for along_y, along_x in lengths]
         )
-        design = (1 - spatial[:, None] * temporal_terms(memories, dt)).reshape(-1, len(dt)).T
+        design = (1 - spatial[:, None] * temporal_terms(time_terms, dt)).reshape(-1, len(dt)).T
         # Short separations decide the analysis, and are measured far better than long ones.
         reach = 1 + variogram.steps[:, 0] + variogram.steps[:, 1:].sum(axis=1) / 3
         counts = variogram.counts
@@ -64,4 +64,4 @@ def fit(variogram: Variogram, pixel: float, step: float, mean_square: float) -> 
     variances[0, 0] = 0
     variances[1, 1] = max(mean_square - variances.sum(), 0.02 * mean_square, 1e-12)
     rows, columns = variances.any(axis=1), variances.any(axis=0)
-    return Covariance(lengths[rows], memories[columns], variances[rows][:, columns], float(noise))
+    return Covariance(lengths[rows], time_terms[columns], variances[rows][:, columns], float(noise))

@@ -48,7 +48,7 @@ class Spectrum:
     def of(cls, covariance: Covariance, axes: Axes, dtype: type = np.float32) -> "Spectrum":
         variances, lengths = covariance.variances, covariance.lengths
         time, in_time = _diagonalise(
-            temporal_terms(covariance.memories, separations(axes.days)), variances.sum(0)
+            temporal_terms(covariance.time_terms, separations(axes.days)), variances.sum(0)
         )
         rows, in_y = _diagonalise(
             spatial_terms(lengths[:, 0], separations(axes.y)), variances.sum(1)

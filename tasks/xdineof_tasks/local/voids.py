@@ -25,8 +25,8 @@ CLUSTER = 0.5
 """Observations within this share of a length count as one at that scale."""
 ENOUGH = 0.35
 """This many independent observations in one image leave half of a scale's variance."""
-UNREST_DETAIL, UNREST_LENGTH, UNREST_TIME = 8.0, 10.0, 1.0
-UNREST_PRIOR, UNREST_SHARE = 10, 0.5
+RATIO_DETAIL, RATIO_LENGTH, RATIO_TIME = 8.0, 10.0, 1.0
+RATIO_PRIOR, RATIO_SHARE = 10, 0.5
 """Ten observations' worth of belief that half of the variance lies in such detail."""
 
 
@@ -39,7 +39,7 @@ def _near(cube: np.ndarray, axes: Axes, length: float) -> np.ndarray:
     return along_space(cube, _kernel(axes.y, length, 2), _kernel(axes.x, length, 2))
 
 
-def emptiness(
+def unexplained_shares(
     weights: np.ndarray, axes: Axes, pixel: float, step: float, wanted: Sequence[int]
 ) -> Iterator[np.ndarray]:
     """For each wanted scale, a cube from 0 amid data to 1 far from any.
@@ -58,10 +58,10 @@ def emptiness(
             yield enough / (enough + np.maximum(count - independent, 0))
 
 
-def unrest(
+def variance_ratio(
     residual: np.ndarray, usual: np.ndarray, axes: Axes, pixel: float, step: float
 ) -> np.ndarray:
-    """How lively the small scales are near each cell just now, relative to a `usual` variance.
+    """The variance of the small scales near each cell and image, over their `usual` variance.
 
     `residual` has NaN in its gaps. Without data nearby the answer is one.
     """
@@ -69,12 +69,12 @@ def unrest(
     known = np.nan_to_num(residual)
     detail = (
         known
-        - _near(known, axes, UNREST_DETAIL * pixel)
-        / (_near(seen, axes, UNREST_DETAIL * pixel) + np.float32(0.3))
+        - _near(known, axes, RATIO_DETAIL * pixel)
+        / (_near(seen, axes, RATIO_DETAIL * pixel) + np.float32(0.3))
     ) * seen
-    in_time = _kernel(axes.days, UNREST_TIME * step, 1)
+    in_time = _kernel(axes.days, RATIO_TIME * step, 1)
     energy, count = (
-        along_time(_near(cube, axes, UNREST_LENGTH * pixel), in_time)
+        along_time(_near(cube, axes, RATIO_LENGTH * pixel), in_time)
         for cube in (detail**2 / usual, seen)
     )
-    return (energy + UNREST_PRIOR * UNREST_SHARE) / ((count + UNREST_PRIOR) * UNREST_SHARE)
+    return (energy + RATIO_PRIOR * RATIO_SHARE) / ((count + RATIO_PRIOR) * RATIO_SHARE)

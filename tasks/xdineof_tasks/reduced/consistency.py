@@ -6,7 +6,7 @@ from xdineof_tasks.reduced import estimators, normal
 from xdineof_tasks.reduced.markov import Markov
 
 MOST_IMAGES, MOST_PIXELS = 256, 2048
-CRITICAL_Z, ONE_SIDED_Z = 1.96, 1.645
+SIGNIFICANCE = 0.05
 
 
 def check(
@@ -18,6 +18,8 @@ def check(
     design: np.ndarray,
 ) -> dict[str, float | bool]:
     """Compare DINEOF's `amplitudes` with OI's, on some images and (mode, pixel) patterns."""
+    from scipy.special import chdtri, ndtri  # Slow to import, and only a fit needs them.
+
     some = slice(None, None, -(-len(amplitudes) // MOST_IMAGES))
     design = np.ascontiguousarray(design[:, :: -(-design.shape[1] // MOST_PIXELS)])
     difference = (
@@ -29,8 +31,7 @@ def check(
     # A ridge keeps covariances that were stored in float32 positive definite.
     packed *= 1 + 1e-5 * np.eye(len(design))
     z = np.linalg.solve(np.linalg.cholesky(2 * packed), difference[..., None])
-    # The Wilson-Hilferty form of the chi-square quantile.
-    critical = z.size * (1 - 2 / (9 * z.size) + ONE_SIDED_Z * np.sqrt(2 / (9 * z.size))) ** 3
+    critical = chdtri(z.size, SIGNIFICANCE)
     bias = abs(z.mean()) * np.sqrt(z.size)
     return {
         "rms_difference": float(np.sqrt(squares.mean())),
@@ -39,5 +40,5 @@ def check(
         "bias_z": float(bias),
         "chi_square": float(np.sum(z**2)),
         "chi_square_critical": float(critical),
-        "consistent": bool(bias < CRITICAL_Z and np.sum(z**2) < critical),
+        "consistent": bool(bias < ndtri(1 - SIGNIFICANCE / 2) and np.sum(z**2) < critical),
     }

@@ -25,7 +25,7 @@ def dense(covariance, axes):
         * np.exp(-((y / ly) ** 2) - (x / lx) ** 2)
         * (np.exp(-((t / scale) ** power)) if scale else t == 0)
         for j, (ly, lx) in enumerate(covariance.lengths)
-        for i, (scale, power, _) in enumerate(covariance.memories)
+        for i, (scale, power, _) in enumerate(covariance.time_terms)
     )
 
 
@@ -103,18 +103,18 @@ def test_the_multiscale_fit_recovers_the_noise_and_the_short_range_covariance():
     near = Axes(np.arange(3.0), np.arange(3.0), np.arange(3.0))
     with np.errstate(divide="ignore", invalid="ignore"):
         lengths = np.maximum(found.lengths, 1e-9)
-        fitted = dense(Covariance(lengths, found.memories, found.variances, 0), near)[0]
+        fitted = dense(Covariance(lengths, found.time_terms, found.variances, 0), near)[0]
     true = dense(SEVERAL, near)[0]
     np.testing.assert_allclose(
         (fitted[0] - fitted)[1:] + found.noise, (true[0] - true)[1:] + 0.05, rtol=0.12
     )
 
 
-def test_emptiness_grows_with_distance_in_space_and_time():
+def test_unexplained_grows_with_distance_in_space_and_time():
     weights = np.zeros((8, 20, 40), "f4")
     weights[0, :, :5] = 1
     axes = Axes(*(np.arange(float(n)) for n in weights.shape))
-    for cube in voids.emptiness(weights, axes, 1.0, 1.0, range(len(voids.SCALES))):
+    for cube in voids.unexplained_shares(weights, axes, 1.0, 1.0, range(len(voids.SCALES))):
         assert np.diff(cube[:, :, 5:], axis=2).min() > -1e-6
         assert np.diff(cube[:, :, 5:], axis=0).min() > -1e-6
         assert cube[0, 10, 5] < cube[-1, 10, -1] <= 1

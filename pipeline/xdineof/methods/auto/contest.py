@@ -4,6 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xdineof.cubes.fields import Field, patched
+from xdineof.cubes.matrix import Matrix, typical_step
+from xdineof.cubes.outcome import Analysis, Diagnostics, Score
+from xdineof.cubes.record import Record
 from xdineof.execution.job import Job
 from xdineof.methods.auto.eofs import eofs_of_fills
 from xdineof.methods.auto.model import (
@@ -19,10 +23,6 @@ from xdineof.methods.auto.model import (
 from xdineof.methods.mean_background import Means
 from xdineof.methods.reduced_model import ReducedModel
 from xdineof.stages import error_map, local, means, windows
-from xdineof.stages.fields import Field, patched
-from xdineof.stages.matrix import Matrix, typical_step
-from xdineof.stages.outcome import Analysis, Diagnostics, Score
-from xdineof.stages.record import Record
 from xdineof.stages.tiles import Probe
 from xdineof_tasks import blend
 
@@ -71,7 +71,7 @@ def _blended(entries: list[_Entry]) -> np.ndarray:
     return blend.weights(misses) @ misses
 
 
-class _Contest:
+class _Candidates:
     """The candidates for one variable."""
 
     def __init__(self, job: Job, record: Record) -> None:
@@ -168,7 +168,7 @@ class _Contest:
 
 
 def _choose(job: Job, matrix: Matrix) -> tuple[AutoModel, Diagnostics]:
-    contests = [_Contest(job, record) for record in matrix.records]
+    contests = [_Candidates(job, record) for record in matrix.records]
     joint = None
     if len(matrix.members) > 1:
         joint = _Eofs.of(job, matrix, [c.fill for c in contests], [c.noise for c in contests])

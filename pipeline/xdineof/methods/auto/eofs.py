@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from xdineof.cubes.fields import Constant, Field, Stored
+from xdineof.cubes.matrix import Matrix
 from xdineof.execution.job import Job
 from xdineof.methods.reduced import Fitting
 from xdineof.methods.sources import Source
 from xdineof.stages import dineof, patterns, sample
-from xdineof.stages.fields import Constant, Field, Stored
-from xdineof.stages.matrix import Matrix
 from xdineof_tasks.eof.temporal_filter import TemporalFilter
 
 
@@ -40,7 +40,7 @@ def eofs_of_fills(
         sample.gather_panel(job, panel, pixels, len(pixels))[0]
         for panel, pixels in zip(complete, picked.pixels, strict=True)
     ]
-    packed = dineof.Packed(job, gathered, columns, None)
+    packed = dineof.HeldBlocks(job, gathered, columns, None)
     found = packed.describe(packed.zero, TemporalFilter(matrix.days[columns], 0.0, 1), modes)
     del packed
 

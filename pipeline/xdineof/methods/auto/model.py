@@ -6,17 +6,17 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.cubes.fields import Field, LowRank, LowRankVariance
+from xdineof.cubes.matrix import Matrix
+from xdineof.cubes.outcome import Analysis
+from xdineof.cubes.record import Record
+from xdineof.cubes.tiles import Tile
 from xdineof.execution.job import Array, Job
 from xdineof.methods.mean_background import SHARP, Means
 from xdineof.methods.reduced_model import ReducedModel
 from xdineof.stages import local, tiles
 from xdineof.stages.error_map import ErrorModel
-from xdineof.stages.fields import Field, LowRank, LowRankVariance
 from xdineof.stages.local import LocalModel
-from xdineof.stages.matrix import Matrix
-from xdineof.stages.outcome import Analysis
-from xdineof.stages.record import Record
-from xdineof.stages.tiles import Tile
 from xdineof_tasks.reduced.estimators import Estimate
 
 OWN, JOINT = "eofs", "joint eofs"

@@ -1,0 +1,63 @@
+"""Average a result over a selection, and write the series where it may go."""
+
+from collections.abc import Sequence
+
+from xdineof.commands.average import forms
+from xdineof.commands.average.regional import regional_mean
+from xdineof.commands.average.selection import Selection
+from xdineof.errors import InputError
+from xdineof.output.filled import Filled
+from xdineof.output.result import Result
+from xdineof.settings import Execution
+from xdineof.storage import guard, side_outputs
+from xdineof.storage.locations import Location
+
+
+def average(
+    store: str,
+    names: Sequence[str],
+    selection: Selection,
+    outputs: Sequence[str],
+    overwrite: bool,
+    settings: Execution,
+) -> list[forms.Mean]:
+    options = settings.storage_options
+    result = Result.open(Location.parse(store, options))
+    runs = [Filled.open(result, name) for name in dict.fromkeys(names or result.names)]
+    targets = [Location.parse(output, options) for output in outputs]
+    for target in targets:
+        foreign = side_outputs.unless(_form(target).recognise)
+        side_outputs.require_free(target, _inputs(result, selection), foreign, overwrite)
+        if _form(target) is forms.FORMS["png"] and len(runs) > forms.MOST_PANELS:
+            raise InputError(f"a plot shows at most {forms.MOST_PANELS} variables; use --var")
+    weights = [selection.weights(run.grid, options) for run in runs]
+    means = [
+        forms.Mean(
+            run.name,
+            dict(run.array(run.name).attrs),
+            run.time,
+            *regional_mean(result, run.name, own, settings),
+        )
+        for run, own in zip(runs, weights, strict=True)
+    ]
+    for target in targets:
+        data = _form(target).render(means, str(selection))
+        with guard.explained(target):
+            target.write_bytes(data)
+    return means
+
+
+def _form(target: Location) -> forms.Form:
+    _, dot, suffix = target.name.lower().rpartition(".")
+    if not dot or suffix not in forms.FORMS:
+        raise InputError(f"{target} names no known form; end it in .csv, .nc or .png")
+    return forms.FORMS[suffix]
+
+
+def _inputs(result: Result, selection: Selection) -> list[str]:
+    """Every file that the fill or the selection read."""
+    settings = result.settings
+    named = [selection.mask]
+    for own in (settings, *settings.variables):
+        named += [own.mask, own.validation, own.climatology]
+    return [*result.parsed("inputs"), *(text for text in named if text and "#" in text)]

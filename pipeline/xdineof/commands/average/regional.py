@@ -1,0 +1,171 @@
+"""The mean over a region, and its standard error from the full error covariance.
+
+The error has up to three parts, whose variances add:
+
+- in the gaps, that of the amplitudes: x.T P x (Beckers et al. 2006, eq. 38; Kaplan 1997, eq. 18);
+- the rest of the error there, with the correlation measured at the validation points;
+- at observed cells, the noise that the analysis took up, or the signal that it left out.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xdineof.commands.average.stored_records import InStore, stored_record
+from xdineof.commands.session import connected
+from xdineof.cubes.fields import Apply, Field
+from xdineof.cubes.matrix import Matrix
+from xdineof.cubes.plan import block_shape
+from xdineof.cubes.regions import Region, indices_of, slabs
+from xdineof.errors import InputError
+from xdineof.execution.job import Array, Job
+from xdineof.execution.progress import Stages
+from xdineof.methods import schema
+from xdineof.methods.model import Model
+from xdineof.output import cf
+from xdineof.output.canonical import Canonical
+from xdineof.output.layers import OBSERVATIONS
+from xdineof.output.result import Result
+from xdineof.settings import Execution
+from xdineof_tasks import correlogram
+from xdineof_tasks.reduced import normal
+
+COARSE_SIDE = 192
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    variable: Canonical
+    log: bool
+    keep_observed: bool
+    deviations: Field
+    """Of the error in gaps that the amplitudes' covariance does not account for."""
+    correlation: np.ndarray
+    patterns: Array | None = None
+    modes: int = 0
+
+    @property
+    def pool(self) -> int:
+        """Long correlations are summed on a grid this much coarser, across blocks."""
+        return max(4, -(-max(self.variable.grid.shape) // COARSE_SIDE))
+
+    def of_block(self, region: Region, weights: np.ndarray) -> tuple:
+        name = self.variable.name
+        paths = name, f"{OBSERVATIONS}/{name}", f"{name}_flag"
+        values, seen, flags = (InStore(self.variable, path).read(region) for path in paths)
+        observed, values = flags == cf.OBSERVED, np.where(weights > 0, values, 1)
+        # How the mean responds to an error in the analysis's own units.
+        gain = (
+            weights * values * np.float32(np.log(10))
+            if self.log
+            else np.broadcast_to(weights, values.shape)
+        )
+        residual = np.where(
+            observed & (weights > 0), np.log10(seen / values) if self.log else seen - values, 0
+        )
+        spread = np.where(observed | (weights == 0), 0, gain * self.deviations.read(region))
+
+        short = 1.5 * self.pool > correlogram.LENGTHS
+        variance = (1 - self.correlation.sum()) * np.sum(spread**2, axis=(1, 2), dtype=float)
+        variance += correlogram.correlated_variance(
+            spread, correlogram.LENGTHS[short], self.correlation[short]
+        )
+        coarse = np.zeros(
+            (len(spread), *(-(-n // self.pool) for n in self.variable.grid.shape)), np.float32
+        )
+        rows, columns = (indices_of(part) // self.pool for part in region[1:])
+        for axis, index in ((1, rows), (2, columns)):
+            spread = np.add.reduceat(spread, np.unique(index, return_index=True)[1], axis)
+        coarse[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] = spread
+
+        loadings = np.zeros((len(values), 0))
+        if self.patterns is not None:
+            loadings = np.tensordot(
+                gain * ~observed,
+                self.patterns[: self.modes, region[1], region[2]],
+                ((1, 2), (1, 2)),
+            )
+        terms = weights * values, gain * residual, gain**2 * observed
+        return coarse, variance, loadings, *(term.sum(axis=(1, 2), dtype=float) for term in terms)
+
+    def of_slab(self, total: tuple) -> np.ndarray:
+        coarse, variance, *rest = total
+        long = 1.5 * self.pool <= correlogram.LENGTHS
+        variance = variance + correlogram.correlated_variance(
+            coarse, correlogram.LENGTHS[long] / self.pool, self.correlation[long]
+        )
+        return np.column_stack([*rest[1:], variance, rest[0]])
+
+
+def _with_amplitudes(job: Job, model: Model, sums: _Sums) -> tuple[_Sums, np.ndarray]:
+    """For a reduced-space method: its patterns, and each image's packed amplitude covariance."""
+    assert model.reduced
+    result, reduced = sums.variable.result, model.reduced
+    varying = [v for v in model.variables if not v.constant]
+    matrix = Matrix.of([stored_record(job, Canonical.of(result, v.name), v) for v in varying])
+    statistics = reduced.statistics(job, matrix.panels(), matrix.clustering())
+    usable = np.flatnonzero(matrix.usable_columns(job.settings.min_coverage))
+    covariances = reduced.covariances(statistics, matrix, usable)
+    ((index, member),) = (
+        each for each in matrix.primaries() if each[1].record.name == sums.variable.name
+    )
+    scale = member.record.scaling.scale
+    resolved = reduced.error_weights[index][0] * scale**2
+    deviations = Apply(np.sqrt, reduced.remainder(index)) * scale
+    sums = replace(
+        sums,
+        deviations=deviations,
+        correlation=reduced.correlations[index],
+        patterns=reduced.bases[index].patterns,
+        modes=reduced.modes,
+    )
+    return sums, covariances[member.columns] * resolved
+
+
+def regional_mean(
+    result: Result, name: str, weights: np.ndarray, settings: Execution
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted mean of each image and its standard error. `weights` is in canonical order."""
+    variable, model = Canonical.of(result, name), schema.read(result)
+    prepared = model.variables[result.names.index(name)]
+    weights = np.where(prepared.gap_flags[0] != cf.LAND, weights, 0)
+    if not weights.any():
+        raise InputError(f"the region holds no sea cell of {name}; widen the box or the mask")
+    weights = (weights / weights.sum()).astype(np.float32)
+    errors = InStore(variable, f"{name}_error")
+    sums = _Sums(
+        variable,
+        prepared.scaling.log,
+        result.settings.keep_observed,
+        errors,
+        np.zeros(len(correlogram.LENGTHS)),
+    )
+    covariances = None
+    chosen = result.settings.model_copy(
+        update={key: getattr(settings, key) for key in Execution.model_fields}
+    )
+    with connected(chosen) as cluster:
+        cluster.check_visible([str(result.location / "zarr.json")], [])
+        job = Job(chosen, cluster, Stages())
+        if not prepared.constant and model.reduced:
+            sums, covariances = _with_amplitudes(job, model, sums)
+        elif not prepared.constant:
+            position = [v.name for v in model.variables if not v.constant].index(name)
+            sums = replace(sums, correlation=model.error_models[position].correlation)
+        groups = [
+            [(region, weights[region[1:]]) for (region,) in group if weights[region[1:]].any()]
+            for group in slabs(
+                variable.shape, block_shape(variable.shape, cluster.memory_per_thread // 2)
+            )
+        ]
+        table = np.vstack(list(job.totals(sums.of_block, groups, sums.of_slab)))
+    (mean, left_out, exposure, variance), loadings = table.T[:4], table[:, 4:]
+
+    at_observed = float(variable.array(f"{name}_error").attrs["noise_std"]) ** 2
+    if covariances is not None:
+        products = normal.pack(loadings[:, :, None] * loadings[:, None] * (2 - np.eye(sums.modes)))
+        variance = variance + np.sum(products * covariances, axis=1)
+        if not sums.keep_observed:
+            # Residuals hold the noise that the analysis did not take up, and the signal left out.
+            at_observed = abs(np.sum(left_out**2) / max(exposure.sum(), 1e-30) - at_observed)
+    return mean, np.sqrt(np.maximum(variance + at_observed * exposure, 0))

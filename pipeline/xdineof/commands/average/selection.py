@@ -1,0 +1,36 @@
+"""The cells that a mean is taken over, and their weights."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xdineof.errors import InputError
+from xdineof.reading import Grid, read_map
+from xdineof.reading.grid import sphere
+from xdineof.storage.locations import redact
+
+
+@dataclass(frozen=True)
+class Selection:
+    bbox: tuple[float, float, float, float] | None = None
+    mask: str | None = None
+
+    def weights(self, grid: Grid, storage_options: dict[str, Any]) -> np.ndarray:
+        """Cell areas in canonical order, and zero outside the selection."""
+        weights = grid.areas()
+        if self.bbox:
+            if grid.latitude is None or grid.longitude is None:
+                raise InputError("the result has no latitudes and longitudes; select with --mask")
+            grid.crop(self.bbox)  # Refuses an empty box, naming the grid's extent.
+            weights = weights * sphere.within(grid.latitude, grid.longitude, self.bbox)
+        if self.mask:
+            weights = weights * (read_map(self.mask, grid, storage_options) != 0)
+            if not weights.any():
+                raise InputError(f"no cell lies in {self}; make the mask nonzero over the region")
+        return weights
+
+    def __str__(self) -> str:
+        parts = [f"the box {' '.join(f'{edge:g}' for edge in self.bbox)}"] if self.bbox else []
+        parts += [f"the mask {redact(self.mask)}"] if self.mask else []
+        return " and ".join(parts) or "the whole domain"

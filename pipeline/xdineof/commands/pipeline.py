@@ -1,0 +1,75 @@
+"""From opened variables to the contents of a result: the path that every fill takes."""
+
+import logging
+from collections.abc import Sequence
+
+from xdineof.cubes.plan import Plan
+from xdineof.errors import InputError
+from xdineof.execution.job import Job
+from xdineof.methods import model, schema
+from xdineof.output import diagnostics
+from xdineof.output.contents import Contents, OutputVariable
+from xdineof.output.frame import frames
+from xdineof.output.layers import Renderer
+from xdineof.reading import Series
+from xdineof.settings import Settings
+from xdineof.stages import dineof, intake
+
+log = logging.getLogger(__name__)
+
+KAPLAN = ("projection", "oi", "kalman", "smoother")
+METHODS_THAT_USE = {
+    ("filter_alpha", "filter_steps", "tolerance", "max_iterations"): (
+        "dineof",
+        "dineofoi",
+        *KAPLAN,
+    ),
+    ("length_km", "time_scale", "snr"): ("auto", "dineofoi"),
+    ("combination", "iterations"): ("dineofoi",),
+    ("beta",): KAPLAN,
+}
+
+
+def check(inputs: Sequence[Series], settings: Settings) -> None:
+    """Refuse what can be seen to be wrong before any value is read."""
+    frames(inputs)
+    for series in inputs:
+        if len(series.time) < dineof.FEWEST_IMAGES:
+            raise InputError(
+                f"too few images: {series.name} has {len(series.time)}, and a fill needs at least "
+                f"{dineof.FEWEST_IMAGES}; give more files or a longer period"
+            )
+    if len(inputs) == 1:
+        images, rows, columns = inputs[0].shape
+        dineof.most_modes(
+            settings, images, rows * columns * len(settings.variable(inputs[0].name).lags)
+        )
+    if settings.eofs != "dineof" and settings.method not in KAPLAN:
+        raise InputError("--eofs needs --method projection, oi, kalman or smoother")
+    for names, methods in METHODS_THAT_USE.items():
+        for name in names if settings.method not in methods else ():
+            if getattr(settings, name) != Settings.model_fields[name].default:
+                flag = name.replace("_", "-")
+                log.warning("--%s has no effect on the method %s", flag, settings.method)
+
+
+def analyse(job: Job, inputs: Sequence[Series], plan: Plan) -> Contents:
+    with job.stage("read"):
+        staged = [intake.stage(job, *pair) for pair in zip(inputs, plan.layouts, strict=True)]
+    fitted = model.fit(job, intake.balance(staged))
+    flags = [variable.gap_flags for variable in fitted.model.variables]
+    parts = [
+        OutputVariable(record, frame, Renderer.of(job, record, analysis, own))
+        for record, frame, analysis, own in zip(
+            fitted.records, frames(inputs), fitted.analyses, flags, strict=True
+        )
+    ]
+    varying = [index for index, record in enumerate(fitted.records) if not record.constant]
+    summary = diagnostics.summarise(
+        job,
+        [fitted.records[i] for i in varying],
+        [flags[i] for i in varying],
+        fitted.diagnostics,
+        inputs[0].time.calendar,
+    )
+    return Contents(parts, summary, fitted.diagnostics.days, schema.encode(fitted.model))

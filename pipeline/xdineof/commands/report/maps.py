@@ -1,0 +1,106 @@
+"""The maps of one variable, from a sample of its images and cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xdineof.commands.report.canvas import Canvas
+from xdineof.commands.report.colours import BLANK, DIVERGING, Scale, colour_map_for
+from xdineof.cubes.regions import indices_of, spans
+from xdineof.output import cf
+from xdineof.output.canonical import Canonical
+from xdineof.output.layers import OBSERVATIONS
+from xdineof.output.writing import MODEL
+
+MOST_FRAMES = 120
+FRAME_PIXELS = 4_000_000
+"""For all frames of one panel. This bounds the memory."""
+BLOCK_CELLS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """Counted on the cells that the maps show, in every image."""
+
+    land: np.ndarray
+    per_image: np.ndarray
+    """The observed share of the domain."""
+    per_cell: np.ndarray
+    """The share of the images that observed each cell."""
+    rejected: float
+    """The share of observations that screening rejected."""
+
+
+@dataclass(frozen=True)
+class Slide:
+    """One position of the slider."""
+
+    label: str
+    observed: str
+    images: tuple[str, ...]
+    """Input, fill and error."""
+
+
+@dataclass(frozen=True, eq=False)
+class Mapper:
+    variable: Canonical
+    canvas: Canvas
+
+    def read(self, path: str, first: np.ndarray) -> np.ndarray:
+        return self.variable.read(path, first, self.canvas.rows, self.canvas.columns)
+
+    def picture(self, scale: Scale, values: np.ndarray, land: np.ndarray) -> str:
+        return scale.png(self.canvas.draw(scale.levels(values, land), BLANK))
+
+    def coverage(self) -> Coverage:
+        images, depth = len(self.variable.time), self.variable.chunks[0]
+        shape = len(self.canvas.rows), len(self.canvas.columns)
+        step = depth * max(BLOCK_CELLS // (depth * shape[0] * shape[1]), 1)
+        per_image, per_cell, rejected = np.zeros(images), np.zeros(shape), 0
+        for span in spans(images, step):
+            flags = self.read(f"{self.variable.name}_flag", indices_of(span))
+            seen = (flags == cf.OBSERVED) | (flags == cf.OUTLIER)
+            per_image[span] = np.count_nonzero(seen, axis=(1, 2))
+            per_cell += np.count_nonzero(seen, axis=0)
+            rejected += int(np.count_nonzero(flags == cf.OUTLIER))
+        land = flags[-1] == cf.LAND
+        sea = max(int(np.count_nonzero(~land)), 1)
+        return Coverage(land, per_image / sea, per_cell / images, rejected / max(per_cell.sum(), 1))
+
+    def frames(
+        self, coverage: Coverage, log: bool, budget: int
+    ) -> tuple[list[Slide], Scale, Scale]:
+        """Evenly spaced frames of at most `budget` bytes, with the scales of values and errors."""
+        name, time = self.variable.name, self.variable.time
+        count = min(len(time), MOST_FRAMES, FRAME_PIXELS // self.canvas.cells.size)
+        times = _spread(len(time), count)
+        cubes = [
+            self.read(path, times) for path in (f"{OBSERVATIONS}/{name}", name, f"{name}_error")
+        ]
+        colours = colour_map_for(name, dict(self.variable.array(name).attrs), log)
+        values = Scale.fitted(cubes[1], colours, log)
+        errors = Scale.fitted(cubes[2], "amp", from_zero=True)
+        frames = [
+            Slide(
+                time.label(t),
+                f"{coverage.per_image[t]:.0%} observed",
+                tuple(
+                    self.picture(scale, cube[index], coverage.land)
+                    for scale, cube in zip((values, values, errors), cubes, strict=True)
+                ),
+            )
+            for index, t in enumerate(times)
+        ]
+        sizes = np.array([sum(map(len, frame.images)) for frame in frames])
+        while count > 2 and sizes[_spread(len(frames), count)].sum() > budget:
+            count -= 1
+        return [frames[index] for index in _spread(len(frames), count)], values, errors
+
+    def eofs(self, count: int, land: np.ndarray) -> list[str]:
+        patterns = self.read(f"{MODEL}/{self.variable.name}_eof", np.arange(count))
+        return [self.picture(Scale.fitted(each, DIVERGING), each, land) for each in patterns]
+
+
+def _spread(size: int, count: int) -> np.ndarray:
+    """`count` evenly spaced indices, with the first and the last."""
+    return np.rint(np.linspace(0, size - 1, count)).astype(int)

@@ -1,0 +1,157 @@
+"""Gather what the report shows, and set it in the page's template."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Iterator
+from dataclasses import asdict
+from importlib.resources import files
+from itertools import islice
+from typing import Any
+
+import jinja2
+import numpy as np
+import xarray as xr
+
+from xdineof.commands.average.regional import regional_mean
+from xdineof.commands.report import charts, colours
+from xdineof.commands.report.canvas import canvas_for
+from xdineof.commands.report.maps import Mapper
+from xdineof.output import cf
+from xdineof.output.canonical import Canonical, stored_time
+from xdineof.output.result import Result
+from xdineof.output.writing import MODEL
+from xdineof.settings import Execution, Settings
+from xdineof.version import __version__
+
+SIGNATURE = '<meta name="generator" content="xdineof report">'
+FRAME_BYTES = 4_000_000
+"""For the sliders' images, over all variables."""
+LEADING_MODES = 3
+LONGEST_TEXT, MOST_ROWS = 300, 400
+_SYMBOLS = {"K": "K", "degree_Celsius": "°C", "degree_Fahrenheit": "°F"}
+
+
+def render(result: Result, names: list[str], settings: Execution) -> str:
+    model = result.dataset(MODEL)
+    with charts.styled():
+        sections = [
+            _section(Canonical.of(result, name), model, FRAME_BYTES // len(names), settings)
+            for name in names
+        ]
+    script, style = _asset("slider.js"), _asset("style.css")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["short"] = _short
+    defaults = Settings.parse({}).recorded()
+    return environment.from_string(_asset("page.html")).render(
+        signature=SIGNATURE,
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        style=style,
+        land_colour=colours.LAND_COLOUR,
+        version=__version__,
+        store=result.location.name,
+        sections=sections,
+        left_out=[name for name in result.names if name not in names],
+        method=result.parsed("settings")["method"],
+        settings={k: v for k, v in result.parsed("settings").items() if v != defaults.get(k)},
+        choices=dict(islice(_leaves(result.parsed("choices")), MOST_ROWS)),
+        inputs=result.parsed("inputs"),
+    )
+
+
+def _asset(name: str) -> str:
+    return files("xdineof.commands.report").joinpath("templates", name).read_text("utf-8")
+
+
+def _leaves(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested JSON data as rows."""
+    if isinstance(tree, list) and any(isinstance(item, dict) for item in tree):
+        for number, item in enumerate(tree, 1):
+            yield f"{path}.{number}", item
+    elif isinstance(tree, dict):
+        for key, item in tree.items():
+            yield from _leaves(item, f"{path}.{key}" if path else key)
+    else:
+        yield path, tree
+
+
+def _short(value: Any) -> str:
+    """Any value as text of bounded length."""
+    if not isinstance(value, str):
+        rounded = json.loads(json.dumps(value), parse_float=lambda x: float(f"{float(x):.4g}"))
+        value = json.dumps(rounded, ensure_ascii=False)
+    return value if len(value) <= LONGEST_TEXT else f"{value[:LONGEST_TEXT]}…"
+
+
+def _units(attrs: dict[str, Any]) -> str:
+    text = str(attrs.get("original_units", attrs.get("units", "")))
+    return _SYMBOLS.get(cf.temperature_unit(attrs) or "", "" if text == "1" else text)
+
+
+def _section(
+    variable: Canonical, model: xr.Dataset, budget: int, settings: Execution
+) -> dict[str, Any]:
+    result, name, time = variable.result, variable.name, variable.time
+    attrs, error_attrs = (dict(variable.array(path).attrs) for path in (name, f"{name}_error"))
+    log = error_attrs.get("transform") == "log10"
+    mapper = Mapper(variable, canvas_for(variable.grid))
+    coverage = mapper.coverage()
+    frames, values, errors = mapper.frames(coverage, log, budget)
+    percent = colours.Scale("tempo", 0, 100)
+    mean, error = regional_mean(result, name, variable.grid.areas(), settings)
+    return {
+        "name": name,
+        "long_name": attrs.get("long_name", name),
+        "units": _units(attrs),
+        "error_units": "log10 units" if log else _units(attrs),
+        "log": log,
+        "images": len(time),
+        "period": (time.label(0), time.label(len(time) - 1)),
+        "dated": time.calendar is not None,
+        "binned": charts.MOST_POINTS if len(time) > charts.MOST_POINTS else None,
+        "shape": variable.grid.shape[-len(variable.grid.dims) :],
+        "canvas": mapper.canvas,
+        "sampled": coverage.land.shape != variable.grid.shape,
+        "observed": coverage.per_image.mean(),
+        "rejected": coverage.rejected,
+        "noise": error_attrs.get("noise_std"),
+        "frames": [asdict(frame) for frame in frames],
+        "scales": {"values": values, "errors": errors, "coverage": percent},
+        "mean": charts.mean_series(time, mean, error, log),
+        "coverage": charts.coverage(time, coverage.per_image),
+        "coverage_map": mapper.picture(percent, 100 * coverage.per_cell, coverage.land),
+        "eofs": _eofs(mapper, model, coverage.land),
+        **_validation(result, name, model),
+    }
+
+
+def _validation(result: Result, name: str, model: xr.Dataset) -> dict[str, Any]:
+    scores = result.parsed("validation")
+    score = scores.get(name) if scores.get(name, {}).get("points") else None
+    modes = result.parsed("choices").get("modes")
+    found = {"score": score, "modes": modes, "joint": len(scores) > 1}
+    found |= {"curve": None, "calibration": None}
+    if score and np.isfinite(curve := model["cv_rmse"].values).any():
+        found["curve"] = charts.validation_curve(curve, modes)
+    if score:
+        misses = (model[f"{name}_{kind}_miss"].values for kind in ("predicted", "actual"))
+        found["calibration"] = charts.calibration(*misses)
+    return found
+
+
+def _eofs(mapper: Mapper, model: xr.Dataset, land: np.ndarray) -> list[dict[str, Any]]:
+    if f"{mapper.variable.name}_eof" not in model or not model.sizes["mode"]:
+        return []
+    power = model["singular_value"].values ** 2
+    time = stored_time(mapper.variable.result, f"{MODEL}/fit_time")
+    return [
+        {
+            "map": picture,
+            "share": power[mode] / (power.sum() or 1.0),
+            "amplitude": charts.amplitude(time, model["amplitude"][:, mode].values),
+        }
+        for mode, picture in enumerate(mapper.eofs(min(len(power), LEADING_MODES), land))
+    ]

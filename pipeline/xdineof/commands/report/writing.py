@@ -1,0 +1,59 @@
+"""Check where a report may go, and write it there."""
+
+import logging
+from collections.abc import Sequence
+from typing import IO
+
+from xdineof.commands.report import page
+from xdineof.errors import InputError
+from xdineof.output.result import Result
+from xdineof.settings import Execution
+from xdineof.storage import guard, side_outputs
+from xdineof.storage.locations import Location
+
+logger = logging.getLogger(__name__)
+
+MOST_VARIABLES = 8
+
+
+def write_report(
+    store: str, output: str | None, names: Sequence[str], overwrite: bool, settings: Execution
+) -> Location:
+    source = Location.parse(store, settings.storage_options)
+    with guard.explained(source):
+        if source.kind() == "file":
+            raise InputError(
+                f"{source} is a file, and a report needs the observations that only a Zarr store "
+                "keeps; fill with -o NAME.zarr"
+            )
+    result = Result.open(source)
+    chosen = _chosen(result, names)
+    target = source.parent / f"{source.name.removesuffix('.zarr')}.html"
+    if output is not None:
+        target = Location.parse(output, settings.storage_options)
+    if not target.name.lower().endswith((".html", ".htm")):
+        raise InputError(f"{target} is no name for a page; give -o a file that ends in .html")
+    foreign = side_outputs.unless(_is_report)
+    side_outputs.require_free(target, result.parsed("inputs"), foreign, overwrite)
+    text = page.render(result, chosen, settings)
+    with guard.explained(target):
+        target.write_bytes(text.encode(errors="replace"))
+    return target
+
+
+def _chosen(result: Result, names: Sequence[str]) -> list[str]:
+    for name in names:
+        if name not in result.names:
+            raise InputError(
+                f"{result.location} has no variable {name!r}; choose from {', '.join(result.names)}"
+            )
+    chosen = list(dict.fromkeys(names)) or result.names
+    if len(chosen) > MOST_VARIABLES:
+        if names:
+            raise InputError(f"a report shows at most {MOST_VARIABLES} variables; name fewer")
+        logger.warning("Showing the first %d variables; --var chooses others", MOST_VARIABLES)
+    return chosen[:MOST_VARIABLES]
+
+
+def _is_report(file: IO[bytes]) -> bool:
+    return page.SIGNATURE.encode() in file.read(512)

@@ -1,0 +1,1 @@
+"""Recipes, and the fill, update or refit that each one calls for."""

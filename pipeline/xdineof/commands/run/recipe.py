@@ -1,0 +1,161 @@
+"""Recipes: a run's inputs, output, settings and refit policy as one TOML file."""
+
+import codecs
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from xdineof.errors import InputError
+from xdineof.settings import MAX_DRIFT, Settings, StrictModel
+
+MAX_BYTES = 1_000_000
+MAX_LINE_DOTS = 5000
+
+_URL = re.compile(r"(?:\w+::)*[A-Za-z][A-Za-z0-9+.-]+://")
+_BACKSLASHES = "write paths with / or in 'single quotes'"
+_TYPOGRAPHY = r"[\u00a0\u200b\u202f\u2018-\u201e]"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Refit(StrictModel):
+    """When the model is fitted anew. Either condition is enough."""
+
+    max_age_days: float | None = Field(None, ge=0, strict=True)
+    """Refit once the fit is this old, if images have come since."""
+    max_drift: float = Field(MAX_DRIFT, gt=0, strict=True)
+    """Refit once new images are missed by this many times as much as in validation."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_settings(cls, values: Any) -> Any:
+        for key in values if isinstance(values, Mapping) else ():
+            if key in _Document.model_fields:
+                raise ValueError(f"{key!r} belongs at the top of the file, above every [table]")
+        return values
+
+
+class _Document(Settings):
+    inputs: tuple[str, ...] = ()
+    output: str = ""
+    refit: Refit = Refit.parse({})
+
+    @field_validator("inputs", mode="before")
+    @classmethod
+    def _one_or_several(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Its paths are absolute."""
+
+    inputs: tuple[str, ...]
+    output: str
+    settings: Settings
+    refit: Refit
+
+    def overridden(self, flags: Mapping[str, Any]) -> Self:
+        values = self.settings.model_dump(exclude_unset=True)
+        if "workers" in flags or "scheduler" in flags:
+            values |= {"workers": None, "scheduler": None}
+        return replace(self, settings=Settings.parse(values | dict(flags)))
+
+
+def load(path: "str | os.PathLike[str]") -> Recipe:
+    """Read and validate a recipe, opening nothing that it names."""
+    try:
+        return _recipe(_parsed(_text(path)), os.path.dirname(os.path.abspath(path)))
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)}: {error}") from None
+
+
+def _text(path: "str | os.PathLike[str]") -> str:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}); give a local TOML file") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"a recipe has at most {MAX_BYTES:,} bytes; name inputs by folder or glob")
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"line {line} is not UTF-8 text; save the recipe as UTF-8") from None
+    if "\0" in text:
+        raise InputError("this is not UTF-8 text; save the recipe as UTF-8")
+    return re.sub(r"\r+\n?", "\n", text)
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    # The parser's time and memory grow with the square of the parts of a dotted key.
+    if any(line.count(".") > MAX_LINE_DOTS for line in text.split("\n")):
+        raise InputError(f"a line has over {MAX_LINE_DOTS} dots; spread lists over several lines")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("its lists or tables are nested too deeply; flatten them") from None
+    except ValueError as error:
+        # The line itself is not quoted, since it may hold a credential.
+        remedy = 'write lines such as method = "dineof"'
+        if re.search("escape|hex value", str(error), re.IGNORECASE):
+            remedy = _BACKSLASHES
+        elif re.search(_TYPOGRAPHY, text):
+            remedy += ", with plain spaces and quotes in place of typographic ones"
+        raise InputError(f"not valid TOML: {str(error)[:200]}; {remedy}") from None
+
+
+def _recipe(values: dict[str, Any], folder: str) -> Recipe:
+    document = _Document.parse(values)
+    if not document.output:
+        raise InputError('no output is named; add a line such as output = "filled.zarr"')
+    if not document.inputs and not (
+        document.variables and all(variable.inputs for variable in document.variables)
+    ):
+        raise InputError('no input is named; add a line such as inputs = "downloads/*.nc"')
+    # fsspec would be handed these, and the run would silently go without them.
+    for key in document.storage_options:
+        if key in _Document.model_fields:
+            raise InputError(f"{key!r} belongs at the top of the file, above [storage_options]")
+    values = _anchored(document.model_dump(exclude_unset=True, exclude={"refit"}), folder)
+    if document.variables:
+        values["variables"] = [_anchored(own, folder) for own in values["variables"]]
+    inputs, output = values.pop("inputs", ()), values.pop("output")
+    return Recipe(inputs, output, Settings.parse(values), document.refit)
+
+
+def _anchored(values: dict[str, Any], folder: str) -> dict[str, Any]:
+    """`values` with every relative path taken from `folder`."""
+
+    def place(key: str, text: str) -> str:
+        if not text.strip():
+            raise InputError(f"{key} has an empty path; give a file, a folder or a URL")
+        if re.search(r"[\0-\x1f]", text):
+            raise InputError(f"{key} has a control character in its path; {_BACKSLASHES}")
+        if _URL.match(text):
+            return text
+        return os.path.normpath(os.path.join(folder, os.path.expanduser(text)))
+
+    result = dict(values)
+    for key, value in values.items():
+        if key == "inputs":
+            result[key] = tuple(place(key, text) for text in value)
+        elif key in ("mask", "validation", "climatology") and "#" in value:
+            path, _, name = value.rpartition("#")
+            result[key] = f"{place(key, path)}#{name}"
+        elif key in ("output", "scratch", "summary") or (
+            key == "eofs" and value not in ("dineof", "pairwise")
+        ):
+            result[key] = place(key, value)
+    return result

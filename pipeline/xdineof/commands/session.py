@@ -1,0 +1,126 @@
+"""What every job that writes a store sets up: the lock, the cluster, a plan and checkpoints."""
+
+import json
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from xdineof.cubes.plan import Plan, make_plan
+from xdineof.execution.cluster import Cluster, connect
+from xdineof.execution.job import Job
+from xdineof.execution.progress import Stages
+from xdineof.output.contents import as_json
+from xdineof.reading import Series
+from xdineof.reading.formats.faults import stamp_of
+from xdineof.settings import Settings
+from xdineof.storage import guard
+from xdineof.storage.locations import Location
+from xdineof.storage.retry import retrying
+from xdineof.storage.state import RunState
+from xdineof.storage.workspace import Mode, Workspace, work_folder
+from xdineof.version import __version__
+
+
+@dataclass
+class Report:
+    """What a job did. This is the JSON summary."""
+
+    output: str
+    action: str
+    details: dict[str, Any] = field(default_factory=dict)
+    stage_seconds: dict[str, float] = field(default_factory=dict)
+    started: float = field(default_factory=time.time)
+
+    def save(self, settings: Settings) -> None:
+        if settings.summary:
+            data = asdict(self)
+            data |= data.pop("details") | {"seconds": time.time() - data.pop("started")}
+            text = json.dumps(json.loads(as_json(data)), indent=2) + "\n"
+            Location.parse(settings.summary, settings.storage_options).write_bytes(text.encode())
+
+
+@contextmanager
+def workspace(
+    output: Location, mode: Mode, sources: Sequence[str], settings: Settings
+) -> Iterator[Workspace]:
+    scratch = (
+        Location.parse(settings.scratch, settings.storage_options) if settings.scratch else None
+    )
+    with Workspace.open(output, mode=mode, inputs=sources, scratch=scratch) as opened:
+        yield opened
+
+
+def settle(output: Location, settings: Settings) -> None:
+    """Complete an interrupted publication, so that `output` can be looked at."""
+    with guard.explained(output):
+        journal = RunState.read(work_folder(guard.resolved(output))).journal
+    if journal:
+        with workspace(
+            output, "update" if journal.kind == "changes" else "overwrite", [], settings
+        ):
+            pass
+
+
+def sources_of(inputs: Sequence[Series]) -> list[str]:
+    return [source for series in inputs for source in series.sources]
+
+
+def references(inputs: Sequence[Series], settings: Settings) -> list[Location]:
+    """The files that settings name."""
+    options = [settings.variable(series.name) for series in inputs]
+    named = [text for o in options for text in (o.mask, o.validation, o.climatology) if text]
+    paths = [text.rpartition("#")[0] for text in named if "#" in text]
+    if settings.eofs not in ("dineof", "pairwise"):
+        paths.append(settings.eofs)
+    return [Location.parse(path, settings.storage_options) for path in paths if path]
+
+
+def _stamp(place: Location) -> str | None:
+    target = place / "zarr.json" if place.kind() == "directory" else place
+    return stamp_of(retrying(target.fs.info, target.path)) if target.exists() else None
+
+
+@contextmanager
+def connected(settings: Settings) -> Iterator[Cluster]:
+    with connect(settings) as cluster, threadpool_limits(1, "blas"):
+        yield cluster
+
+
+def begin(
+    place: Workspace,
+    plan: Plan,
+    inputs: Sequence[Series],
+    settings: Settings,
+    stages: Stages,
+    marks: Sequence[Any] = (),
+) -> Job | None:
+    """A job that resumes what it can. None if an interrupted one had already been completed.
+
+    `marks` stand for whatever else the job reads, and change when that does.
+    """
+    fingerprint = {
+        "version": __version__,
+        "inputs": [*((s.name, s.sources, s.stamps, s.time.days.tolist()) for s in inputs), *marks],
+        "settings": settings.recorded(),
+        "memory limit": [repr(plan.layouts), plan.in_memory],
+    }
+    if place.begin(fingerprint) == "finished":
+        return None
+    plan.cluster.check_visible(sources_of(inputs), [place.folder, place.scratch])
+    return Job(settings, plan.cluster, stages, None if plan.in_memory else place.scratch, place)
+
+
+@contextmanager
+def running(
+    place: Workspace, inputs: Sequence[Series], settings: Settings, stages: Stages
+) -> Iterator[tuple[Job, Plan] | None]:
+    """`begin` for a fit, on the cluster that the settings ask for."""
+    with connected(settings) as cluster:
+        plan = make_plan(inputs, settings, cluster)
+        marks = [_stamp(reference) for reference in references(inputs, settings)]
+        job = begin(place, plan, inputs, settings, stages, marks)
+        yield (job, plan) if job else None

@@ -1,0 +1,95 @@
+"""Opening the inputs of an update, and checking that they belong in the store."""
+
+import contextlib
+import logging
+from collections.abc import Sequence
+
+from xdineof.errors import InputError
+from xdineof.output import cf
+from xdineof.reading import Series
+from xdineof.reading.assembly import assemble, unit_spelling
+from xdineof.reading.formats.discovery import discover
+from xdineof.reading.formats.faults import BadFile
+from xdineof.reading.formats.sources import FileSource
+from xdineof.reading.parts import Describer
+from xdineof.reading.references import file_of
+from xdineof.reading.scanning import scan
+from xdineof.settings import Settings, Variable
+from xdineof.storage.retry import retrying
+
+log = logging.getLogger(__name__)
+
+_PROBES = 16
+
+
+def open_arrivals(
+    inputs: Sequence[str], variables: Sequence[Variable], settings: Settings
+) -> dict[str, Series]:
+    """Like `open_series`, but masks are not read, and some variables may have nothing new."""
+    options = settings.storage_options
+    named = (text for v in variables for text in (v.mask, v.validation, v.climatology))
+    helpers = {file for text in named if (file := file_of(text, options))}
+    names = [variable.name for variable in variables]
+    groups: dict[tuple[tuple[str, ...], bool], list[Variable]] = {}
+    for variable in variables:
+        if own := variable.inputs or tuple(inputs):
+            groups.setdefault((own, variable.skip_bad_files), []).append(variable)
+    if not groups:
+        raise InputError("no input was given; name files, folders, globs or URLs")
+    found: dict[str, Series] = {}
+    for (own, skip), group in groups.items():
+        sources = discover(own, options)
+        if len(group) > 1:
+            present = _present(sources, {variable.name for variable in group})
+            group = [variable for variable in group if variable.name in present] or group
+        parts = scan(sources, [Describer(v.name, v) for v in group], skip, helpers, names)
+        found |= {v.name: assemble(each, v) for v, each in zip(group, parts, strict=True)}
+    for name in names:
+        if name not in found:
+            log.warning("The input has no images of %s", name)
+    return found
+
+
+def _present(sources: Sequence[FileSource], wanted: set[str]) -> set[str]:
+    def names(source: FileSource) -> set[str]:
+        with contextlib.suppress(BadFile), source.open() as contents:
+            if not (source.found and "xdineof_version" in contents.attrs):
+                return wanted & set(contents.fields)
+        return set()
+
+    present: set[str] = set()
+    # Each variable tends to have a folder, so a spread of the files usually shows them all.
+    for source in (*sources[:: len(sources) // _PROBES + 1], *sources):
+        present |= retrying(names, source)
+        if present == wanted:
+            break
+    return present
+
+
+def other_grid(new: Series, old: Series) -> str | None:
+    """How the input's cells differ from the store's, if they do."""
+    ours, theirs = new.grid, old.grid
+    # Without coordinates, only names show that a square grid was saved the other way round.
+    turned = ours.latitude is None and ours.dims != theirs.dims == ours.dims[::-1]
+    if ours.matches(theirs) and not turned:
+        return None
+    shapes = [" x ".join(map(str, grid.shape)) for grid in (ours, theirs)]
+    detail = "its coordinates differ" if shapes[0] == shapes[1] else " cells, not ".join(shapes)
+    return f"is on another grid ({detail})"
+
+
+def other_meaning(new: Series, old: Series) -> str | None:
+    """How the input's calendar, units or level differ from the store's, if they do."""
+    calendars = [
+        f"dates in the {series.time.calendar} calendar" if series.time.calendar else "no dates"
+        for series in (new, old)
+    ]
+    if calendars[0] != calendars[1]:
+        return f"has {calendars[0]}, where the store has {calendars[1]}"
+    units = [unit_spelling((cf.units_of(series.attrs) or "").lower()) for series in (new, old)]
+    if all(units) and units[0] != units[1]:
+        return f"has the units {new.attrs['units']}, where the store has {old.attrs['units']}"
+    levels = [", ".join(f"{level:.5g}" for level in s.grid.levels) for s in (new, old)]
+    if all(levels) and levels[0] != levels[1]:
+        return f"is at level {levels[0]}, where the store is at {levels[1]}"
+    return None

@@ -1,0 +1,173 @@
+"""How well the stored model predicts the images that came after its fit."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from datetime import UTC, datetime
+from functools import partial
+from math import sqrt
+from typing import Any, Self
+
+import numpy as np
+
+from xdineof.cubes.fields import Apply, Field
+from xdineof.cubes.matrix import Matrix
+from xdineof.cubes.record import Record
+from xdineof.execution.job import Job
+from xdineof.methods import model
+from xdineof.output import stamps
+from xdineof.output.result import Result
+from xdineof.stages import points
+from xdineof.stages.compare import at_points
+
+ATTRIBUTE = "upkeep"
+FEWEST_IMAGES = 3
+"""The misses under one cloud go together, so one or two images say little."""
+FEWEST_POINTS = 50
+ROUNDING = 1e-5
+"""Relative to its mean, how far a constant variable may be missed."""
+
+
+@dataclass(frozen=True)
+class Misses:
+    """Sums over the observations that were hidden from the model."""
+
+    images: int = 0
+    points: int = 0
+    squares: float = 0.0
+    relative_squares: float = 0.0
+    """Of each miss divided by the predicted one."""
+
+    def __add__(self, other: "Misses") -> "Misses":
+        return Misses(**{key: value + getattr(other, key) for key, value in asdict(self).items()})
+
+    def judged(self, validation: dict[str, Any]) -> dict[str, Any]:
+        """Drift is the lesser of two ratios: wide clouds alone raise one, a lucky fit the other.
+
+        Error maps that follow the data keep z low, so half of the RMSE ratio always counts.
+        """
+        if not self.points:
+            return asdict(self) | {"z": None, "rmse_ratio": None, "drift": None}
+        z = sqrt(self.relative_squares / self.points)
+        usual = validation.get("rmse")
+        ratio = sqrt(self.squares / self.points) / usual if usual else None
+        drift = z / max(validation.get("z") or 1.0, 1.0)
+        drift = drift if ratio is None else max(min(drift, ratio), ratio / 2)
+        enough = self.images >= FEWEST_IMAGES and self.points >= FEWEST_POINTS
+        return asdict(self) | {"z": z, "rmse_ratio": ratio, "drift": drift if enough else None}
+
+
+@dataclass(frozen=True)
+class Upkeep:
+    """What has happened to a store since its fit."""
+
+    fitted: str
+    validation: dict[str, Any]
+    updated: str | None = None
+    misses: dict[str, Misses] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, result: Result) -> Self:
+        validation = result.parsed("validation")
+        if ATTRIBUTE not in result.attrs:
+            return cls(stamps.time_of_fit(result.location), validation)
+        kept = result.parsed(ATTRIBUTE)
+        misses = {
+            name: Misses(**{key: own[key] for key in Misses.__annotations__})
+            for name, own in kept["variables"].items()
+        }
+        return cls(kept["fitted"], validation, kept["updated"], misses)
+
+    def after(self, names: Sequence[str], misses: Sequence[Misses]) -> Self:
+        """With the misses of one more window."""
+        added = {n: self.misses.get(n, Misses()) + m for n, m in zip(names, misses, strict=True)}
+        return replace(self, updated=stamps.now(), misses=added)
+
+    @property
+    def age_days(self) -> float:
+        return (datetime.now(UTC) - datetime.fromisoformat(self.fitted)).total_seconds() / 86_400
+
+    def recorded(self) -> dict[str, Any]:
+        """As JSON data. Its `drift` is the worst variable's, or None if it is too early to say."""
+        each = {n: own.judged(self.validation.get(n, {})) for n, own in self.misses.items()}
+        drift = max((v["drift"] for v in each.values() if v["drift"] is not None), default=None)
+        return {"fitted": self.fitted, "updated": self.updated, "drift": drift, "variables": each}
+
+    def has_drifted(self, max_drift: float) -> bool:
+        return (self.recorded()["drift"] or 0.0) > max_drift
+
+
+@dataclass(frozen=True, eq=False)
+class _InImages(Field):
+    chosen: np.ndarray
+
+    def read(self, region: tuple[slice, slice, slice]) -> np.ndarray:
+        return self.chosen[region[0], None, None]
+
+
+def _seen(cover: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return cover & np.isfinite(values)
+
+
+def _count(hidden: Field, region: tuple[slice, slice, slice]) -> int:
+    return int(np.count_nonzero(hidden.read(region)))
+
+
+def _hide(job: Job, record: Record, new: np.ndarray) -> tuple[Field, int]:
+    """Points in the `new` images that resemble the fit's validation points, and their number."""
+    targets = np.flatnonzero(new & (record.coverage > 0))
+    # Clouds on every one of many images would make longer gaps than validation did.
+    targets = targets[:: 2 if len(targets) >= 2 * FEWEST_IMAGES else 1]
+    chosen = _InImages(np.isin(np.arange(len(new)), targets))
+    donors = np.full(len(new), -1)
+    lenders = np.flatnonzero((record.coverage > 0) & (record.coverage < 1))
+    for t in targets:
+        # A neighbour's clouds would mostly fall on the image's own gaps.
+        if len(far := lenders[abs(lenders - t) > 2]):
+            rng = np.random.default_rng([job.settings.seed, int(abs(record.days[t]) * 86_400)])
+            donors[t] = rng.choice(far)
+    share = 1.0 if record.constant else 3 * points.RANDOM_SHARE
+    columns = record.layout.shape[2]
+    cells = points.RandomCells(job.settings.seed, columns, share)
+    covers: list[Field] = [Apply(np.logical_and, cells, chosen)]
+    if record.options.validation != "random" and not record.constant:
+        covers.insert(0, points.BorrowedClouds(record.observations, donors[None]))
+    for cover in covers:  # Gaps that never move hide nothing when borrowed.
+        hidden = Apply(_seen, cover, record.anomaly)
+        if count := sum(job.map(partial(_count, hidden), record.layout.blocks())):
+            break
+    return hidden, count
+
+
+def measure(
+    job: Job, fitted: model.Model, records: Sequence[Record], new: Sequence[np.ndarray]
+) -> list[Misses]:
+    """Apply the model with some observations of each record's `new` images hidden."""
+    if not any(images.any() for images in new):
+        return [Misses() for _ in records]
+    with job.stage("drift"):
+        hidden = [_hide(job, *pair) for pair in zip(records, new, strict=True)]
+    blind = [
+        replace(
+            record, rejected=Apply(np.logical_or, record.rejected, at) if record.rejected else at
+        )
+        for record, (at, _) in zip(records, hidden, strict=True)
+    ]
+    analyses = model.apply(job, fitted, blind)
+    found = []
+    with job.stage("drift"):
+        for record, (at, count), analysis in zip(records, hidden, analyses, strict=True):
+            (panel,) = Matrix.alone(replace(record, points=at)).panels()
+            seen = at_points(job, panel, [analysis.estimate, analysis.variance], count)
+            squares = (seen.fields[0] - seen.values).astype(float) ** 2
+            predicted = seen.fields[1] + analysis.noise / seen.precision
+            if record.constant:
+                predicted = predicted + (ROUNDING * (abs(record.scaling.mean) or 1.0)) ** 2
+            found.append(
+                Misses(
+                    len(np.unique(seen.images)),
+                    len(squares),
+                    float(squares.sum() * record.scaling.scale**2),
+                    float(np.sum(squares / predicted, dtype=float)),
+                )
+            )
+    return found

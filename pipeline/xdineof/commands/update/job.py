@@ -1,0 +1,181 @@
+"""Add images to a store with the model that it holds."""
+
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from xdineof.commands import session
+from xdineof.commands.fill import NETCDF_SUFFIXES
+from xdineof.commands.session import Report
+from xdineof.commands.update import arrivals, drift, windows
+from xdineof.commands.update.changes import Changes, line_up
+from xdineof.commands.update.patching import Patch
+from xdineof.commands.update.revising import revise
+from xdineof.cubes.plan import make_plan
+from xdineof.errors import InputError
+from xdineof.execution.cluster import Cluster
+from xdineof.execution.job import Job
+from xdineof.execution.progress import Stages
+from xdineof.methods import schema
+from xdineof.methods.model import Model
+from xdineof.output.contents import as_json, inputs_attr
+from xdineof.output.observations import StoredVariable
+from xdineof.output.result import Result
+from xdineof.settings import MAX_DRIFT, Execution, Settings
+from xdineof.storage import guard
+from xdineof.storage.locations import Location
+from xdineof.storage.workspace import Workspace, work_folder
+
+log = logging.getLogger(__name__)
+
+
+def update(inputs: Sequence[str], output: str, options: Settings, stages: Stages) -> Report:
+    """Of `options`, only where to run and `skip_bad_files` count. The rest is the store's."""
+
+    def settings_of(result: Result) -> Settings:
+        variables = []
+        for variable in map(result.settings.variable, result.names):
+            changed = {
+                "end": None,
+                "inputs": () if inputs else variable.inputs,
+                "skip_bad_files": options.skip_bad_files or variable.skip_bad_files,
+            }
+            variables.append(variable.model_copy(update=changed))
+        execution = {key: getattr(options, key) for key in Execution.model_fields}
+        return result.settings.model_copy(
+            update=execution | {"var": (), "variables": tuple(variables)}
+        )
+
+    target = Location.parse(output, options.storage_options)
+    report = bring_up_to_date(inputs, target, options, settings_of, stages)
+    if report.details["refit_advised"]:
+        log.warning(
+            "The model has drifted: it misses new images by %.1f times as much as it did in "
+            "validation. Refit it with `xdineof run`, or with `xdineof fill --overwrite`",
+            report.details["drift"],
+        )
+    return report
+
+
+def require_zarr(target: Location) -> None:
+    if target.name.lower().endswith(NETCDF_SUFFIXES):
+        raise InputError(
+            f"{target} is a NetCDF output, which keeps no model and cannot be updated; fill a "
+            "Zarr store such as out.zarr, or replace the file with --overwrite (in a recipe, "
+            "overwrite = true)"
+        )
+
+
+def bring_up_to_date(
+    inputs: Sequence[str],
+    target: Location,
+    options: Settings,
+    settings_of: Callable[[Result], Settings],
+    stages: Stages,
+    max_drift: float = MAX_DRIFT,
+) -> Report:
+    """The store is opened only under its lock, so its settings are asked for then."""
+    require_zarr(target)
+    report = Report(str(target), "unchanged", stage_seconds=stages.seconds)
+    with session.workspace(target, "update", [], options) as place:
+        with stages.stage("open"):
+            result = Result.open(place.output)
+            settings, upkeep = settings_of(result), drift.Upkeep.of(result)
+            changes = _open(inputs, result, settings)
+        if any(own.added.any() or len(own.doubtful()) for own in changes):
+            with session.connected(settings) as cluster:
+                fitted = schema.read(result)
+                changes = _compare(Job(settings, cluster, stages), fitted, changes)
+                if any(own.fresh.any() for own in changes):
+                    upkeep = _apply(place, cluster, settings, stages, result, fitted, changes)
+                    report.action = "updated"
+    report.details = {
+        "images": {own.name: own.counts() for own in changes},
+        **describe(upkeep, max_drift),
+    }
+    return report
+
+
+def describe(upkeep: drift.Upkeep, max_drift: float) -> dict[str, Any]:
+    """For the summary."""
+    recorded = upkeep.recorded()
+    recorded["drift_by_variable"] = recorded.pop("variables")
+    return recorded | {"refit_advised": upkeep.has_drifted(max_drift)}
+
+
+def _open(inputs: Sequence[str], result: Result, settings: Settings) -> list[Changes]:
+    stored = {name: StoredVariable.of(result, name) for name in result.names}
+    arrived = arrivals.open_arrivals(inputs, list(map(settings.variable, stored)), settings)
+    # The sources, not the patterns: a glob may match the store, which is then passed over.
+    sources = session.sources_of(list(arrived.values()))
+    guard.require_no_input_in([result.location, work_folder(result.location)], sources)
+    for name, new in arrived.items():
+        old = stored[name].series
+        if fault := arrivals.other_grid(new, old) or arrivals.other_meaning(new, old):
+            raise InputError(
+                f"cannot update {result.location}: {name} in {new.sources[0]} {fault}; convert "
+                "the input, or fill a new store"
+            )
+    return line_up(list(stored.values()), arrived)
+
+
+def _compare(job: Job, fitted: Model, changes: Sequence[Changes]) -> list[Changes]:
+    compared = []
+    for own, variable in zip(changes, fitted.variables, strict=True):
+        if len(images := own.doubtful()):
+            series = own.series(images)
+            plan = make_plan([series], job.settings, job.cluster)
+            job.cluster.check_visible(series.sources, [])
+            with job.stage("compare"):
+                within = Job(job.settings, plan.cluster, job.stages)
+                own = own.compared(within, plan.layouts[0], variable.gap_flags)
+        compared.append(own)
+    return compared
+
+
+def _apply(
+    place: Workspace,
+    cluster: Cluster,
+    settings: Settings,
+    stages: Stages,
+    result: Result,
+    fitted: Model,
+    changes: Sequence[Changes],
+) -> drift.Upkeep:
+    found = windows.find(changes, settings)
+    # All windows are staged until they are written, so they are planned as one record.
+    spans = zip(*(window.spans for window in found), strict=True)
+    series = [own.series(np.r_[each]) for own, each in zip(changes, spans, strict=True)]
+    plan = make_plan(series, settings, cluster)
+    job = session.begin(place, plan, series, settings, stages, [own.fresh for own in changes])
+    upkeep, revisions = drift.Upkeep.of(result), []
+    if job is None:
+        return upkeep
+    for window in found:
+        revised, misses = revise(job, fitted, changes, window, plan.layouts)
+        revisions.append(revised)
+        upkeep = upkeep.after(result.names, misses)
+    with stages.stage("write"):
+        patch = Patch(job, result, place.draft)
+        for own, each in zip(changes, zip(*revisions, strict=True), strict=True):
+            patch.variable(own, each)
+        attrs = {
+            "inputs": _with_inputs(result.parsed("inputs"), session.sources_of(series)),
+            drift.ATTRIBUTE: as_json(upkeep.recorded()),
+        }
+        patch.finish(attrs, {own.stored.time_dim for own in changes})
+    with stages.stage("publish"):
+        # While images are only appended, the old metadata goes on describing a sound store.
+        place.publish_changes(hide=any((own.late | own.corrected).any() for own in changes))
+    return upkeep
+
+
+def _with_inputs(listed: list[str], sources: Sequence[str]) -> str:
+    """A list that was cut short no longer says how many are left out, since they may recur."""
+    half = len(listed) // 2
+    if not (listed and listed[half].startswith("... ")):
+        return inputs_attr([*listed, *sources])
+    latest = list(dict.fromkeys(reversed([*listed[half + 1 :], *sources])))[:half]
+    return as_json([*listed[:half], "... more ...", *reversed(latest)])

@@ -1,0 +1,118 @@
+"""Open a result and a reference of any kind, and compare them."""
+
+import re
+from typing import Any
+
+from xdineof.commands.validate import at_points, csv_points, netcdf_points, on_grid
+from xdineof.commands.validate.request import GEOGRAPHIC, Request, Wanted
+from xdineof.errors import InputError
+from xdineof.output.filled import Filled
+from xdineof.output.result import Result
+from xdineof.reading import open_series
+from xdineof.reading.formats.discovery import discover
+from xdineof.reading.formats.faults import from_storage, storage_errors
+from xdineof.reading.formats.sources import FileSource
+from xdineof.settings import Settings
+from xdineof.storage.locations import Location
+from xdineof.storage.retry import retrying
+
+_BINARY_NAME = re.compile(r"\.(nc[34]?|cdf|netcdf|h5|hdf5|he5)(\.gz|\.bz2)?$", re.IGNORECASE)
+
+
+def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
+    """Everything that `xdineof validate` reports, as JSON data but for NaN."""
+    options = request.storage_options
+    path, named = _split(reference, options)
+    result = Result.open(Location.parse(output, options))
+    run = Filled.open(result, request.var or _default(result, named))
+    other = _other(run, request.against, options) if request.against else None
+    wanted = _wanted(run, named)
+
+    sources = discover([path], options)
+    if len(sources) == 1 and (data := _text(sources[0])) is not None:
+        points = csv_points.read_csv(data, sources[0], wanted, request)
+        name, scattered = points.name, True
+    else:
+        name, scattered = netcdf_points.survey(sources[0], wanted)
+        if scattered:
+            points = netcdf_points.read_points(sources, name, wanted, request)
+    if scattered:
+        found = at_points.compare(run, other, points, request)
+    else:
+        shared = request.model_dump(include={"missing_value", "level", "storage_options"})
+        (series,) = open_series([path], Settings.parse(shared | {"var": name}))
+        found = on_grid.compare(run, other, series, request)
+    return {
+        "output": str(result.location),
+        "variable": run.name,
+        "units": "log10" if run.log else run.units,
+        "reference": str(Location.parse(path, options)),
+        "reference_variable": name,
+        "kind": "points" if scattered else "grid",
+        **found,
+        "diagnostics": {
+            "method": result.parsed("settings")["method"],
+            "noise_std": run.noise,
+            "validation": result.parsed("validation").get(run.name),
+            "consistency": result.parsed("choices").get("consistency"),
+        },
+    }
+
+
+def _split(reference: str, options: dict[str, Any]) -> tuple[str, str | None]:
+    """FILE and NAME of FILE#NAME. A local file may have a # in its own name."""
+    path, _, name = reference.rpartition("#")
+    whole = Location.parse(reference, options)
+    if not path or "/" in re.sub(r"[(\[].*", "", name) or (whole.is_local and whole.exists()):
+        return reference, None
+    return path, name or None
+
+
+def _default(result: Result, named: str | None) -> str:
+    if len(result.names) == 1:
+        return result.names[0]
+    if named in result.names:
+        return str(named)
+    raise InputError(f"{result.location} holds {', '.join(result.names)}; choose with --var NAME")
+
+
+def _other(run: Filled, output: str, options: dict[str, Any]) -> Filled:
+    path, name = _split(output, options)
+    result = Result.open(Location.parse(path, options))
+    other = Filled.open(result, name or (result.names[0] if len(result.names) == 1 else run.name))
+    ours, theirs = _wanted(run, None), _wanted(other, None)
+    if (ours.axes, ours.calendar) != (theirs.axes, theirs.calendar):
+        raise InputError(
+            f"{result.location} has another calendar or kind of coordinates than "
+            f"{run.result.location}; give two runs on like input"
+        )
+    return other
+
+
+def _wanted(run: Filled, named: str | None) -> Wanted:
+    grid = run.grid
+    if grid.latitude is not None:
+        return Wanted(run.name, named, GEOGRAPHIC, run.time.calendar)
+    texts = [d for d in grid.dims if d in grid.coords and grid.coords[d].dtype.kind not in "fiu"]
+    return Wanted(run.name, named, grid.dims, run.time.calendar, tuple(texts))
+
+
+def _text(source: FileSource) -> bytes | None:
+    """The file's bytes, unless it is NetCDF or Zarr."""
+    place = source.location
+    if source.is_zarr or _BINARY_NAME.search(place.name):
+        return None
+
+    def start(size: int) -> bytes:
+        with place.fs.open(place.path, "rb") as stream:
+            return bytes(stream.read(size))
+
+    with storage_errors(place), from_storage():
+        if re.match(rb"CDF[\x01\x02\x05]|\x89HDF", retrying(start, 4)):
+            return None
+        size = retrying(place.fs.size, place.path) or 0
+        if size > csv_points.MAX_BYTES:
+            raise InputError(
+                f"{place} is over {csv_points.MAX_BYTES // 10**6} MB; select rows, or use NetCDF"
+            )
+        return place.read_bytes()

@@ -1,0 +1,191 @@
+"""In-situ points from NetCDF or Zarr: CF points, time series and trajectories, ragged or not."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from xdineof.commands.validate import cells
+from xdineof.commands.validate.matching import in_calendar
+from xdineof.commands.validate.names import choose
+from xdineof.commands.validate.request import GEOGRAPHIC, MAX_POINTS, InSituPoints, Request, Wanted
+from xdineof.conventions import calendars
+from xdineof.conventions.roles import role_of
+from xdineof.errors import InputError
+from xdineof.reading.formats.faults import BadFile
+from xdineof.reading.formats.raw import RawDataset, RawVariable
+from xdineof.reading.formats.sources import FileSource
+from xdineof.reading.values.decoding import Decoder, decoded
+from xdineof.reading.values.variables import candidates, gridded
+
+
+@dataclass(frozen=True)
+class _PointVariables:
+    value: RawVariable
+    positions: list[RawVariable]
+    time: RawVariable
+
+
+def survey(source: FileSource, wanted: Wanted) -> tuple[str, bool]:
+    """The variable to compare with, and whether it is at points rather than on a grid."""
+    try:
+        with source.open() as contents:
+            names = [field.name for field in gridded(contents)]
+            name = wanted.named or wanted.variable
+            if name not in names:
+                if not wanted.named:
+                    likely = [n for n in candidates(contents) if not _is_index(contents.fields[n])]
+                    names = likely or names
+                name = names[choose(names, wanted, source)]
+            return name, _layout(contents, name, wanted) is not None
+    except BadFile as fault:
+        raise InputError(f"{source} {fault}; replace it") from None
+
+
+def read_points(
+    sources: Sequence[FileSource], name: str, wanted: Wanted, request: Request
+) -> InSituPoints:
+    parts: list[InSituPoints] = []
+    room = MAX_POINTS
+    for source in sources:
+        try:
+            with source.open() as contents:
+                layout = _layout(contents, name, wanted) if name in contents.fields else None
+                if layout is None:
+                    raise BadFile(f"has no points of {name!r}", "leave it out")
+                if (
+                    max(prod(f.shape) for f in (layout.value, layout.time, *layout.positions))
+                    > room
+                ):
+                    raise InputError(f"the reference has over {MAX_POINTS:,} points; select some")
+                parts.append(_read(contents, layout, wanted, request))
+                room -= len(parts[-1].values)
+                if parts[-1].units != parts[0].units:
+                    raise BadFile(f"has {name} in other units than {sources[0]}", "convert it")
+        except BadFile as fault:
+            raise InputError(f"{source} {fault}; {fault.remedy or 'replace it'}") from None
+    days = np.concatenate([part.days for part in parts])
+    return InSituPoints(
+        name,
+        parts[0].units,
+        np.concatenate([part.values for part in parts]),
+        [np.concatenate(axis) for axis in zip(*(part.positions for part in parts), strict=True)],
+        days,
+        np.concatenate([part.slack for part in parts]),
+    )
+
+
+def _is_index(field: RawVariable) -> bool:
+    return "sample_dimension" in field.attrs or "instance_dimension" in field.attrs
+
+
+def _ragged(contents: RawDataset, value: RawVariable) -> dict[str, RawVariable]:
+    """For each dimension of stations or tracks, the variable that ties the samples to it."""
+    found = {}
+    for field in contents.fields.values():
+        if field.dims and set(field.listed("sample_dimension")) & set(value.dims):
+            found[field.dims[0]] = field
+        elif field.dims == value.dims and field.listed("instance_dimension"):
+            found[field.listed("instance_dimension")[0]] = field
+    return found
+
+
+def _layout(contents: RawDataset, name: str, wanted: Wanted) -> _PointVariables | None:
+    value = contents.fields[name]
+    reach = {*value.dims, *_ragged(contents, value)}
+    listed = {*value.listed("coordinates"), *value.dims}
+
+    def find(role: str) -> RawVariable | None:
+        by_role = role == "time" or wanted.axes == GEOGRAPHIC
+        found = [
+            field
+            for field in contents.fields.values()
+            if (role_of(field.name, field.attrs) if by_role else field.name) == role
+            and all(dim in reach or field.sizes[dim] == 1 for dim in field.axes)
+        ]
+        return max(found, key=lambda f: (f.name in listed, prod(f.shape)), default=None)
+
+    time = find("time")
+    positions = [field for axis in wanted.axes if (field := find(axis))]
+    if time is None or len(positions) < len(wanted.axes):
+        return None
+    spanned = {dim for field in positions for dim in field.axes if field.sizes[dim] > 1}
+    on_grid = len(spanned) > 1 and not spanned & set(time.axes)
+    return None if on_grid else _PointVariables(value, positions, time)
+
+
+def _read(
+    contents: RawDataset, layout: _PointVariables, wanted: Wanted, request: Request
+) -> InSituPoints:
+    value, ragged = layout.value, _ragged(contents, layout.value)
+    described = {dim for field in (layout.time, *layout.positions) for dim in field.axes}
+    if described & set(ragged):
+        described |= set(value.dims[:1])
+    key = tuple(
+        slice(None)
+        if dim in described or size == 1
+        else _level(contents, value, dim, request.level)
+        for dim, size in value.sizes.items()
+    )
+
+    def spread(field: RawVariable, values: np.ndarray) -> np.ndarray:
+        """One of a variable's values for each point."""
+        dims = list(field.axes)
+        if len(dims) == 1 and (tie := ragged.get(dims[0])):
+            index = decoded(tie).astype(np.int64)
+            if "sample_dimension" in tie.attrs:
+                if index.sum() != value.shape[0]:
+                    raise BadFile(f"has counts in {tie.name} that do not add up to its samples")
+                index = np.repeat(np.arange(len(index)), index)
+            values, dims = values[index], [value.dims[0]]
+        values = values[tuple(slice(None) if dim in value.dims else 0 for dim in dims)]
+        dims = [dim for dim in dims if dim in value.dims]
+        values = values.transpose([dims.index(dim) for dim in value.dims if dim in dims])
+        values = values[tuple(slice(None) if dim in dims else None for dim in value.dims)]
+        return np.broadcast_to(values, value.shape)[key].ravel()
+
+    values = Decoder.of(value, request.missing_value)(np.array(value.load()))
+    days, slack = (spread(layout.time, each) for each in _days(layout.time, wanted.calendar))
+    return InSituPoints(
+        value.name,
+        str(value.attrs.get("units", "")),
+        values[key].ravel().astype(float),
+        [spread(field, decoded(field)) for field in layout.positions],
+        days,
+        slack,
+    )
+
+
+def _level(contents: RawDataset, value: RawVariable, dim: str, level: float | None) -> slice:
+    axis = contents.fields.get(dim)
+    if axis is None or axis.dims != (dim,) or not axis.numeric:
+        raise BadFile(f"has several values of {value.name} along {dim} at each point", "keep one")
+    levels = decoded(axis)
+    found = np.flatnonzero(np.isclose(levels, np.nan if level is None else level, rtol=1e-4))
+    if len(found) != 1:
+        listing = ", ".join(f"{each:g}" for each in levels[:20])
+        raise BadFile(f"has {value.name} at the levels {listing}", "choose one with --level")
+    return slice(found[0], found[0] + 1)
+
+
+def _days(clock: RawVariable, calendar: str | None) -> tuple[np.ndarray, np.ndarray]:
+    values = decoded(clock)
+    if calendar and not clock.numeric:
+        try:
+            both = cells.dates([cells.tidy(str(text)) for text in values.flat], None, calendar)
+        except cells.BadCell as fault:
+            raise BadFile(f"has the unreadable time {fault.cell!r}", "use ISO dates") from None
+        return both[:, 0].reshape(values.shape), both[:, 1].reshape(values.shape)
+    if not calendar and (not clock.numeric or " since " in clock.text("units")):
+        raise BadFile("has dates, and the result has none", "give numbers on its time axis")
+    days, known = values.astype(float), np.isfinite(values)
+    if calendar:
+        own = clock.text("calendar")
+        stamps = calendars.from_numbers(values[known], clock.text("units"), own)
+        if stamps is None:
+            raise BadFile(
+                f"has no dates in {clock.name}", "give it units like days since 2000-01-01"
+            )
+        days[known] = in_calendar(stamps / calendars.DAY, calendars.calendar_named(own), calendar)
+    return days, np.zeros(days.shape)

@@ -1,0 +1,1 @@
+"""Units, calendars, coordinate roles, longitudes and FILE#VAR: one table of each."""

@@ -1,0 +1,29 @@
+"""Attributes as providers write them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+
+def text_of(attrs: Mapping[str, Any], attribute: str) -> str:
+    """A text attribute in lower case, or nothing."""
+    value = attrs.get(attribute)
+    return value.strip("\0 \t\n").lower() if isinstance(value, str) else ""
+
+
+def numbers(attrs: Mapping[str, Any], name: str) -> np.ndarray:
+    """A numeric attribute as a 1-D array; empty if absent. Some providers write them as text."""
+    value = attrs.get(name)
+    if value is None:
+        return np.empty(0)
+    array = np.ravel(value)
+    if array.dtype.kind in "fiu":
+        return array
+    try:
+        words = " ".join(array.astype(str)).replace(",", " ").split()
+        return np.array(
+            [float(word.rstrip("fsb") if word[-3:] != "inf" else word) for word in words]
+        )
+    except ValueError:
+        return np.empty(0)

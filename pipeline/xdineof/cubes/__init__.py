@@ -1,0 +1,1 @@
+"""What the passes work on: fields, records, regions, tiles and layouts."""

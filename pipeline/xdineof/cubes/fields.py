@@ -1,0 +1,162 @@
+"""Lazy (time, row, column) cubes that tasks evaluate one region at a time.
+
+A field is a small recipe over scratch arrays, so sums and low-rank reconstructions take no
+storage. What `read` returns may be a view of an array: callers never write to it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from xdineof.cubes.regions import Region, extent, indices_of, read_at
+from xdineof.execution.job import Array, Job
+from xdineof_tasks.reduced.normal import quadratic_forms
+
+GRAPH_BYTES = 2_000_000
+
+
+class Field(ABC):
+    @abstractmethod
+    def read(self, region: Region) -> np.ndarray: ...
+
+    def __add__(self, other: "Field") -> "Field":
+        return Apply(np.add, self, other)
+
+    def __sub__(self, other: "Field") -> "Field":
+        return Apply(np.subtract, self, other)
+
+    def __mul__(self, factor: "Field | float") -> "Field":
+        if isinstance(factor, Field):
+            return Apply(np.multiply, self, factor)
+        return self if factor == 1 else Apply(np.multiply, self, Constant(float(factor)))
+
+
+class Apply(Field):
+    """A cell-by-cell function of other fields."""
+
+    def __init__(self, function: Callable[..., np.ndarray], *fields: Field) -> None:
+        self.function, self.fields = function, fields
+
+    def read(self, region: Region) -> np.ndarray:
+        return self.function(*(field.read(region) for field in self.fields))
+
+
+@dataclass(frozen=True, eq=False)
+class Stored(Field):
+    array: Array
+
+    def read(self, region: Region) -> np.ndarray:
+        return self.array[region]
+
+
+@dataclass(frozen=True, eq=False)
+class Static(Field):
+    """One (1, row, column) map at every time."""
+
+    array: Array
+
+    def read(self, region: Region) -> np.ndarray:
+        return np.broadcast_to(self.array[:, region[1], region[2]], extent(region))
+
+
+@dataclass(frozen=True, eq=False)
+class PerImage(Field):
+    """One value for each image."""
+
+    values: np.ndarray
+
+    def read(self, region: Region) -> np.ndarray:
+        values = self.values[region[0], None, None].astype(np.float32)
+        return np.broadcast_to(values, extent(region))
+
+
+@dataclass(frozen=True)
+class Constant(Field):
+    value: float | bool
+
+    def read(self, region: Region) -> np.ndarray:
+        value = self.value if isinstance(self.value, bool) else np.float32(self.value)
+        return np.broadcast_to(value, extent(region))
+
+
+@dataclass(frozen=True, eq=False)
+class LowRank(Field):
+    """(image, mode) amplitudes times the leading (mode, row, column) patterns."""
+
+    patterns: Array
+    amplitudes: np.ndarray
+
+    def read(self, region: Region) -> np.ndarray:
+        amplitudes = self.amplitudes[region[0]].astype(np.float32)
+        patterns = self.patterns[: amplitudes.shape[1], region[1], region[2]]
+        return np.dot(amplitudes, patterns.reshape(len(patterns), -1)).reshape(extent(region))
+
+
+@dataclass(frozen=True, eq=False)
+class LowRankVariance(Field):
+    """The error variance of a `LowRank` whose amplitudes have these packed covariances."""
+
+    patterns: Array
+    covariances: Array
+
+    @classmethod
+    def of(cls, job: Job, patterns: Array, covariances: np.ndarray) -> "LowRankVariance":
+        """The covariances of a long record go to scratch, not with every graph."""
+        large = covariances.nbytes > GRAPH_BYTES
+        return cls(
+            patterns, job.share(covariances, (64, covariances.shape[1])) if large else covariances
+        )
+
+    def read(self, region: Region) -> np.ndarray:
+        modes = int((2 * self.covariances.shape[1]) ** 0.5)
+        design = self.patterns[:modes, region[1], region[2]].reshape(modes, -1)
+        return quadratic_forms(design, self.covariances[region[0]]).reshape(extent(region))
+
+
+@dataclass(frozen=True, eq=False)
+class Reindexed(Field):
+    """Image `t` is image `images[t]` of another field, or `missing` where that is negative."""
+
+    field: Field
+    images: np.ndarray
+    missing: float | bool = np.nan
+
+    def read(self, region: Region) -> np.ndarray:
+        images = self.images[region[0]]
+        present = images >= 0
+        rest = indices_of(region[1]), indices_of(region[2])
+        if present.all():
+            return read_at(self.field.read, images, *rest)
+        values = np.full(extent(region), self.missing, bool if self.missing is False else "f4")
+        if present.any():
+            values[present] = read_at(self.field.read, images[present], *rest)
+        return values
+
+
+def _blank(values: np.ndarray, hidden: np.ndarray) -> np.ndarray:
+    return np.where(hidden, np.float32(np.nan), values)
+
+
+def _patch(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values), others, values)
+
+
+def _restrict(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    return values + 0 * observed
+
+
+def without(field: Field, hidden: Field) -> Field:
+    """`field` with gaps where `hidden` is true."""
+    return Apply(_blank, field, hidden)
+
+
+def patched(field: Field, other: Field) -> Field:
+    """`field` with its gaps taken from `other`."""
+    return Apply(_patch, field, other)
+
+
+def restricted(field: Field, observed: Field) -> Field:
+    """`field` with the gaps of `observed`: the operator H."""
+    return Apply(_restrict, field, observed)

@@ -1,0 +1,180 @@
+"""The planner: shapes and a memory limit in, small immutable layouts out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import ceil, prod
+
+from dask.utils import format_bytes
+
+from xdineof.cubes.regions import Region, Shape, even_split, regions, round_up
+from xdineof.errors import InputError
+from xdineof.execution.cluster import Cluster
+from xdineof.reading.series import Series
+from xdineof.settings import Settings
+
+PROCESS_BYTES = 170_000_000
+"""What Python and the libraries take in each process before any data."""
+USABLE_SHARE = 0.8
+"""Dask pauses a worker above this share of its limit."""
+BLOCK_CELLS = (131_072, 1_500_000)
+BYTES_PER_BLOCK_CELL = 100
+COPIES_WHILE_READING = 4
+IN_MEMORY_CELLS = 50_000_000
+"""Larger jobs are staged in scratch even if they would fit, so that they can resume."""
+
+TILE_SIDE, SMALLEST_TILE, TILE_IMAGES = 128, 32, 48
+HALO_PIXELS, HALO_IMAGES = 24, 8
+BYTES_PER_TILE_CELL = 72
+
+SAMPLE_CELLS = 1_000_000
+SAMPLE_PIXELS = (4096, 50_000)
+LONG_SAMPLE_CELLS, FEWEST_SAMPLE_PIXELS = 30_000_000, 512
+"""A very long record has fewer pixels in its sample, which the workers hold in memory."""
+BYTES_PER_SAMPLE_CELL = 6
+LOCAL_METHODS = ("auto", "dineofoi")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How one variable is cut up."""
+
+    shape: Shape
+    chunks: Shape
+    """Of staged cubes."""
+    intake: Shape
+    """What one task takes from the input: whole chunks."""
+    output_chunks: Shape
+    block: Shape
+    """What one task computes: whole staged and output chunks."""
+    tile: int
+    """The side of the local OI's tiles, unless the user sets one."""
+    task_bytes: int
+
+    def blocks(self) -> list[Region]:
+        return regions(self.shape, self.block)
+
+    @property
+    def map_chunks(self) -> Shape:
+        return 1, self.chunks[1], self.chunks[2]
+
+
+@dataclass(frozen=True)
+class Plan:
+    layouts: list[Layout]
+    cluster: Cluster
+    """With as many threads as the memory limit can feed."""
+    in_memory: bool
+    scratch_bytes: int
+    client_bytes: int
+
+
+def sample_size(pixels: int, images: int, settings: Settings) -> int:
+    """How many of these pixels the temporal modes are fitted on."""
+    if settings.fit_pixels:
+        return min(settings.fit_pixels, pixels)
+    size = min(max(SAMPLE_CELLS // images, SAMPLE_PIXELS[0]), SAMPLE_PIXELS[1])
+    size = min(size, max(LONG_SAMPLE_CELLS // images, FEWEST_SAMPLE_PIXELS))
+    # A sample that saves little is not worth the departure from the plain method.
+    return pixels if pixels <= 1.25 * size else size
+
+
+def _tile_cells(shape: Shape, side: int) -> int:
+    padded = TILE_IMAGES + 2 * HALO_IMAGES, side + 2 * HALO_PIXELS, side + 2 * HALO_PIXELS
+    return prod(map(min, shape, padded))
+
+
+def _intake(series: Series, chunks: Shape, cells: int) -> Shape:
+    """Whole source chunks where they fit in `cells`, so that each is decoded only once."""
+    shape = series.shape
+    size = [min(round_up(*pair), n) for *pair, n in zip(series.chunks, chunks, shape, strict=True)]
+    for axis in range(3):
+        while prod(size) > cells and size[axis] > chunks[axis]:
+            size[axis] = round_up(size[axis] // 2, chunks[axis])
+    for axis in (2, 1, 0):
+        while size[axis] < shape[axis] and 2 * prod(size) <= min(cells, BLOCK_CELLS[1]):
+            size[axis] *= 2
+    return size[0], size[1], size[2]
+
+
+def _output_chunks(shape: Shape) -> Shape:
+    """They depend on the grid alone, since updates lengthen the record."""
+    _, rows, columns = shape
+    side = 128 if rows * columns <= 768**2 else 256
+    height = even_split(rows, side)
+    width = even_split(columns, side * side // height // 2 * 2)
+    doublings = min(max((131_072 // (16 * height * width)).bit_length() - 1, 0), 4)
+    return 16 * 2**doublings, height, width
+
+
+def block_shape(shape: Shape, budget: int) -> Shape:
+    depth, height, width = _output_chunks(shape)
+    cells = min(max(budget // BYTES_PER_BLOCK_CELL, BLOCK_CELLS[0]), BLOCK_CELLS[1])
+    return depth * max(cells // (depth * height * width), 1), height, width
+
+
+def lay_out(series: Series, settings: Settings, budget: int) -> Layout:
+    """The layout for `budget` bytes a task. Its `task_bytes` is larger if none fits."""
+    shape = series.shape
+    (depth, height, width), block = _output_chunks(shape), block_shape(shape, budget)
+    per_cell = series.dtype.itemsize * COPIES_WHILE_READING
+    source = prod(map(min, shape, series.chunks))
+    staged_depth = depth
+    while staged_depth > 1 and staged_depth * prod(series.chunks[1:]) * per_cell > budget / 2:
+        staged_depth //= 2
+    chunks = staged_depth, height, width
+    intake = _intake(series, chunks, budget // 2 // per_cell)
+    needs = [
+        prod(map(min, shape, block)) * BYTES_PER_BLOCK_CELL,
+        prod(map(min, shape, intake)) * per_cell + source * series.dtype.itemsize * 2,
+    ]
+
+    tile = TILE_SIDE
+    if settings.method in LOCAL_METHODS or settings.screen:
+        while tile > SMALLEST_TILE and _tile_cells(shape, tile) * BYTES_PER_TILE_CELL > budget:
+            tile //= 2
+        needs.append(_tile_cells(shape, max(tile, settings.tile_size or 0)) * BYTES_PER_TILE_CELL)
+    return Layout(shape, chunks, intake, (depth, height, width), block, tile, max(needs))
+
+
+def _staged_bytes(series: Series, settings: Settings) -> int:
+    images, rows, columns = series.shape
+    cubes = {"auto": 5.2, "dineofoi": 5.5 + 3 * settings.iterations}.get(settings.method, 1.0)
+    cubes += (series.errors is not None) + 3 * settings.screen
+    cubes += settings.keep_observed and series.dtype.itemsize > 4
+    maps = 3 * min(settings.modes or settings.max_modes, images)
+    return int(4 * rows * columns * (cubes * images + maps))
+
+
+def make_plan(inputs: Sequence[Series], settings: Settings, cluster: Cluster) -> Plan:
+    """Lay every variable out, or refuse with the limit that would do."""
+    slots = max(round(cluster.memory_limit / cluster.memory_per_thread), 1)
+    usable = int(USABLE_SHARE * cluster.memory_limit) - PROCESS_BYTES
+    staged = sum(_staged_bytes(series, settings) for series in inputs)
+    modes = settings.modes or settings.max_modes
+    # Per-image k x k statistics, twice over, and a few maps.
+    client = sum(4 * n * min(modes, n) ** 2 + 24 * y * x for n, y, x in (s.shape for s in inputs))
+    on_threads = cluster.client is None and not settings.workers and not settings.scheduler
+    sample = sum(n * sample_size(y * x, n, settings) for n, y, x in (s.shape for s in inputs))
+    held = BYTES_PER_SAMPLE_CELL * sample // cluster.workers + (client if on_threads else 0)
+    usable -= held
+    in_memory = (
+        on_threads
+        and not settings.scratch
+        and sum(prod(series.shape) for series in inputs) <= IN_MEMORY_CELLS
+        and staged <= usable / 2
+    )
+    usable -= staged if in_memory else 0
+    layouts = [lay_out(series, settings, max(usable, 0) // slots) for series in inputs]
+    need = max(layout.task_bytes for layout in layouts)
+    if on_threads and need <= usable:
+        cluster = replace(cluster, threads=min(cluster.threads, usable // need))
+    elif need * slots > usable:
+        # At a higher limit the planner takes larger pieces, so ask it what it would settle for.
+        least = max(lay_out(series, settings, 0).task_bytes for series in inputs)
+        bytes_needed = held + least * (1 if on_threads else slots) + PROCESS_BYTES
+        limit = ceil(1.25 * bytes_needed / USABLE_SHARE / 1e7) * 10
+        raise InputError(
+            f"this job does not fit in {format_bytes(cluster.memory_limit)} per worker; "
+            f"it needs --memory-limit {limit}MB or more"
+        )
+    return Plan(layouts, cluster, in_memory, 0 if in_memory else staged, client)

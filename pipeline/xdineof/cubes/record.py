@@ -1,0 +1,103 @@
+"""One variable once it is staged, and the scaling between its units and the analysis's."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xdineof.cubes.fields import Apply, Constant, Field, without
+from xdineof.cubes.plan import Layout
+from xdineof.reading.series import Series
+from xdineof.settings import Variable
+
+MAX_EXPONENT = 37.0
+PRECISION_RANGE = (1e-4, 30.0)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Analyses work on (log10 of the value, less climatology, less `mean`) / `scale`."""
+
+    log: bool
+    mean: float
+    scale: float
+    typical_error: float = 1.0
+    """The geometric mean of the errors that came with the observations."""
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        anomaly = ((np.log10(values) if self.log else values) - self.mean) / self.scale
+        return anomaly.astype(np.float32, copy=False)
+
+    def backward(self, anomaly: np.ndarray) -> np.ndarray:
+        values = anomaly * np.float32(self.scale) + np.float32(self.mean)
+        return 10 ** values.clip(-MAX_EXPONENT, MAX_EXPONENT) if self.log else values
+
+    def precision(self, errors: np.ndarray) -> np.ndarray:
+        """Each observation's weight relative to a typical one. Unknown errors are typical."""
+        ratio = np.nan_to_num(errors / np.float32(self.typical_error), nan=1.0).clip(1e-3, 1e3)
+        return (ratio**-2).clip(*PRECISION_RANGE)
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    """Where the observations are."""
+
+    per_pixel: np.ndarray
+    per_image: np.ndarray
+    clustering: np.ndarray
+    """For each image, the share of its observations that have an observed neighbour."""
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    series: Series
+    options: Variable
+    layout: Layout
+    observations: Field
+    """In the input's units."""
+    errors: Field | None
+    """Each observation's error, in log10 units under `log`."""
+    domain: np.ndarray
+    census: Census
+    scaling: Scaling
+    constant: bool = False
+    climatology: Field | None = None
+    """In units of `scaling.scale`."""
+    rejected: Field | None = None
+    points: Field = Constant(False)  # noqa: RUF009
+    """Where observations are set aside for validation."""
+
+    @property
+    def name(self) -> str:
+        return self.series.name
+
+    @property
+    def days(self) -> np.ndarray:
+        return self.series.time.days
+
+    @property
+    def anomaly(self) -> Field:
+        anomaly: Field = Apply(self.scaling.forward, self.observations)
+        anomaly = anomaly - self.climatology if self.climatology else anomaly
+        return without(anomaly, self.rejected) if self.rejected else anomaly
+
+    @property
+    def precision(self) -> Field:
+        return Apply(self.scaling.precision, self.errors) if self.errors else Constant(1.0)
+
+    def training(self) -> "Record":
+        """The same without the values at the validation points."""
+        hidden = Apply(np.logical_or, self.points, self.rejected) if self.rejected else self.points
+        return replace(self, rejected=hidden)
+
+    @cached_property
+    def coverage(self) -> np.ndarray:
+        """The observed share of the domain in each image."""
+        return self.census.per_image / np.count_nonzero(self.domain)
+
+    def usable_images(self, min_coverage: float) -> np.ndarray:
+        return (self.coverage >= min_coverage) & (self.coverage > 0)
+
+    def usable_pixels(self, min_coverage: float) -> np.ndarray:
+        images = max(int(np.count_nonzero(self.usable_images(min_coverage))), 1)
+        return self.census.per_pixel >= max(min_coverage * images, 1)

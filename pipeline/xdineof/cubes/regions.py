@@ -1,0 +1,76 @@
+"""Cutting a (time, row, column) cube into regions."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise, product
+
+import numpy as np
+
+Region = tuple[slice, slice, slice]
+Shape = tuple[int, int, int]
+
+
+def spans(stop: int, step: int, start: int = 0) -> list[slice]:
+    return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]
+
+
+def regions(shape: Sequence[int], size: Sequence[int], first_image: int = 0) -> list[Region]:
+    """Regions of `size` that cover `shape`, image by image."""
+    times = spans(shape[0], size[0], first_image)
+    return list(product(times, spans(shape[1], size[1]), spans(shape[2], size[2])))
+
+
+def areas(shape: Sequence[int], size: Sequence[int]) -> list[tuple[slice, slice]]:
+    """The rows and columns of those regions, once each."""
+    return list(product(spans(shape[1], size[1]), spans(shape[2], size[2])))
+
+
+def slabs(shape: Sequence[int], size: Sequence[int]) -> list[list[tuple[Region]]]:
+    """The same regions as arguments for tasks, in one group for each span of images."""
+    places = areas(shape, size)
+    return [[((times, *area),) for area in places] for times in spans(shape[0], size[0])]
+
+
+def whole(shape: Sequence[int]) -> Region:
+    return slice(0, shape[0]), slice(0, shape[1]), slice(0, shape[2])
+
+
+def extent(region: Sequence[slice]) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)
+
+
+def round_up(value: int, multiple: int) -> int:
+    return -(-value // multiple) * multiple
+
+
+def even_split(length: int, most: int) -> int:
+    """The even size of the fewest equal pieces of at most `most` that cover `length`."""
+    pieces = -(-length // most)
+    return length if pieces == 1 else round_up(-(-length // pieces), 2)
+
+
+def runs(indices: np.ndarray) -> Iterator[tuple[slice, slice]]:
+    """Stretches of consecutive values in `indices`: where each lies, and the values it holds."""
+    breaks = [0, *(np.flatnonzero(np.diff(indices) != 1) + 1).tolist(), len(indices)]
+    for first, last in pairwise(breaks):
+        if last > first:
+            yield slice(first, last), slice(int(indices[first]), int(indices[last - 1]) + 1)
+
+
+def read_at(read: Callable[[Region], np.ndarray], *indices: np.ndarray) -> np.ndarray:
+    """Read any images, rows and columns, in any order, through a reader of regions."""
+    wanted = [np.unique(axis) for axis in indices]
+    pieces = list(product(*(runs(axis) for axis in wanted)))
+    (_, times), (_, rows), (_, columns) = pieces[0]
+    values = read((times, rows, columns))
+    if len(pieces) > 1:
+        first, values = values, np.empty([len(axis) for axis in wanted], values.dtype)
+        for number, ((t, times), (y, rows), (x, columns)) in enumerate(pieces):
+            values[t, y, x] = read((times, rows, columns)) if number else first
+    for axis, (asked, found) in enumerate(zip(indices, wanted, strict=True)):
+        if not np.array_equal(asked, found):
+            values = values.take(np.searchsorted(found, asked), axis)
+    return values
+
+
+def indices_of(part: slice) -> np.ndarray:
+    return np.arange(part.start, part.stop)

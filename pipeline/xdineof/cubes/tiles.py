@@ -1,0 +1,167 @@
+"""Tiles with halos, and the seamless mosaic of their patches."""
+
+from dataclasses import dataclass
+from itertools import pairwise, product
+
+import numpy as np
+
+from xdineof.cubes.fields import Field
+from xdineof.cubes.geometry import Geometry
+from xdineof.cubes.plan import HALO_IMAGES, HALO_PIXELS, TILE_IMAGES
+from xdineof.cubes.record import Record
+from xdineof.cubes.regions import Region, extent, indices_of, read_at, round_up, spans
+from xdineof.execution.job import Array
+from xdineof_tasks.local.covariance import Axes
+
+BLEND_PIXELS = 8
+"""How far to either side of their common edge two tiles are blended."""
+MOST_SHRINKING = np.log(1.3)
+"""A tile takes all its rows to be as wide as its middle one, so they must not differ much."""
+FEWEST_ROWS = 12
+TIME_CHUNK = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Area:
+    """A tile's place on the grid. Columns past either end of a global grid wrap round."""
+
+    number: int
+    core: tuple[slice, slice]
+    patch: tuple[slice, slice]
+    """The core and its blending margin."""
+    taper: tuple[np.ndarray, np.ndarray]
+    window: tuple[slice, slice]
+    """The core and its halo."""
+    positions: tuple[np.ndarray, np.ndarray]
+    columns: int
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    area: Area
+    times: slice
+    window_times: slice
+    days: np.ndarray
+
+    @property
+    def axes(self) -> Axes:
+        return Axes(self.days, *self.area.positions)
+
+    @property
+    def core(self) -> Region:
+        return self.times, *self.area.core
+
+    def read(self, field: Field) -> np.ndarray:
+        """A field over the tile and its halos."""
+        rows, columns = map(indices_of, self.area.window)
+        return read_at(field.read, indices_of(self.window_times), rows, columns % self.area.columns)
+
+    def cut(self, cube: np.ndarray, region: Region) -> np.ndarray:
+        """The part of such a cube that lies in `region`."""
+        window = (self.window_times, *self.area.window)
+        return cube[
+            tuple(
+                slice(a.start - b.start, a.stop - b.start)
+                for a, b in zip(region, window, strict=True)
+            )
+        ]
+
+
+def _edges(cost: np.ndarray, fewest: int = 1) -> list[int]:
+    """Cut an axis into the fewest pieces of equal cost that each cost at most one."""
+    total = np.concatenate([[0], np.cumsum(cost)])
+    pieces = max(int(np.ceil(total[-1] - 1e-6)), fewest)
+    return np.unique(np.searchsorted(total, np.linspace(0, total[-1], pieces + 1) - 1e-9)).tolist()
+
+
+def _clip(part: slice, margin: int, within: slice) -> slice:
+    return slice(max(part.start - margin, within.start), min(part.stop + margin, within.stop))
+
+
+def _taper(core: slice, patch: slice, margin: int, bounds: slice) -> np.ndarray:
+    """Weights that add up to one with those of the neighbouring tiles."""
+    centres, weights = indices_of(patch) + 0.5, np.ones(patch.stop - patch.start)
+    for inward, shared in (
+        (centres - core.start, core.start > bounds.start),
+        (core.stop - centres, core.stop < bounds.stop),
+    ):
+        if shared and margin:
+            weights *= 0.5 + 0.5 * np.sin(np.pi / 2 * np.clip(inward / margin, -1, 1))
+    return weights.astype(np.float32)
+
+
+def tile_areas(record: Record, side: int) -> list[Area]:
+    """The tiles that hold any sea, trimmed to it."""
+    grid, geometry = record.series.grid, Geometry(record.series.grid)
+    height, width = grid.shape
+    bending = abs(np.gradient(geometry.shrinking())) / MOST_SHRINKING if height > 1 else np.zeros(1)
+    wraps = grid.periodic and width > 2 * BLEND_PIXELS
+    edges = (
+        _edges(np.maximum(bending.clip(max=1 / FEWEST_ROWS), 1 / side)),
+        _edges(np.full(width, 1 / side), 1 + wraps),
+    )
+    margins = [min(BLEND_PIXELS, int(np.diff(each).min()) // 2) for each in edges]
+    bounds = slice(0, height), slice(-width, 2 * width) if wraps else slice(0, width)
+    found: list[Area] = []
+    for cores in product(*([slice(*pair) for pair in pairwise(each)] for each in edges)):
+        y, x = (
+            indices_of(_clip(core, HALO_PIXELS, limit))
+            for core, limit in zip(cores, bounds, strict=True)
+        )
+        sea = record.domain[np.ix_(y, x % width)]
+        if not sea.any():
+            continue
+        y, x = y[sea.any(axis=1)], x[sea.any(axis=0)]
+        window = slice(int(y[0]), int(y[-1]) + 1), slice(int(x[0]), int(x[-1]) + 1)
+        rows, columns = (_clip(*each) for each in zip(cores, margins, window, strict=True))
+        if not record.domain[np.ix_(indices_of(rows), indices_of(columns) % width)].any():
+            continue
+        tapers = (
+            _taper(cores[0], rows, margins[0], bounds[0]),
+            _taper(cores[1], columns, margins[1], bounds[1]),
+        )
+        middle = (cores[0].start + cores[0].stop) // 2
+        positions = geometry.positions(indices_of(window[0]), indices_of(window[1]), middle)
+        core = _clip(cores[0], 0, window[0]), _clip(cores[1], 0, window[1])
+        found.append(Area(len(found), core, (rows, columns), tapers, window, positions, width))
+    return found
+
+
+def tiles(record: Record, side: int) -> list[Tile]:
+    images = len(record.days)
+    pieces = 1 if images <= TILE_IMAGES + 2 * HALO_IMAGES else -(-images // TILE_IMAGES)
+    slabs = spans(images, round_up(-(-images // pieces), TIME_CHUNK))
+    padded = [(slab, _clip(slab, HALO_IMAGES, slice(0, images))) for slab in slabs]
+    places = tile_areas(record, side)
+    return [
+        Tile(area, slab, window, record.days[window]) for slab, window in padded for area in places
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Mosaic(Field):
+    """The sum of overlapping, tapered patches. Each has chunks of its own."""
+
+    patches: Array
+    """(area, time, row, column)."""
+    bounds: np.ndarray
+    """For each area its first row, end row, first column and end column."""
+    columns: int
+
+    def read(self, region: Region) -> np.ndarray:
+        times, rows, columns = region
+        result = np.zeros(extent(region), np.float32)
+        for turn in (-self.columns, 0, self.columns):
+            top, bottom, left, right = (self.bounds + np.array([0, 0, turn, turn])).T
+            y0, y1 = np.maximum(top, rows.start), np.minimum(bottom, rows.stop)
+            x0, x1 = np.maximum(left, columns.start), np.minimum(right, columns.stop)
+            for i in np.flatnonzero((y0 < y1) & (x0 < x1)).tolist():
+                part = self.patches[
+                    i, times, y0[i] - top[i] : y1[i] - top[i], x0[i] - left[i] : x1[i] - left[i]
+                ]
+                result[
+                    :,
+                    y0[i] - rows.start : y1[i] - rows.start,
+                    x0[i] - columns.start : x1[i] - columns.start,
+                ] += part
+        return result

@@ -1,1 +1,0 @@
-"""Whole jobs, from inputs to a published result: what the commands and Python run."""

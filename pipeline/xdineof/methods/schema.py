@@ -1,0 +1,93 @@
+"""The names under which a store keeps its model. They are part of the format.
+
+A field can be renamed in the code as long as its entry here keeps the stored name. A new field
+needs an entry, and a default for the stores that lack it.
+"""
+
+from dataclasses import MISSING, fields, is_dataclass
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
+
+from xdineof.cubes.record import Scaling
+from xdineof.errors import InputError
+from xdineof.methods.auto.model import AutoModel, Branch, Chain
+from xdineof.methods.climatology import Climatology
+from xdineof.methods.dineofoi import CombinedModel
+from xdineof.methods.mean_background import Means
+from xdineof.methods.model import Model, Preparation
+from xdineof.methods.reduced_model import ReducedModel
+from xdineof.methods.screening import Screen
+from xdineof.output.result import Result
+from xdineof.stages.error_map import ErrorModel
+from xdineof.stages.local import LocalModel
+from xdineof.stages.patterns import Basis
+from xdineof_tasks.local.covariance import Covariance
+from xdineof_tasks.reduced.markov import Markov
+
+
+def _keys(same: str, **renamed: str) -> dict[str, str]:
+    """Stored names that are also the fields' names, and `stored="field"` for the others."""
+    return {key: key for key in same.split()} | renamed
+
+
+SCHEMA: dict[type, dict[str, str]] = {
+    Model: _keys("variables reduced combined auto"),
+    Preparation: _keys("name scaling constant gap_flags screen climatology"),
+    Scaling: _keys("log mean scale typical_error"),
+    Screen: _keys("means step local weights"),
+    Climatology: _keys("maps phases common spread"),
+    Means: _keys("sharp smooth"),
+    ReducedModel: _keys(
+        "method bases noise prior truncated beta inflation error_inflation error_weights "
+        "correlations"
+    ),
+    Basis: _keys("patterns unresolved"),
+    Markov: _keys("mean variance time_scale"),
+    CombinedModel: _keys("eofs ridges locals errors"),
+    AutoModel: _keys("chains joint"),
+    Chain: _keys("means step eofs branches error"),
+    Branch: _keys("background modes local weight"),
+    LocalModel: _keys("covariance spread"),
+    Covariance: _keys("lengths variances noise", memories="time_terms"),
+    ErrorModel: _keys("pixel step activity noise ceiling weights resolved_weight correlation"),
+}
+"""For each class of a model, its fields by their stored names."""
+
+
+def encode(value: Any) -> Any:
+    """A model as dictionaries and lists under the stored names, with its arrays as they are."""
+    if type(value) in SCHEMA:
+        return {key: encode(getattr(value, name)) for key, name in SCHEMA[type(value)].items()}
+    if isinstance(value, list):
+        return [encode(item) for item in value]
+    if is_dataclass(value) and not hasattr(value, "shape"):
+        raise TypeError(f"{type(value).__name__} has no entry in the schema of stored models")
+    return value
+
+
+def decode(data: Any, kind: Any = Model) -> Any:
+    """The inverse of `encode`. Raises `KeyError` with a name that is unknown or lacking."""
+    if get_origin(kind) is UnionType:
+        kind = get_args(kind)[0]
+    if isinstance(data, list):
+        return [decode(item, get_args(kind)[0] if get_args(kind) else Any) for item in data]
+    if kind not in SCHEMA or data is None:
+        return data
+    names, hints = SCHEMA[kind], get_type_hints(kind)
+    values = {names[key]: decode(item, hints[names[key]]) for key, item in data.items()}
+    for field in fields(kind):
+        if field.name not in values and field.default is field.default_factory is MISSING:
+            raise KeyError(next(key for key, name in names.items() if name == field.name))
+    return kind(**values)
+
+
+def read(result: Result) -> Model:
+    """The model of a store. Its maps stay there until tasks read them."""
+    try:
+        model: Model = decode(result.model())
+    except KeyError as error:
+        raise InputError(
+            f"the model in {result.location} is damaged or from a later version (at {error}); "
+            "upgrade xdineof, or make a new model with `xdineof refit`"
+        ) from None
+    return model

@@ -1,0 +1,82 @@
+"""Everything that a result holds, ready to be written or handed to Python."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xdineof.cubes.record import Record
+from xdineof.output import cf
+from xdineof.output.diagnostics import Summary
+from xdineof.output.frame import Frame
+from xdineof.output.layers import Layer, Renderer
+from xdineof.settings import Settings
+from xdineof.storage.locations import redact
+from xdineof.version import __version__
+
+FORMAT_VERSION = 1
+LISTED_INPUTS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class OutputVariable:
+    """One variable."""
+
+    record: Record
+    frame: Frame
+    renderer: Renderer
+
+    def layers(self) -> list[Layer]:
+        return self.renderer.layers(self.record)
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    parts: list[OutputVariable]
+    summary: Summary
+    fit_days: np.ndarray
+    model: dict[str, Any]
+    """Under its stored names."""
+
+    def attrs(self, settings: Settings) -> dict[str, Any]:
+        """Structured attributes are JSON text, which every file format can hold."""
+        names = [part.record.name for part in self.parts]
+        return {
+            "Conventions": cf.CONVENTIONS,
+            "title": f"{', '.join(names)} with gaps filled by xdineof",
+            "history": f"filled by xdineof {__version__} with the method {settings.method}",
+            "format_version": FORMAT_VERSION,
+            "xdineof_version": __version__,
+            "variables": as_json(names),
+            "settings": as_json(settings.recorded()),
+            "inputs": inputs_attr([s for part in self.parts for s in part.record.series.sources]),
+            **{key: as_json(value) for key, value in self.summary.attrs.items()},
+        }
+
+
+def inputs_attr(sources: Sequence[str]) -> str:
+    listed = list(dict.fromkeys(sources))
+    if (extra := len(listed) - LISTED_INPUTS) > 1:
+        half = LISTED_INPUTS // 2
+        listed = [*listed[:half], f"... {extra} more ...", *listed[-half:]]
+    return as_json(listed)
+
+
+def as_json(value: Any) -> str:
+    return json.dumps(_clean(value))
+
+
+def _clean(value: Any) -> Any:
+    """Strict JSON data, without credentials."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _clean(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_clean(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return redact(value) if isinstance(value, str) else value

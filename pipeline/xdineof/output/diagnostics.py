@@ -1,0 +1,89 @@
+"""The EOFs, curves and scores that a result reports, in the input's units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xdineof.cubes.fields import Apply, Field, LowRank, Static
+from xdineof.cubes.outcome import Diagnostics
+from xdineof.cubes.record import Record
+from xdineof.cubes.regions import areas
+from xdineof.execution.job import Array, Job
+from xdineof.output import cf
+from xdineof.reading import TimeAxis
+from xdineof_tasks.eof.lanczos import descending_eigh
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    table: dict[str, xr.Variable]
+    """Everything that is not a map."""
+    eofs: dict[str, Field]
+    """For each variable, its part of the orthonormal EOFs, as (mode, row, column)."""
+    attrs: dict[str, Any]
+    """The validation scores and the choices made, as JSON data."""
+
+    @property
+    def modes(self) -> int:
+        return self.table["mode"].size
+
+
+def _gram(patterns: Array, flags: Array, modes: int, *area: slice) -> tuple[np.ndarray]:
+    design = (patterns[:modes, *area] * (flags[:, *area] != cf.LAND)).reshape(modes, -1)
+    return ((design @ design.T).astype(float),)
+
+
+def _on_sea(values: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    return np.where(flags == cf.LAND, np.float32(np.nan), values)
+
+
+def summarise(
+    job: Job,
+    records: Sequence[Record],
+    flags: Sequence[Array],
+    found: Diagnostics,
+    calendar: str | None,
+) -> Summary:
+    """Turn the patterns and amplitudes into the singular value decomposition of their product."""
+    modes = found.amplitudes.shape[1]
+    gram = np.zeros((modes, modes))
+    for record, patterns, own in zip(records, found.patterns, flags, strict=True):
+        places = areas(record.layout.shape, record.layout.block)
+        gram += next(job.totals(partial(_gram, patterns, own, modes), [places]))[0]
+    power, turn = descending_eigh(gram)
+    root = np.sqrt(np.maximum(power, 1e-12 * power[0] + 1e-30))
+    series, singular, rotation = np.linalg.svd(found.amplitudes @ turn * root, full_matrices=False)
+    signs = np.sign(series[abs(series).argmax(axis=0), np.arange(len(singular))])
+    mixing = signs[:, None] * rotation @ (turn / root).T
+    # Several variables have no common unit, so their figures stay normalised.
+    unit = records[0].scaling.scale if len(records) == 1 else 1.0
+
+    time = TimeAxis.from_days("fit_time", found.days, calendar)
+    columns = {
+        "mode": ("mode", np.arange(1, len(singular) + 1), "rank of the EOF"),
+        "n_modes": ("n_modes", np.arange(1, len(found.curve) + 1), "number of EOFs"),
+        "singular_value": ("mode", singular * unit, "singular value"),
+        "amplitude": (("fit_time", "mode"), series * signs, "temporal EOF, of unit norm"),
+        "cv_rmse": ("n_modes", np.multiply(found.curve, unit), "RMSE at the validation points"),
+    }
+    table = {
+        name: cf.variable(dims, values, {"long_name": about})
+        for name, (dims, values, about) in columns.items()
+    }
+    table["fit_time"] = cf.time_coordinate(time, "fit_time")
+    scores = {}
+    eofs: dict[str, Field] = {}
+    for record, patterns, own, score in zip(
+        records, found.patterns, flags, found.scores, strict=True
+    ):
+        name, scale = record.name, record.scaling.scale
+        eofs[name] = Apply(_on_sea, LowRank(patterns, mixing), Static(own))
+        scores[name] = {"points": score.points, "rmse": score.rmse * scale, "z": score.z}
+        for kind, values in zip(("predicted", "actual"), score.bins * scale, strict=True):
+            about = {"long_name": f"{kind} RMS miss at validation points, binned by prediction"}
+            table[f"{name}_{kind}_miss"] = cf.variable(f"{name}_bin", values, about)
+    return Summary(table, eofs, {"validation": scores, "choices": found.choices})

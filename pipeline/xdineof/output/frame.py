@@ -1,0 +1,120 @@
+"""Each variable's place in the output: dimension names, coordinates and axis directions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xdineof.cubes.fields import Field
+from xdineof.cubes.regions import Region, read_at
+from xdineof.errors import InputError
+from xdineof.output import cf
+from xdineof.reading import Series
+
+RESERVED = ("model", "observations", "mode", "n_modes", "singular_value", "cv_rmse", "amplitude")
+SUFFIXES = ("_error", "_flag", "_large_scale", "_small_scale", "_validation", "_eof")
+
+
+@dataclass(frozen=True, eq=False)
+class Orientation:
+    """From canonical order back to the input's. Small enough to travel with every task."""
+
+    rows: np.ndarray
+    """The canonical index of each row of the output."""
+    columns: np.ndarray
+    axes: tuple[int, ...]
+    """The canonical axis of each dimension of the output. A table of stations has no axis 1."""
+
+    @classmethod
+    def of(cls, series: Series) -> "Orientation":
+        grid = series.grid
+        canonical = {series.time.dim: 0} | dict(zip(grid.dims[::-1], (2, 1), strict=False))
+        axes = tuple(canonical[dim] for dim in series.dims)
+        return cls(np.argsort(grid.rows), np.argsort(grid.columns), axes)
+
+    def read(self, field: Field, region: Region) -> np.ndarray:
+        """A region counted in the output's directions, still as (time, row, column)."""
+        times = np.arange(region[0].start, region[0].stop)
+        return read_at(field.read, times, self.rows[region[1]], self.columns[region[2]])
+
+    def arrange(self, triple: Sequence) -> tuple:
+        """A shape or region in the output's order of dimensions."""
+        return tuple(triple[axis] for axis in self.axes)
+
+    def transpose(self, cube: np.ndarray) -> np.ndarray:
+        if len(self.axes) == 2:
+            return cube.transpose(*self.axes, 1)[..., 0]
+        return cube.transpose(self.axes)
+
+    def leading(self) -> "Orientation":
+        """The same with the first canonical axis first, as for modes."""
+        return Orientation(self.rows, self.columns, (0, *(axis for axis in self.axes if axis)))
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    dims: tuple[str, ...]
+    time: xr.Variable
+    grid: xr.Dataset
+    orientation: Orientation
+
+    @property
+    def time_dim(self) -> str:
+        return str(self.time.dims[0])
+
+    @property
+    def grid_dims(self) -> tuple[str, ...]:
+        return tuple(dim for dim in self.dims if dim != self.time_dim)
+
+    @property
+    def coords(self) -> xr.Dataset:
+        return self.grid.assign_coords({self.time_dim: self.time})
+
+    def coordinate_attrs(self) -> dict[str, str]:
+        """What ties a variable to the coordinates that are not its dimensions."""
+        return cf.links(self.grid, self.dims)
+
+
+def frames(inputs: Sequence[Series]) -> list[Frame]:
+    """Variables share the dimensions they agree on. Others get the variable's name as a suffix."""
+    taken: dict[str, object] = {}
+    result = []
+    for series in inputs:
+        grid, time_dim = cf.grid_coordinates(series.grid), series.time.dim
+        names = {str(name) for name in (*series.grid.dims, *grid.coords)}
+        sizes = dict(zip(series.grid.dims[::-1], series.grid.shape[::-1], strict=False))
+        marks = {name: (sizes.get(name), _values(grid, name)) for name in names}
+        marks[time_dim] = (len(series.time), series.time.days.tobytes())
+        renamed: dict[str, str] = {}
+        for group in (names, {time_dim}):
+            if any(taken.get(name, marks[name]) != marks[name] for name in group):
+                renamed |= {name: f"{name}_{series.name}" for name in group}
+        taken |= {renamed.get(name, name): mark for name, mark in marks.items()}
+        grid = grid.rename(
+            {old: new for old, new in renamed.items() if old in (*grid.coords, *grid.dims)}
+        )
+        time = cf.time_coordinate(series.time, renamed.get(time_dim, time_dim))
+        dims = tuple(renamed.get(dim, dim) for dim in series.dims)
+        result.append(Frame(dims, time, grid, Orientation.of(series)))
+    _check_names([series.name for series in inputs], set(taken))
+    return result
+
+
+def _values(grid: xr.Dataset, name: str) -> object:
+    if name not in grid.coords:
+        return None
+    values = grid[name].values
+    return grid[name].dims, values.tolist() if values.dtype.kind in "OU" else values.tobytes()
+
+
+def _check_names(names: list[str], coordinates: set[str]) -> None:
+    derived = {name + suffix for name in names for suffix in SUFFIXES}
+    for name in names:
+        unusable = (
+            "/" in name or "\\" in name or name.startswith((".", "__")) or name == "zarr.json"
+        )
+        if unusable or name in {*RESERVED, *derived, *coordinates}:
+            raise InputError(f"the name {name!r} cannot be used in the output; rename the variable")
+    if clash := coordinates & {*RESERVED, *derived}:
+        raise InputError(f"the output needs the name {clash.pop()!r}; rename that coordinate")

@@ -1,0 +1,150 @@
+"""The (time, row, column) variables of a result, rendered one block at a time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xdineof.cubes.fields import Field, Static
+from xdineof.cubes.outcome import Analysis
+from xdineof.cubes.record import Record, Scaling
+from xdineof.cubes.regions import Region
+from xdineof.execution.job import Job
+from xdineof.output import cf
+from xdineof.output.frame import Orientation
+
+OBSERVATIONS = "observations"
+
+
+@dataclass(frozen=True)
+class Layer:
+    path: str
+    dtype: np.dtype
+    attrs: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Renderer:
+    """All that a task needs to produce one block of every layer of one variable."""
+
+    name: str
+    analysis: Analysis
+    scaling: Scaling
+    orientation: Orientation
+    gap_flags: Field
+    """The flag that each pixel has where it is not observed."""
+    sparse_images: np.ndarray
+    extras: dict[str, Field]
+    """The observations, and whichever of points, errors, rejected and climatology there are."""
+    keep_observed: bool
+    write_scales: bool
+
+    @classmethod
+    def of(cls, job: Job, record: Record, analysis: Analysis, gap_flags: Any) -> "Renderer":
+        names = ("observations", "points", "errors", "rejected", "climatology")
+        return cls(
+            record.name,
+            analysis,
+            record.scaling,
+            Orientation.of(record.series),
+            Static(gap_flags),
+            ~record.usable_images(job.settings.min_coverage),
+            {name: field for name in names if (field := getattr(record, name))},
+            job.settings.keep_observed,
+            job.settings.write_scales,
+        )
+
+    def layers(self, record: Record) -> list[Layer]:
+        name, attrs, log = self.name, record.series.attrs, self.scaling.log
+        single, byte = np.dtype("f4"), np.dtype("i1")
+        exact = record.series.dtype if self.keep_observed else single
+        value = cf.value_attrs(name, attrs)
+        error = cf.difference_attrs(f"standard deviation of the error of {name}", attrs, log)
+        error["noise_std"] = float(np.sqrt(self.analysis.noise) * self.scaling.scale)
+        if "standard_name" in value and not log:
+            error["standard_name"] = f"{value['standard_name']} standard_error"
+        points = {
+            "long_name": f"observations of {name} that were set aside for validation",
+            "flag_values": [0, 1],
+            "flag_meanings": "other set_aside",
+        }
+        layers = [
+            Layer(name, exact, value | {"ancillary_variables": f"{name}_error {name}_flag"}),
+            Layer(f"{name}_error", single, error),
+            Layer(f"{name}_flag", byte, cf.flag_attrs(name)),
+            Layer(f"{OBSERVATIONS}/{name}", exact, value),
+            Layer(f"{OBSERVATIONS}/{name}_validation", byte, points),
+        ]
+        if "errors" in self.extras:
+            given = {"long_name": f"error that came with each observation of {name}"}
+            layers.append(Layer(f"{OBSERVATIONS}/{name}_error", single, given))
+        if self.write_scales:
+            for size in ("large", "small"):
+                scale = cf.difference_attrs(f"{size} scales of {name}", attrs, log)
+                layers.append(Layer(f"{name}_{size}_scale", single, scale))
+        return layers
+
+    def render(self, region: Region) -> dict[str, np.ndarray]:
+        """Every layer by its path, for a region counted in the output's directions."""
+        name, analysis, scaling, orientation = (
+            self.name,
+            self.analysis,
+            self.scaling,
+            self.orientation,
+        )
+        extras = {key: orientation.read(field, region) for key, field in self.extras.items()}
+        observations = extras["observations"]
+        flags = orientation.read(self.gap_flags, region).astype(np.int8)
+        sea = flags[:1] != cf.LAND
+        # Multiplying by this blanks the land far faster than a masked assignment.
+        blank = np.where(sea, np.float32(1), np.float32(np.nan))
+        flags[self.sparse_images[region[0]]] = np.where(sea, cf.SPARSE_IMAGE, cf.LAND)
+        used = ~np.isnan(observations)
+        np.putmask(flags, used, cf.OBSERVED)
+        if "rejected" in extras:
+            np.putmask(flags, extras["rejected"], cf.OUTLIER)
+            used &= ~extras["rejected"]
+
+        large = orientation.read(analysis.large, region) * blank
+        if "climatology" in extras:
+            large += extras["climatology"]
+        small = orientation.read(analysis.small, region) if analysis.small else np.float32(0)
+        values = scaling.backward(large + small if analysis.small else large)
+        error = np.sqrt(orientation.read(analysis.variance, region)) * (
+            blank * np.float32(scaling.scale)
+        )
+        if np.count_nonzero(np.isfinite(values + error)) != len(values) * np.count_nonzero(sea):
+            raise ArithmeticError(f"the analysis of {name} is not finite in {region}")
+        if self.keep_observed:
+            values = np.where(used, observations, values)
+            weight = scaling.precision(extras["errors"]) if "errors" in extras else 1
+            error = np.where(used, np.sqrt(analysis.noise / weight) * scaling.scale, error).astype(
+                "f4"
+            )
+        cubes = {
+            name: values,
+            f"{name}_error": error,
+            f"{name}_flag": flags,
+            f"{OBSERVATIONS}/{name}": observations,
+            f"{OBSERVATIONS}/{name}_validation": extras["points"].astype(np.int8),
+        }
+        if "errors" in extras:
+            # They are kept as they came, so that an update reads them like any input.
+            units = observations * np.float32(np.log(10)) if scaling.log else np.float32(1)
+            cubes[f"{OBSERVATIONS}/{name}_error"] = (extras["errors"] * units).astype("f4")
+        if self.write_scales:
+            cubes[f"{name}_large_scale"] = large * np.float32(scaling.scale) + np.float32(
+                scaling.mean
+            )
+            cubes[f"{name}_small_scale"] = np.broadcast_to(
+                small * blank * np.float32(scaling.scale), large.shape
+            )
+        return {path: orientation.transpose(cube) for path, cube in cubes.items()}
+
+
+def gap_flags(job: Job, record: Record) -> Any:
+    """The (1, row, column) map of land, and of the pixels too empty for the EOF fit."""
+    sea = np.where(record.usable_pixels(job.settings.min_coverage), cf.FILLED, cf.SPARSE_PIXEL)
+    return job.share(
+        np.where(record.domain, sea, cf.LAND).astype(np.int8)[None], record.layout.map_chunks
+    )

@@ -1,0 +1,98 @@
+"""A store's own observations, as series like any input's."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import zarr
+
+from xdineof.output import stamps
+from xdineof.output.canonical import stored_time
+from xdineof.output.frame import Orientation
+from xdineof.output.layers import OBSERVATIONS
+from xdineof.output.result import Result
+from xdineof.reading import Grid, Region, Series
+
+
+@dataclass(frozen=True, eq=False)
+class _StoredCube:
+    """A `Lazy` over one of the store's arrays."""
+
+    array: zarr.Array
+    axes: tuple[int, ...]
+    rows: np.ndarray
+    columns: np.ndarray
+
+    def __getitem__(self, region: Region) -> np.ndarray:
+        (rows, up), (columns, along) = map(_key, (self.rows[region[1]], self.columns[region[2]]))
+        key = region[0], rows, columns
+        values = np.asarray(self.array.oindex[tuple(key[axis] for axis in self.axes)])
+        values = values.transpose(np.argsort(self.axes))
+        return (values if values.ndim == 3 else values[:, None])[:, ::up, ::along]
+
+
+def _key(indices: np.ndarray) -> tuple[slice | np.ndarray, int]:
+    """What to read, as a slice where one will do, and the direction in which it then runs."""
+    for step in (1, -1):
+        if (np.diff(indices) == step).all():
+            return slice(int(indices.min()), int(indices.max()) + 1), step
+    return indices, 1
+
+
+@dataclass(frozen=True, eq=False)
+class StoredVariable:
+    series: Series
+    time_dim: str
+    """The store's name for its time axis, which other variables may share."""
+
+    @classmethod
+    def of(cls, result: Result, name: str) -> Self:
+        array = result.array(f"{OBSERVATIONS}/{name}")
+        observations = result.dataset(OBSERVATIONS)
+        dims = tuple(map(str, observations[name].dims))
+        time_dim = next(d for d in dims if observations[d].attrs.get("axis") == "T")
+        own = {*dims, *str(array.attrs.get("coordinates", "")).split()}
+        data = observations[name]
+        data = data.drop_vars([key for key in data.coords if key not in own or key == time_dim])
+        # Names tell rows from columns, so the suffix that kept variables apart has to go.
+        plain = {key: key.removesuffix(f"_{name}") for key in own}
+        if len(set(plain.values())) < len(plain):
+            plain = {key: key for key in own}
+        data = data.rename({old: new for old, new in plain.items() if old != new})
+        grid = Grid.from_dataset(data, [plain[dim] for dim in dims if dim != time_dim])
+        time = replace(stored_time(result, time_dim), dim=plain[time_dim])
+        digests = np.asarray(result.array(f"{stamps.GROUP}/{name}")[:])
+        series = Series(
+            name,
+            dict(data.attrs),
+            tuple(plain[dim] for dim in dims),
+            time,
+            grid,
+            values=array,
+            dtype=array.dtype,
+            chunks=(1, 1, 1),
+            stamps=stamps.as_stamps(digests),
+        )
+        axes = Orientation.of(series).axes
+        chunks = dict(zip(axes, array.chunks, strict=True))
+
+        def canonical(source: zarr.Array) -> _StoredCube:
+            return _StoredCube(source, axes, grid.rows, grid.columns)
+
+        has_errors = f"{name}_error" in observations
+        series = replace(
+            series,
+            values=canonical(array),
+            errors=canonical(result.array(f"{OBSERVATIONS}/{name}_error")) if has_errors else None,
+            chunks=(chunks[0], chunks.get(1, 1), chunks[2]),
+        )
+        return cls(series, time_dim)
+
+    def cut(self, grid: Grid, rows: np.ndarray, columns: np.ndarray) -> Series:
+        """The series on a part of its grid, whose canonical cells are at these stored indices."""
+
+        def part(source: Any) -> Any:
+            return None if source is None else replace(source, rows=rows, columns=columns)
+
+        series = self.series
+        return replace(series, grid=grid, values=part(series.values), errors=part(series.errors))

@@ -1,0 +1,105 @@
+"""Reading a finished store."""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from xdineof.cubes.record import Record
+from xdineof.errors import InputError
+from xdineof.execution import trees
+from xdineof.output.contents import FORMAT_VERSION
+from xdineof.output.writing import MODEL, STATE
+from xdineof.reading import Grid
+from xdineof.settings import Settings
+from xdineof.storage import guard
+from xdineof.storage.locations import Location
+from xdineof.storage.retry import retrying
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    location: Location
+    attrs: dict[str, Any]
+
+    @classmethod
+    def open(cls, location: Location) -> "Result":
+        with guard.explained(location):
+            guard.require_store(location)
+            attrs = json.loads((location / "zarr.json").read_bytes())["attributes"]
+        if attrs.get("format_version") != FORMAT_VERSION:
+            raise InputError(
+                f"{location} has format version {attrs.get('format_version')}, which this version "
+                "cannot read; upgrade xdineof"
+            )
+        return cls(location, attrs)
+
+    def parsed(self, attribute: str) -> Any:
+        """One of the root attributes that hold JSON."""
+        return json.loads(self.attrs[attribute])
+
+    @cached_property
+    def names(self) -> list[str]:
+        return list(self.parsed("variables"))
+
+    @cached_property
+    def settings(self) -> Settings:
+        return Settings.parse(self.parsed("settings"))
+
+    def dataset(self, group: str | None = None) -> xr.Dataset:
+        """The root, `model` or `observations`. Values are read when they are indexed."""
+        store = self.location.zarr_store(read_only=True)
+        return retrying(xr.open_zarr, store, group=group, chunks=None, decode_timedelta=False)
+
+    def array(self, path: str) -> zarr.Array:
+        return retrying(
+            zarr.open_array, self.location.zarr_store(read_only=True), path=path, mode="r"
+        )
+
+    def model(self) -> dict[str, Any]:
+        """The fitted model under its stored names. Its maps stay in the store."""
+
+        def get(node: Any) -> Any:
+            if isinstance(node, str):
+                return self.array(f"{STATE}/{node}")
+            return np.array(trees.restore(node["values"], get), float).reshape(node["shape"])
+
+        outline = json.loads((self.location / STATE / "zarr.json").read_bytes())["attributes"][
+            "model"
+        ]
+        return trees.restore(outline, get)
+
+
+def stored_eofs(store: Location, record: Record) -> np.ndarray:
+    """Another run's (mode, row, column) EOFs, scaled for `record`, and NaN off its domain."""
+    result = Result.open(store)
+    model = result.dataset(MODEL)
+    name = record.name if record.name in result.names or len(result.names) > 1 else result.names[0]
+    if f"{name}_eof" not in model:
+        raise InputError(
+            f"{store} has no EOFs of {record.name}; give the store of a run that filled it"
+        )
+    eofs = model[f"{name}_eof"]
+    grid = Grid.from_dataset(eofs, [str(dim) for dim in eofs.dims[1:]])
+    if not grid.matches(record.series.grid):
+        raise InputError(
+            f"the EOFs in {store} are on another grid than {record.name}; regrid the input"
+        )
+    (scaling,) = (v["scaling"] for v in result.model()["variables"] if v["name"] == name)
+    if scaling["log"] != record.scaling.log:
+        raise InputError(
+            f"the EOFs in {store} were fitted with another --log setting; use the same"
+        )
+    values = eofs.transpose("mode", *grid.dims).values.reshape(-1, *grid.shape)
+    unit = scaling["scale"] if len(result.parsed("validation")) > 1 else 1.0
+    spread = (
+        model["singular_value"].values
+        * unit
+        / np.sqrt(model.sizes["fit_time"])
+        / record.scaling.scale
+    )
+    return (values[:, grid.rows][:, :, grid.columns] * spread[:, None, None]).astype(np.float32)

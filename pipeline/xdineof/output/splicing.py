@@ -1,0 +1,70 @@
+"""One series out of a store's images and an input's."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xdineof.conventions.calendars import DAY
+from xdineof.cubes.regions import extent, runs
+from xdineof.output import stamps
+from xdineof.reading import Lazy, Region, Series, TimeAxis
+
+NONE = -1
+_SECOND = 1000 / DAY
+
+
+@dataclass(frozen=True, eq=False)
+class _Spliced:
+    """A `Lazy`. Each source comes with its image for every time, or NONE. The rest is missing."""
+
+    sources: list[tuple[Lazy, np.ndarray]]
+    dtype: np.dtype
+
+    def __getitem__(self, region: Region) -> np.ndarray:
+        values = np.full(extent(region), np.nan, self.dtype)
+        for source, images in self.sources:
+            own = np.flatnonzero(images[region[0]] != NONE)
+            for places, times in runs(images[region[0]][own]):
+                values[own[places]] = source[times, region[1], region[2]]
+        return values
+
+
+def splice(like: Series, days: np.ndarray, *sources: tuple[Series, np.ndarray]) -> Series:
+    """`like` at `days`, with each image taken from the last source that has one."""
+    taken = np.zeros(len(days), bool)
+    digests = np.full(len(days), stamps.UNKNOWN, np.int64)
+    values, errors = [], []
+    for series, images in reversed(sources):
+        images = np.where(taken, NONE, images)
+        own = images != NONE
+        taken |= own
+        if own.any():
+            digests[own] = stamps.digests(series)[images[own]]
+            values.append((series.values, images))
+            errors += [] if series.errors is None else [(series.errors, images)]
+    return replace(
+        like,
+        time=TimeAxis.from_days(like.time.dim, days, like.time.calendar),
+        values=_Spliced(values, like.dtype),
+        errors=None if like.errors is None else _Spliced(errors, like.dtype),
+        stamps=stamps.as_stamps(digests),
+    )
+
+
+def snapped(time: TimeAxis, known: np.ndarray) -> np.ndarray:
+    """The days of `time`, with those that differ from a known one only by rounding set to it."""
+    days = time.days
+    if not len(known):
+        return days
+    steps = np.concatenate([np.diff(days), np.diff(known)])
+    reach = min(_SECOND, 0.3 * steps.min(initial=np.inf))
+    near = known[np.searchsorted(known, days - reach).clip(max=len(known) - 1)]
+    return np.where(abs(near - days) <= reach, near, days)
+
+
+def positions(own: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """For each of `days` its index in `own`, or NONE."""
+    if not len(own):
+        return np.full(len(days), NONE)
+    found = np.searchsorted(own, days).clip(max=len(own) - 1)
+    return np.where(own[found] == days, found, NONE)

@@ -1,0 +1,1 @@
+"""Files and stores as raw variables, with nothing decoded."""

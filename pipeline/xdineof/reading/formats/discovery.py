@@ -1,0 +1,173 @@
+"""From the files, folders, globs and URLs that a user names to the files and stores in them."""
+
+import glob
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any
+from urllib.parse import unquote
+
+from xdineof.errors import InputError
+from xdineof.reading.formats.faults import StorageFault, from_storage, storage_errors
+from xdineof.reading.formats.sources import FileSource
+from xdineof.storage.locations import Location
+from xdineof.storage.retry import retrying
+
+MAX_FILES = 1_000_000
+_MAX_DEPTH = 16
+_NETCDF = re.compile(r"\.(nc[34]?|cdf|netcdf|h5|hdf5|he5)(\.gz|\.bz2)?$", re.IGNORECASE)
+_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
+
+
+def discover(inputs: Sequence[str], storage_options: Mapping[str, Any] | None) -> list[FileSource]:
+    """Each source once, in the natural order of names, whatever the order of `inputs`."""
+    sources: dict[str, FileSource] = {}
+    for text in inputs:
+        location = Location.parse(text, storage_options)
+        found = retrying(_listed, location)
+        for source in found:
+            url = source.location.url
+            key = os.path.realpath(url) if source.location.is_local else url
+            if key not in sources or not source.found:
+                sources[key] = source
+        if len(sources) > MAX_FILES:
+            raise InputError(f"more than {MAX_FILES:,} input files; merge or select them")
+        if not found:
+            raise InputError(
+                f"no NetCDF file or Zarr store found in {location}; check the name, "
+                "or name the files if they do not end in .nc"
+            )
+    return sorted(sources.values(), key=lambda source: _natural(str(source)))
+
+
+def _listed(location: Location) -> list[FileSource]:
+    with storage_errors(location):
+        return list(islice(_expand(location), MAX_FILES + 1))
+
+
+def _natural(name: str) -> tuple[list[Any], str]:
+    """image2 before image10."""
+    parts = re.split(r"([0-9]{1,30})", name)
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+
+def _expand(location: Location) -> Iterator[FileSource]:
+    magic = re.search(r"[*\[]" if location.protocol == "http" else r"[*?\[]", _name(location))
+    # A name may itself have brackets in it.
+    literal = not magic or ("*" not in _name(location) and location.exists())
+    if not literal:
+        yield from _matches(location)
+    elif not _is_folder(location):
+        yield FileSource(location)
+    elif _is_zarr(location):
+        yield FileSource(location, is_zarr=True)
+    else:
+        yield from _walk(location, 0, set())
+
+
+def _name(location: Location) -> str:
+    """The path, without a host, which may have brackets, or a query."""
+    return re.sub(r"^\w+://[^/]*", "", str(location))
+
+
+def _is_folder(location: Location) -> bool:
+    with from_storage():
+        if location.is_local:
+            os.stat(location.path)
+            return os.path.isdir(location.path)
+        if _NETCDF.search(location.name):
+            return False
+        if location.protocol != "http":
+            return bool(location.fs.info(location.path)["type"] == "directory")
+    if _is_zarr(location):
+        return True
+    with from_storage():
+        return bool(location.fs.info(location.path).get("mimetype") == "text/html")
+
+
+def _is_zarr(folder: Location) -> bool:
+    for marker in _ZARR_MARKERS:
+        try:
+            with from_storage():
+                path = (folder / marker).path
+                os.stat(path) if folder.is_local else folder.fs.info(path)
+            return True
+        except StorageFault as fault:
+            # Without the right to list, a bucket behind a web address says "forbidden" for absent.
+            error = fault.__cause__
+            if not isinstance(error, FileNotFoundError) and getattr(error, "status", 0) != 403:
+                raise
+    return False
+
+
+def _ignored(name: str) -> bool:
+    return name.startswith(".") or name.endswith(".work")
+
+
+def _entries(folder: Location) -> dict[str, bool]:
+    """Each name in a folder, and whether it is a folder too."""
+    with from_storage():
+        if folder.is_local:
+            with os.scandir(folder.path) as entries:
+                return {entry.name: entry.is_dir() for entry in entries}
+        listing = folder.fs.ls(folder.path, detail=True)
+    prefix = folder.path.rstrip("/") + "/" if folder.path else ""
+    names = {
+        info["name"].removeprefix(prefix).rstrip("/"): info["type"] == "directory"
+        for info in listing
+        if info["name"].startswith(prefix)
+    }
+    # A web server's listing also links to its parent, and to itself sorted in other ways.
+    return {name: flag for name, flag in names.items() if name and not re.search(r"/|^\?", name)}
+
+
+def _walk(folder: Location, depth: int, seen: set[str]) -> Iterator[FileSource]:
+    real = os.path.realpath(folder.url) if folder.is_local else folder.url
+    if real in seen:
+        return
+    if depth > _MAX_DEPTH:
+        raise InputError(f"{folder} is over {_MAX_DEPTH} folders deep; name a folder further down")
+    seen.add(real)
+    entries = _entries(folder)
+    if any(marker in entries for marker in _ZARR_MARKERS):
+        yield FileSource(folder, is_zarr=True, found=True)
+        return
+    for name, is_folder in sorted(entries.items()):
+        if _ignored(name):
+            continue
+        if is_folder:
+            yield from _walk(folder / name, depth + 1, seen)
+        elif _NETCDF.search(unquote(name)):
+            yield FileSource(folder / name, found=True)
+
+
+def _matches(pattern: Location) -> Iterator[FileSource]:
+    base = pattern
+    while glob.has_magic(_name(base)) and not (base.is_local and os.path.isdir(base.url)):
+        base = base.parent
+    with from_storage():
+        if pattern.is_local:
+            rest = os.path.relpath(pattern.url, base.url)
+            names = glob.glob(rest, root_dir=base.url, recursive=True)
+            folders = {name: os.path.isdir(os.path.join(base.url, name)) for name in names}
+        else:
+            prefix = base.path.rstrip("/") + "/"
+            folders = {
+                path.removeprefix(prefix).rstrip("/"): info["type"] == "directory"
+                for path, info in pattern.fs.glob(pattern.path, detail=True).items()
+                if path.startswith(prefix)
+            }
+    folders = {n: flag for n, flag in folders.items() if not any(map(_ignored, n.split("/")))}
+    # `data/*` also matches checksums and notes, unless no file has a telling extension.
+    selective = any(flag or _NETCDF.search(name) for name, flag in folders.items())
+    seen: set[str] = set()
+    walked = "\0"
+    for name, is_folder in sorted(folders.items(), key=lambda item: item[0].split("/")):
+        if name.startswith(walked):
+            continue
+        if is_folder:
+            walked = name + "/"
+            yield from _walk(base / name, 0, seen)
+        elif _NETCDF.search(name) or not selective:
+            yield FileSource(base / name, found=True)

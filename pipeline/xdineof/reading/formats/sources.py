@@ -1,0 +1,80 @@
+"""Opening a file, a store or a dataset, and telling its faults from those of the storage."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xdineof.errors import InputError
+from xdineof.reading.formats.faults import BadFile, StorageFault, storage_errors
+from xdineof.reading.formats.raw import RawDataset, RawVariable
+from xdineof.storage.locations import Location, redact
+
+
+@dataclass(frozen=True)
+class FileSource:
+    """A NetCDF file or a Zarr store."""
+
+    location: Location
+    is_zarr: bool = False
+    found: bool = False
+    """Whether it turned up in a folder or glob, rather than being named."""
+
+    def __str__(self) -> str:
+        return str(self.location)
+
+    @contextmanager
+    def open(self, only: Sequence[str] | None = None) -> Iterator[RawDataset]:
+        """Raises `BadFile` on damage, also while reading. `only` names the variables needed."""
+        if self.is_zarr:
+            from xdineof.reading.formats.zarr_stores import open_zarr as opener
+        else:
+            from xdineof.reading.formats.netcdf import open_netcdf as opener
+        with storage_errors(self.location):
+            try:
+                with opener(self.location, only) as contents:
+                    yield contents
+            except (BadFile, StorageFault, InputError, MemoryError, ImportError, Warning):
+                raise
+            except Exception as error:
+                # Libraries and codecs raise errors of every type on damaged bytes.
+                reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
+                raise BadFile(f"is damaged ({redact(reason)[:200]})") from error
+
+
+@dataclass(frozen=True, eq=False)
+class InMemory:
+    """A user's dataset."""
+
+    dataset: xr.Dataset
+    found = False
+
+    def __str__(self) -> str:
+        return "the data"
+
+    def open(self, only: Sequence[str] | None = None) -> AbstractContextManager[RawDataset]:
+        variables = {str(name): variable for name, variable in self.dataset.variables.items()}
+        fields = {name: self._field(name, variables[name]) for name in only or variables}
+        return nullcontext(RawDataset(fields, self.dataset.attrs))
+
+    def _field(self, name: str, variable: xr.Variable) -> RawVariable:
+        def read(key: tuple[slice, ...]) -> Any:
+            part = variable[key]
+            # Decoding works in place, so it must never see the user's own array.
+            return part.data if part.chunks else np.array(part.values)
+
+        dims = tuple(map(str, variable.dims))
+        attrs = dict(variable.attrs)
+        if name not in self.dataset.coords:
+            attrs["coordinates"] = " ".join(map(str, self.dataset[name].coords))
+        dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
+        chunks = tuple(max(sizes) for sizes in variable.chunks) if variable.chunks else None
+        return RawVariable(
+            name, dims, variable.shape, dtype, attrs, read, chunks, variable.encoding
+        )
+
+
+Source = FileSource | InMemory

@@ -1,0 +1,124 @@
+"""Zarr stores of format 2 and 3, laid out as xarray or the NetCDF library writes them."""
+
+import base64
+import hashlib
+import os
+import re
+import struct
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.storage import WrapperStore
+
+from xdineof.reading.formats.faults import BadFile, StorageFault, from_storage, stamp_of
+from xdineof.reading.formats.raw import RawDataset, RawVariable
+from xdineof.storage.locations import Location
+
+
+class _Watched(WrapperStore):
+    """Codecs raise OSError too, so only this can tell a failed request from a damaged chunk."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        with from_storage():
+            return await self._store.get(key, prototype, byte_range)
+
+    async def _open(self) -> None:
+        with from_storage():
+            await self._store._ensure_open()
+
+    async def _ensure_open(self) -> None:
+        await self._open()
+
+    async def list_dir(self, prefix: str) -> Any:
+        with from_storage():
+            names = [name async for name in self._store.list_dir(prefix)]
+        for name in names:
+            yield name
+
+
+@contextmanager
+def open_zarr(location: Location, only: Sequence[str] | None) -> Iterator[RawDataset]:
+    store = _Watched(location.zarr_store(read_only=True))
+    attrs: dict[str, Any] = {}
+    try:
+        if only is None:
+            # Consolidated metadata goes stale, so it is only for servers that cannot list.
+            consolidated = None if location.protocol == "http" else False
+            group = zarr.open_group(store, mode="r", use_consolidated=consolidated)
+            arrays, attrs = dict(sorted(group.arrays())), dict(group.attrs)
+        else:
+            arrays = {name: zarr.open_array(store, path=name, mode="r") for name in only}
+    except zarr.errors.ContainsArrayError:
+        raise BadFile("is a bare Zarr array", "give the group that holds it") from None
+    except zarr.errors.ArrayNotFoundError as error:
+        raise StorageFault from FileNotFoundError(str(error))
+    fields = {name: _field(name, array) for name, array in arrays.items()}
+    yield RawDataset(fields, attrs, partial(_stamps, location, arrays, fields))
+
+
+def _field(name: str, array: Any) -> RawVariable:
+    attrs = dict(array.attrs)
+    names = getattr(array.metadata, "dimension_names", None) or attrs.get("_ARRAY_DIMENSIONS")
+    if not names or len(names) != array.ndim or None in names:
+        names = [f"dim_{axis}_{size}" for axis, size in enumerate(array.shape)]
+    fill = array.metadata.fill_value
+    written = attrs.get("_FillValue")
+    # JSON has no NaN, so xarray writes the eight bytes of a float.
+    if isinstance(written, str) and re.fullmatch(r"[\w+/]{11}=", written):
+        attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(written))[0]
+    # In format 3 every array has a fill_value, and zero is merely the default.
+    declared = fill is not None and (array.metadata.zarr_format == 2 or fill != 0)
+    if array.dtype.kind in "fiu" and declared:
+        attrs.setdefault("_FillValue", fill)
+
+    def read(key: tuple[slice, ...]) -> Any:
+        return np.asarray(array[key])
+
+    return RawVariable(name, tuple(names), array.shape, array.dtype, attrs, read, array.chunks)
+
+
+def _stamps(
+    location: Location,
+    arrays: Mapping[str, Any],
+    fields: Mapping[str, RawVariable],
+    names: Sequence[str],
+    dim: str | None,
+    count: int,
+) -> list[str]:
+    """From each image's own chunks, so that appending leaves the earlier stamps as they were."""
+    parts: list[list[str]] = [[] for _ in range(count)]
+    for name in names:
+        array, dims = arrays[name], fields[name].dims
+        axis = dims.index(dim) if dim in dims else None
+        chunks = defaultdict(list)
+        for key, stamp in sorted(_listing(location / name)):
+            if re.fullmatch(r"(c[./])?\d+([./]\d+)*", key):
+                chunks[0 if axis is None else int(re.findall(r"\d+", key)[axis])].append(
+                    key + stamp
+                )
+        packing = [array.attrs.get(key) for key in ("scale_factor", "add_offset", "_FillValue")]
+        digests = {index: _digest([*keys, str(packing)]) for index, keys in chunks.items()}
+        length = count if axis is None else (array.shards or array.chunks)[axis]
+        for image, part in enumerate(parts):
+            part.append(digests.get(image // length, ""))
+    return [_digest(part) for part in parts]
+
+
+def _digest(texts: list[str]) -> str:
+    return hashlib.blake2b("\n".join(texts).encode(), digest_size=8).hexdigest()
+
+
+def _listing(folder: Location) -> list[tuple[str, str]]:
+    if folder.protocol == "http":
+        return []
+    with from_storage():
+        if folder.is_local:
+            return [(key, stamp_of(os.stat(f"{folder.path}/{key}"))) for key in folder.files()]
+        prefix = folder.path.rstrip("/") + "/"
+        found = folder.fs.find(folder.path, detail=True)
+    return [(path.removeprefix(prefix), stamp_of(info)) for path, info in found.items()]

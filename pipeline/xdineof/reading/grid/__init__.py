@@ -1,0 +1,1 @@
+"""The horizontal grid: its dimensions, its order and its geometry."""

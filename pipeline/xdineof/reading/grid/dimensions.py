@@ -1,0 +1,160 @@
+"""Which dimensions of a variable are its time, its level and its grid."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xdineof.conventions.roles import Role, role_of
+from xdineof.reading.formats.faults import BadFile
+from xdineof.reading.formats.raw import RawDataset, RawVariable
+from xdineof.reading.values.decoding import decoded
+
+MAX_AXIS = 10_000_000
+MAX_IMAGE = 2**31
+MAX_COORDINATE = 200_000_000
+LEVEL_ROUNDING = 1e-5
+"""Six digits, as messages show levels, must be enough to choose one."""
+
+
+@dataclass(frozen=True)
+class Dimensions:
+    time: str | None
+    horizontal: tuple[str, ...]
+    fixed: tuple[tuple[str, int], ...]
+    """The index taken along each of the other dimensions."""
+    clock: RawVariable | None
+    """The variable that holds the times."""
+    coords: tuple[RawVariable, ...]
+    """The coordinates other than time."""
+
+
+def find_axes(contents: RawDataset, field: RawVariable, level: float | None) -> Dimensions:
+    _check(field)
+    sizes = field.sizes
+    listed = field.listed("coordinates")
+    # The dimensions' own coordinates come first, then those that the variable names.
+    related = sorted(
+        (other for other in contents.fields.values() if other is not field and _fits(other, sizes)),
+        key=lambda other: (other.name not in sizes, other.name not in listed),
+    )
+    attached = [other for other in related if other.name in sizes or other.name in listed]
+    roles = {dim: role_of(dim, {}) for dim in sizes}
+    roles |= {other.name: _role(other) for other in attached if other.name in sizes}
+
+    positions = [
+        next(
+            (f for f in related if _role(f) == role and f.numeric and set(f.dims) & set(sizes)),
+            None,
+        )
+        for role in ("latitude", "longitude")
+    ]
+    clocks = [
+        f for f in related if _role(f) == "time" and sum(sizes.get(d, 1) > 1 for d in f.axes) < 2
+    ]
+    clocks = [f for f in clocks if f in attached or _is_clearly_time(f)]
+    timed = [dim for dim in sizes if roles[dim] == "time"]
+    timed += [f.axes[0] for f in clocks if len(f.axes) == 1 and roles.get(f.axes[0], "") is None]
+    time = max(timed, key=lambda dim: sizes[dim] > 1, default=None)
+
+    placed = {dim for position in filter(None, positions) for dim in position.dims}
+    horizontal = [dim for dim in sizes if dim in placed and dim != time]
+    if not all(positions):
+        across = ("latitude", "longitude", "y", "x", "station")
+        horizontal = [dim for dim in sizes if roles[dim] in across]
+    unknown = [dim for dim in sizes if roles[dim] is None and dim not in (*horizontal, time)]
+    complete = all(positions) or any(roles[dim] == "station" for dim in horizontal)
+    if not complete:
+        spare = len(unknown) + len(horizontal) - 2 - (time is None)
+        for dim in [dim for dim in unknown if sizes[dim] == 1][: max(spare, 0)]:
+            unknown.remove(dim)
+        while unknown and len(horizontal) < 2:
+            horizontal.append(unknown.pop())
+    if time is None:
+        time = next((dim for dim in unknown if sizes[dim] > 1), None)
+    if not 1 <= len(horizontal) <= 2:
+        raise BadFile(
+            f"has {field.name}({', '.join(field.dims)}), which is not on a grid or on stations"
+        )
+    if time in placed and sizes[str(time)] > 1:
+        raise BadFile("has positions that change with time, as a swath does", "grid it first")
+    if math.prod(sizes[dim] for dim in horizontal) > MAX_IMAGE:
+        raise BadFile(f"claims images of more than {MAX_IMAGE:,} cells")
+
+    others = [dim for dim in sizes if dim not in (*horizontal, time)]
+    fixed = tuple((dim, _level(contents, field, dim, level)) for dim in others)
+    if sum(sizes[dim] > 1 for dim in others) > 1:
+        raise BadFile(f"has too many dimensions in {field.name}({', '.join(field.dims)})")
+    if time and sizes[time] > 1:
+        clocks = [clock for clock in clocks if time in clock.axes]
+    else:
+        clocks = [clock for clock in clocks if all(sizes.get(dim, 1) == 1 for dim in clock.axes)]
+    clock = max(clocks, key=_has_dates, default=None)
+
+    mapping = [contents.fields[n] for n in field.listed("grid_mapping") if n in contents.fields]
+    coords = {
+        other.name: other
+        for other in (*attached, *filter(None, positions), *mapping)
+        if _role(other) != "time"
+        and set(other.axes) <= set(sizes)
+        and (time not in other.axes or other in positions)
+    }
+    if any(math.prod(other.shape) > MAX_COORDINATE for other in coords.values()):
+        raise BadFile(f"claims coordinates of more than {MAX_COORDINATE:,} values")
+    in_order = tuple(dim for dim in sizes if dim in horizontal)
+    return Dimensions(time, in_order, fixed, clock, tuple(coords.values()))
+
+
+def _check(field: RawVariable) -> None:
+    if not field.numeric:
+        raise BadFile(f"has no real numbers in {field.name}")
+    if len(field.sizes) < len(field.dims):
+        raise BadFile(f"uses one dimension twice in {field.name}")
+    for dim, size in field.sizes.items():
+        if size == 0:
+            raise BadFile(f"has no values: its dimension {dim} is empty")
+        if size > MAX_AXIS:
+            raise BadFile(f"claims {size:,} steps along {dim}, beyond the limit of {MAX_AXIS:,}")
+
+
+def _fits(other: RawVariable, sizes: dict[str, int]) -> bool:
+    """Whether it could be a coordinate."""
+    if other.dtype == "S1" and other.dims and not 0 < other.shape[-1] <= 1024:
+        return False
+    return all(sizes.get(dim, 1) == other.sizes[dim] for dim in other.axes)
+
+
+def _role(field: RawVariable) -> Role | None:
+    return "time" if field.dtype.kind == "M" else role_of(field.name, field.attrs)
+
+
+def _has_dates(field: RawVariable) -> bool:
+    return not field.numeric or " since " in field.text("units")
+
+
+def _is_clearly_time(field: RawVariable) -> bool:
+    """Of a variable that nothing declares a coordinate. `processing_time` will not do."""
+    names = ("time", "times", "xtime", "date", "dates", "datetime", "timestamp")
+    return (
+        field.name.lower() in names
+        or field.text("standard_name") == "time"
+        or (bool(field.axes) and _has_dates(field))
+    )
+
+
+def _level(contents: RawDataset, field: RawVariable, dim: str, level: float | None) -> int:
+    size = field.sizes[dim]
+    coord = contents.fields.get(dim)
+    labelled = coord is not None and coord.numeric and coord.shape == (size,)
+    if size == 1:
+        return 0
+    values = decoded(coord) if coord and labelled else np.arange(size)
+    shown = [f"{value:g}" for value in values[:60]] + ["..."] * (size > 60)
+    if level is not None:
+        distance = np.nan_to_num(np.abs(values.astype(float) - level), nan=np.inf)
+        if distance.min() <= LEVEL_ROUNDING * abs(level):
+            return int(distance.argmin())
+    fault = f"has {size} levels" if level is None else f"has no level {level:g}"
+    raise BadFile(
+        f"{fault} of {field.name} along {dim}", f"choose one with --level: {', '.join(shown)}"
+    )

@@ -1,0 +1,1 @@
+"""The dates of images, and the time axis."""

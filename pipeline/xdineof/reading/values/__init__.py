@@ -1,0 +1,1 @@
+"""From stored numbers to observations and their errors."""

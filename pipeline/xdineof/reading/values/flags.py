@@ -1,0 +1,55 @@
+"""Land, water and ice from CF flags, as GHRSST files have them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from xdineof.conventions.attributes import numbers
+from xdineof.reading.formats.raw import RawVariable
+
+_LAND = {"land", "land_surface"}
+_ICE = {"ice", "sea_ice", "seaice"}
+_INLAND_WATER = ("lake", "river")
+# The GHRSST specification fixes these bits, and not every file spells them out.
+_L2P = {"microwave": 1, "land": 2, "ice": 4, "lake": 8, "river": 16}
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The codes of a flag variable that tells land from water."""
+
+    bits: bool
+    land: tuple[int, ...]
+    ice: tuple[int, ...]
+    inland_water: tuple[int, ...]
+
+    @classmethod
+    def of(cls, field: RawVariable) -> Self | None:
+        meanings = field.text("flag_meanings").replace(",", " ").replace("-", "_").split()
+        bits = "flag_masks" in field.attrs
+        codes = numbers(field.attrs, "flag_masks" if bits else "flag_values")
+        table = {meaning: int(code) for meaning, code in zip(meanings, codes, strict=False)}
+        if field.name == "l2p_flags" and not _LAND & set(table):
+            bits, table = True, _L2P
+        if not _LAND & set(table):
+            return None
+        return cls(
+            bits,
+            tuple(code for meaning, code in table.items() if meaning in _LAND),
+            tuple(code for meaning, code in table.items() if meaning in _ICE),
+            tuple(c for m, c in table.items() if any(word in m for word in _INLAND_WATER)),
+        )
+
+    def is_land(self, flags: np.ndarray) -> np.ndarray:
+        """Some providers set the land bit over lakes and rivers too."""
+        return self._any(flags, self.land) & ~self._any(flags, self.inland_water)
+
+    def is_ice(self, flags: np.ndarray) -> np.ndarray:
+        return self._any(flags, self.ice)
+
+    def _any(self, flags: np.ndarray, codes: tuple[int, ...]) -> np.ndarray:
+        if not self.bits:
+            return np.isin(flags, codes)
+        with np.errstate(invalid="ignore"):
+            return (flags.astype(np.int64) & sum(set(codes)) != 0) & np.isfinite(flags)

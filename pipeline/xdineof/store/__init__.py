@@ -1,1 +1,0 @@
-"""The result: its variables, and writing and reading the Zarr store that holds them."""
