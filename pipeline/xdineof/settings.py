@@ -2,8 +2,9 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Mapping
-from typing import Annotated, Any, Literal, Self
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -12,6 +13,7 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    WrapValidator,
     model_validator,
 )
 
@@ -49,6 +51,45 @@ def _dated(value: Any) -> Any:
 
 Duration = Annotated[str, AfterValidator(_duration)]
 Date = Annotated[str, BeforeValidator(_dated)]
+
+ARRAY = "<DataArray>"
+"""What a store records of a setting that was given as an array."""
+
+
+class GivenArray(str):
+    """A DataArray as a setting. As text it is `ARRAY`, so it prints and records like the others."""
+
+    array: Any
+
+    @classmethod
+    def of(cls, array: Any) -> Self:
+        given = cls(ARRAY)
+        given.array = array
+        return given
+
+    def __eq__(self, other: object) -> bool:
+        return self.array is other.array if isinstance(other, GivenArray) else other == ARRAY
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = str.__hash__
+
+
+def text_or_array(value: Any, as_text: Callable[[Any], str] = str) -> str:
+    # Whoever holds an array has imported xarray, and `--help` must not wait for it.
+    xarray = sys.modules.get("xarray")
+    if xarray and isinstance(value, xarray.DataArray):
+        return GivenArray.of(value)
+    if not isinstance(value, str | bytes):
+        raise InputError(f"give FILE#VAR or an xarray DataArray, not {type(value).__name__}")
+    return value if isinstance(value, GivenArray) else as_text(value)
+
+
+if TYPE_CHECKING:
+    TextOrArray = str | Any
+else:
+    TextOrArray = Annotated[str, WrapValidator(lambda value, text: text_or_array(value, text))]
 
 
 class StrictModel(BaseModel):
@@ -95,11 +136,14 @@ def explain(error: ValidationError) -> str:
 
 
 class Reading(StrictModel):
-    """How one variable is taken from its files."""
+    """How one variable is taken from its files.
+
+    In Python, `mask`, `climatology` and `validation` take an xarray DataArray in place of FILE#VAR.
+    """
 
     log: bool = False
     """Work in log10, as suits chlorophyll. Values <= 0 count as missing."""
-    mask: str | None = None
+    mask: TextOrArray | None = None
     """FILE#VAR, nonzero over the cells to fill. Default: every cell observed at least once."""
     level: float | None = None
     """The depth or height to take, by its coordinate value."""
@@ -127,9 +171,9 @@ class Reading(StrictModel):
     """The variable holding the variance within each cell. Needs count_var."""
     count_var: str | None = None
     """The variable holding the number of measurements in each cell."""
-    climatology: str | None = None
+    climatology: TextOrArray | None = None
     """Remove a seasonal cycle and restore it afterwards: fit, or FILE#VAR of months or days."""
-    validation: str = "clouds"
+    validation: TextOrArray = "clouds"
     """The points set aside to judge the fit: clouds, random, or FILE#VAR, nonzero at the points."""
 
 

@@ -28,7 +28,7 @@ _UNITS = {
     "week": 7 * DAY,
 }
 _MONTHS_IN = {"month": 1, "year": 12, "yr": 12, "common_year": 12}
-_MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MAX_MILLISECONDS = 2.0**52
 
 _ZONE = r"\s*(?:z|utc|gmt)?\s*(?:(?P<sign>[+-])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?"
@@ -96,7 +96,7 @@ def parse_date(text: str) -> Date:
     if not match:
         raise ValueError(f"{text[:40]!r} is not a date such as 2003-11-01")
     part = match.groupdict()
-    month = part["m"] and (_MONTH_NAMES.index(part["m"]) + 1 if part["m"].isalpha() else part["m"])
+    month = part["m"] and (MONTH_NAMES.index(part["m"]) + 1 if part["m"].isalpha() else part["m"])
     clock = None
     if part.get("H") or part.get("sign"):
         hour, minute, second = (float(part[key] or 0) for key in "HMS")

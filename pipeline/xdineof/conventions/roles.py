@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from xdineof.conventions.attributes import text_of
+from xdineof.conventions.units import standard_spelling
 
 Role = Literal["time", "latitude", "longitude", "y", "x", "level", "station"]
 
@@ -35,6 +36,7 @@ _STANDARD_NAMES: dict[str, Role] = {
     "altitude": "level",
     "air_pressure": "level",
 }
+_UNITS: dict[str, Role] = {"degrees_north": "latitude", "degrees_east": "longitude"}
 _AXES: dict[str, Role] = {"t": "time", "y": "y", "x": "x", "z": "level"}
 
 
@@ -42,8 +44,8 @@ def role_of(name: str, attrs: Mapping[str, Any]) -> Role | None:
     units = text_of(attrs, "units")
     if role := _STANDARD_NAMES.get(text_of(attrs, "standard_name")):
         return role
-    if match := re.fullmatch(r"deg(?:ree)?s?[ _]?(?:(n|north)|e|east)", units):
-        return "latitude" if match[1] else "longitude"
+    if role := _UNITS.get(standard_spelling(units) or ""):
+        return role
     if " since " in units:
         return "time"
     named = next((role for role, names in _NAMES.items() if names.fullmatch(name.lower())), None)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from xdineof.conventions.longitudes import east_of
 from xdineof.reading import Grid
 
 KM_PER_DEGREE = 111.195
@@ -65,7 +66,7 @@ class Geometry:
 
 def _spacing(north: np.ndarray, east: np.ndarray, axis: int) -> float:
     middle = (north + np.roll(north, -1, axis)).take(range(north.shape[axis] - 1), axis) / 2
-    eastward = ((np.diff(east, axis=axis) + 180) % 360 - 180) * np.cos(np.radians(middle))
+    eastward = (east_of(np.diff(east, axis=axis), -180) - 180) * np.cos(np.radians(middle))
     steps = np.hypot(np.diff(north, axis=axis), eastward)
     steps = steps[steps > 0]
     return float(KM_PER_DEGREE * np.median(steps)) if len(steps) else 0.0

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from xdineof.conventions.times import nearest
 from xdineof.cubes.fields import Constant, Field, Reindexed, without
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, Shape, regions
@@ -13,6 +14,8 @@ from xdineof.errors import InputError
 from xdineof.settings import duration_in_days
 
 T = TypeVar("T")
+TIE = 1e-6
+"""In days: distances that differ by less count as equal."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,18 +154,11 @@ def _shifted(days: np.ndarray, lag: int | str) -> np.ndarray:
     return days[inside] + (index - inside) * typical_step(days)
 
 
-def _nearest(wanted: np.ndarray, days: np.ndarray) -> np.ndarray:
-    """The index of the nearest of `days`. A tie goes to the same calendar day."""
-    options = (np.searchsorted(days, wanted) - np.array([[1], [0]])).clip(0, len(days) - 1)
-    cost = abs(days[options] - wanted) + 1e-6 * (np.floor(days[options]) != np.floor(wanted))
-    return options[cost.argmin(axis=0), np.arange(len(wanted))]
-
-
 def _match(wanted: np.ndarray, days: np.ndarray, reach: float) -> np.ndarray:
     """For each wanted time the index in `days` of which it is the mutual nearest, or -1."""
     if not len(days):
         return np.full(len(wanted), -1)
     order = np.argsort(days)
-    forth, back = _nearest(wanted, days[order]), _nearest(days[order], wanted)
+    forth, back = nearest(wanted, days[order], TIE), nearest(days[order], wanted, TIE)
     mutual = back[forth] == np.arange(len(wanted))
     return np.where(mutual & (abs(days[order][forth] - wanted) <= reach + 1e-7), order[forth], -1)

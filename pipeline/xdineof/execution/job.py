@@ -11,7 +11,7 @@ from xdineof.execution import trees
 from xdineof.execution.cluster import Cluster
 from xdineof.execution.progress import Stages
 from xdineof.execution.runner import Runner
-from xdineof.settings import Settings
+from xdineof.settings import GivenArray, Settings
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
 
@@ -129,3 +129,12 @@ class Job:
         staged: bool = False,
     ) -> list[T]:
         return list(self.totals(function, [[(item,)] for item in items], None, kind, staged))
+
+    def stage_from(self, origin: str, copy: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        """`map` for a `copy` to scratch from what the setting `origin` names.
+
+        An array is read here, a piece at a time, so that no task has to carry all of it.
+        """
+        if isinstance(origin, GivenArray):
+            return self.step(lambda: [retrying(copy, item) for item in items], list[Any], True)
+        return self.map(copy, items, staged=True)

@@ -103,6 +103,8 @@ class Runner:
             if advance and key in wanted:
                 advance()
 
+        # The documented form: start, start_state, pretask, posttask, finish. A `Callback` would
+        # be active for every thread of the process.
         hooks = [(None, None, None, done, None)]
         return list(
             dask.threaded.get(graph, keys, num_workers=self.cluster.threads, callbacks=hooks)

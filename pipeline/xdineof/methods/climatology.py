@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.conventions.references import is_map
 from xdineof.cubes.fields import Apply, Field, LowRank, PerImage, Reindexed, Stored
 from xdineof.cubes.matrix import Matrix
 from xdineof.cubes.record import Record, Scaling
@@ -83,14 +84,14 @@ def _copy(source: Lazy, scaling: Scaling, domain: Array, target: Array, region: 
 
 
 def _supplied(job: Job, record: Record, reference: str) -> Climatology:
-    if "#" not in reference:
+    if not is_map(reference):
         raise InputError(f"--climatology is fit or FILE#VAR, not {reference!r}")
     source, phases = open_cycle(reference, record.series.grid, job.settings.storage_options)
     layout = record.layout
     shape, chunks = (len(phases), *layout.shape[1:]), (12, *layout.chunks[1:])
     maps, domain = job.array(shape, chunks), job.share(record.domain[None], layout.map_chunks)
     copy = partial(_copy, source, record.scaling, domain, maps)
-    if missing := sum(job.map(copy, regions(shape, chunks), staged=True)):
+    if missing := sum(job.stage_from(reference, copy, regions(shape, chunks))):
         raise InputError(
             f"the climatology lacks {missing} values over the domain of {record.name}; "
             "complete it, or leave those cells out with --mask"

@@ -5,9 +5,38 @@ from typing import Any, Self
 
 import numpy as np
 
+from xdineof.conventions.calendars import DAY
+from xdineof.cubes.fields import Field
+from xdineof.cubes.regions import Region, indices_of
 from xdineof.output.result import Result
 from xdineof.reading import Grid, TimeAxis
 from xdineof.storage.retry import retrying
+
+
+@dataclass(frozen=True, eq=False)
+class StoredCube:
+    """A `Lazy` over one of a store's arrays."""
+
+    array: Any
+    axes: tuple[int, ...]
+    """The canonical axis of each of the array's dimensions."""
+    rows: np.ndarray
+    columns: np.ndarray
+
+    def __getitem__(self, region: Region) -> np.ndarray:
+        times = np.arange(self.array.shape[self.axes.index(0)])
+        return self.take(times[region[0]], region[1], region[2])
+
+    def take(
+        self, first: np.ndarray, rows: np.ndarray | slice, columns: np.ndarray | slice
+    ) -> np.ndarray:
+        wanted = first, self.rows[rows], self.columns[columns]
+        keys, steps = zip(*map(_key, wanted), strict=True)
+        values = retrying(self.array.get_orthogonal_selection, tuple(keys[a] for a in self.axes))
+        values = values.transpose(np.argsort(self.axes)).reshape([len(index) for index in wanted])
+        if -1 in steps:
+            values = values[:: steps[0], :: steps[1], :: steps[2]].copy(order="K")
+        return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,25 +75,39 @@ class Canonical:
     ) -> np.ndarray:
         """These times or modes, rows and columns of an array on this variable's grid."""
         array = self.array(path)
-        wanted, axes = (first, self.grid.rows[rows], self.grid.columns[columns]), self._axes(array)
-        values = retrying(array.get_orthogonal_selection, tuple(_key(wanted[a]) for a in axes))
-        return values.transpose(np.argsort(axes)).reshape([len(index) for index in wanted])
+        cube = StoredCube(array, tuple(self._axes(array)), self.grid.rows, self.grid.columns)
+        return cube.take(first, rows, columns)
 
     def _axes(self, array: Any) -> list[int]:
         known = dict(zip(self.grid.dims[::-1], (2, 1), strict=False))
         return [known.get(dim, 0) for dim in array.metadata.dimension_names]
 
 
+@dataclass(frozen=True, eq=False)
+class InStore(Field):
+    """The array at `path`, on the grid of `variable`."""
+
+    variable: Canonical
+    path: str
+
+    def read(self, region: Region) -> np.ndarray:
+        return self.variable.read(self.path, *map(indices_of, region))
+
+    __getitem__ = read
+
+
 def stored_time(result: Result, path: str) -> TimeAxis:
     stored: Any = result.array(path)
     calendar = stored.attrs.get("calendar")
-    days = retrying(stored.__getitem__, ...) / (86_400_000 if calendar else 1)
+    days = retrying(stored.__getitem__, ...) / (DAY if calendar else 1)
     return TimeAxis.from_days(stored.basename, days, calendar)
 
 
-def _key(index: np.ndarray) -> np.ndarray | slice:
-    """Zarr copies slices far faster than lists."""
-    steps = np.unique(np.diff(index))
-    if len(steps) == 1 and steps[0] > 0:
-        return slice(int(index[0]), int(index[-1]) + 1, int(steps[0]))
-    return index
+def _key(index: np.ndarray) -> tuple[np.ndarray | slice, int]:
+    """What to read, and the direction in which it then runs. Zarr copies slices far faster."""
+    steps = np.unique(np.diff(index)) if len(index) != 1 else np.ones(1, int)
+    if len(steps) == 1 and steps[0]:
+        return slice(int(index.min()), int(index.max()) + 1, abs(int(steps[0]))), int(
+            np.sign(steps[0])
+        )
+    return index, 1

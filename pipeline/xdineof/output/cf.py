@@ -8,8 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xdineof.conventions.attributes import numbers, text_of
+from xdineof.conventions.calendars import DAY
 from xdineof.conventions.roles import role_of
+from xdineof.conventions.units import temperature_unit as temperature_unit
+from xdineof.conventions.units import units_of
 from xdineof.reading import Grid, TimeAxis
+from xdineof.reading.xarray_internals import plain_variable
 
 CONVENTIONS = "CF-1.11"
 TIME_UNITS = "milliseconds since 1970-01-01"
@@ -29,23 +33,6 @@ _STALE = {
     "add_offset", "CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST",
 }  # fmt: skip
 
-_DEGREES = r"(°|º|deg(ree)?s?\.?)[ _]?"
-_TEMPERATURES = {
-    "K": re.compile(rf"({_DEGREES})?(k|kelvins?)"),
-    "degree_Celsius": re.compile(rf"({_DEGREES})?(c|cel[sc]ius|centigrade)|℃"),
-    "degree_Fahrenheit": re.compile(rf"{_DEGREES}f|({_DEGREES})?fahrenheit"),
-}
-# UDUNITS knows these. It rejects most others, but takes "degree Celsius" for an angle times a
-# temperature, and "C" for coulombs.
-_SOUND_TEMPERATURES = re.compile(
-    r"K|°[CFK]|(?i:kelvins?|celsius|fahrenheit|deg(ree)?s?_?[cfk]|degrees?_(celsius|kelvin))"
-)
-_SPELLINGS = {
-    "1": re.compile(r"unitless|dimensionless|none|n/?a|-|fraction|ratio|[nf][tn]u"),
-    "1e-3": re.compile(r"psu|pss(-?78)?"),
-    "degrees_north": re.compile(rf"{_DEGREES}(n|north)"),
-    "degrees_east": re.compile(rf"{_DEGREES}(e|east)"),
-}
 # Names that data servers made up.
 _STANDARD_NAMES = dict.fromkeys(
     (
@@ -58,11 +45,6 @@ _MAPPING_NUMBERS = re.compile(
     r"semi_m..or_axis|inverse_flattening|earth_radius|false_(easting|northing)|standard_parallel"
     r"|(.*_)?(longitude|latitude)(_.*)?|scale_factor_at_.*|perspective_point_height"
 )
-
-
-def variable(dims: Any, values: np.ndarray, attrs: dict[str, Any]) -> xr.Variable:
-    # Off the fast path, xarray imports dask.array and SciPy to see whether `values` is lazy.
-    return xr.Variable(dims, values, attrs, fastpath=True)
 
 
 def plain(attrs: dict[Any, Any]) -> dict[str, Any]:
@@ -89,26 +71,9 @@ def plain(attrs: dict[Any, Any]) -> dict[str, Any]:
     return result
 
 
-def temperature_unit(attrs: dict[str, Any]) -> str | None:
-    """K, degree_Celsius or degree_Fahrenheit, however the units are spelt; otherwise None."""
-    text = text_of(attrs, "units")
-    return next((unit for unit, spelt in _TEMPERATURES.items() if spelt.fullmatch(text)), None)
-
-
 def is_anomaly(name: str, attrs: dict[str, Any]) -> bool:
     words = f"{name.lower()} {text_of(attrs, 'standard_name')} {text_of(attrs, 'long_name')}"
     return "anom" in words or "difference" in text_of(attrs, "units_metadata")
-
-
-def units_of(attrs: dict[str, Any]) -> str | None:
-    """The units as UDUNITS needs them spelt. Those that it knows, or that we do not, stay."""
-    if not (given := str(attrs.get("units", "")).strip("\0 \t\n")):
-        return None
-    if unit := temperature_unit(attrs):
-        return given if _SOUND_TEMPERATURES.fullmatch(given) else unit
-    return next(
-        (unit for unit, spelt in _SPELLINGS.items() if spelt.fullmatch(given.lower())), given
-    )
 
 
 def _described(name: str, attrs: dict[str, Any]) -> dict[str, Any]:
@@ -147,7 +112,7 @@ def grid_coordinates(grid: Grid) -> xr.Dataset:
         values = np.asarray(coord.values)
         if values.dtype.kind in "OSU":
             values = values.astype(str).astype(object)
-        coords[name] = variable(coord.dims, values, attrs)
+        coords[name] = plain_variable(coord.dims, values, attrs)
     return xr.Dataset(coords=coords)
 
 
@@ -161,19 +126,19 @@ def links(grid: xr.Dataset, dims: Sequence[str]) -> dict[str, str]:
 
 def time_coordinate(time: TimeAxis, dim: str) -> xr.Variable:
     if time.calendar is None:
-        return variable(dim, time.values, {"long_name": "time, without dates", "axis": "T"})
-    return variable(dim, time.values, {"standard_name": "time", "axis": "T"})
+        return plain_variable(dim, time.values, {"long_name": "time, without dates", "axis": "T"})
+    return plain_variable(dim, time.values, {"standard_name": "time", "axis": "T"})
 
 
 def encoded_time(axis: xr.Variable, time: TimeAxis) -> xr.Variable:
     """The coordinate as it is stored."""
     if time.calendar is None:
         return axis
-    stamps = np.rint(time.days * 86_400_000).astype(np.int64)
+    stamps = np.rint(time.days * DAY).astype(np.int64)
     attrs = axis.attrs | {"units": TIME_UNITS, "calendar": time.calendar}
     if time.calendar in ("standard", "proleptic_gregorian", "julian"):
         attrs["units_metadata"] = "leap_seconds: none"
-    return variable(axis.dims, stamps, attrs)
+    return plain_variable(axis.dims, stamps, attrs)
 
 
 def value_attrs(name: str, attrs: dict[str, Any]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from xdineof.cubes.regions import areas
 from xdineof.execution.job import Array, Job
 from xdineof.output import cf
 from xdineof.reading import TimeAxis
+from xdineof.reading.xarray_internals import plain_variable
 from xdineof_tasks.eof.lanczos import descending_eigh
 
 
@@ -71,7 +72,7 @@ def summarise(
         "cv_rmse": ("n_modes", np.multiply(found.curve, unit), "RMSE at the validation points"),
     }
     table = {
-        name: cf.variable(dims, values, {"long_name": about})
+        name: plain_variable(dims, values, {"long_name": about})
         for name, (dims, values, about) in columns.items()
     }
     table["fit_time"] = cf.time_coordinate(time, "fit_time")
@@ -85,5 +86,5 @@ def summarise(
         scores[name] = {"points": score.points, "rmse": score.rmse * scale, "z": score.z}
         for kind, values in zip(("predicted", "actual"), score.bins * scale, strict=True):
             about = {"long_name": f"{kind} RMS miss at validation points, binned by prediction"}
-            table[f"{name}_{kind}_miss"] = cf.variable(f"{name}_bin", values, about)
+            table[f"{name}_{kind}_miss"] = plain_variable(f"{name}_bin", values, about)
     return Summary(table, eofs, {"validation": scores, "choices": found.choices})

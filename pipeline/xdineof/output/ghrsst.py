@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from xdineof.conventions import longitudes
 from xdineof.conventions.attributes import text_of
+from xdineof.conventions.calendars import DAY
+from xdineof.conventions.units import TO_KELVIN, temperature_unit, units_of
 from xdineof.cubes.regions import indices_of
 from xdineof.errors import InputError
 from xdineof.output import cf
@@ -27,11 +30,6 @@ EPOCH_DAYS = 4018
 """From 1970 to 1981, which GHRSST counts from."""
 SAMPLED_IMAGES, SAMPLED_SIDE, STRAY_SHARE = 5, 512, 0.01
 
-_TO_KELVIN = {
-    "K": (1.0, 0.0),
-    "degree_Celsius": (1.0, 273.15),
-    "degree_Fahrenheit": (5 / 9, 459.67 * 5 / 9),
-}
 _SST_NAMES = [f"sea_surface_{kind}temperature" for kind in ("", "foundation_", "skin_", "subskin_")]
 _SST_NAMES.append("sea_water_temperature")
 
@@ -88,7 +86,7 @@ def check(inputs: Sequence[Series], settings: Settings) -> None:
     sample = np.array([series.values[slice(t, t + 1), rows, columns][0] for t in times], float)
     if series.domain is not None:
         sample = sample[:, series.domain[rows, columns]]
-    factor, shift = _TO_KELVIN[str(cf.temperature_unit(series.attrs))]
+    factor, shift = TO_KELVIN[str(temperature_unit(series.attrs))]
     kelvin = sample[np.isfinite(sample)] * factor + shift
     stray = kelvin[(kelvin < SST.limits[0]) | (kelvin > SST.limits[1])]
     # A few bad observations need not carry the analysis out of range. Packing has the last word.
@@ -108,8 +106,8 @@ def _unmet_need(inputs: Sequence[Series], settings: Settings) -> str | None:
         return "rounds to 0.001 K, so observations would not stay exact; leave out --keep-observed"
     if settings.write_scales:
         return "has no place for the separate scales; leave out --write-scales"
-    if not cf.temperature_unit(attrs):
-        has = f"is in {str(attrs['units'])[:40]!r}" if cf.units_of(attrs) else "has no units"
+    if not temperature_unit(attrs):
+        has = f"is in {str(attrs['units'])[:40]!r}" if units_of(attrs) else "has no units"
         return f"needs a temperature, and {name} {has}; set its units to K or degC if it is one"
     if cf.is_anomaly(name, attrs):
         return f"needs a temperature, and {name} is an anomaly; fill the temperature itself"
@@ -127,7 +125,7 @@ def convert(store: Location, path: Path) -> None:
     (name,) = result.names
     view = Canonical.of(result, name)
     source = result.array(name).attrs
-    factor, shift = _TO_KELVIN[str(cf.temperature_unit(dict(source)))]
+    factor, shift = TO_KELVIN[str(temperature_unit(dict(source)))]
     standard = source.get("standard_name")
     standard = standard if standard in _SST_NAMES else _SST_NAMES[0]
     noise = factor * float(str(result.array(f"{name}_error").attrs["noise_std"]))
@@ -181,7 +179,7 @@ def _variables(standard: str, noise: float) -> list[tuple[str, str, int | None, 
 
 
 def _write_time(file: "Dataset", time: TimeAxis) -> None:
-    seconds = np.rint((time.days - EPOCH_DAYS) * 86_400_000) / 1000
+    seconds = np.rint((time.days - EPOCH_DAYS) * DAY) / 1000
     # The specification's 32-bit seconds would round fractions, and wrap outside 1913 to 2048.
     fits = (seconds == np.rint(seconds)).all() and abs(seconds).max() < 2**31 - 1
     attrs = {
@@ -199,7 +197,7 @@ def _write_grid(file: "Dataset", grid: Grid) -> tuple[np.ndarray, tuple[str, str
     """Returns the canonical index of each of the file's columns, and its grid dimensions."""
     assert grid.latitude is not None and grid.longitude is not None
     columns = np.arange(grid.shape[1])
-    wrapped = grid.longitude - 360 * np.floor((grid.longitude + 180) / 360)
+    wrapped = longitudes.wrapped(grid.longitude, rounding=0)
     if regular := grid.latitude.shape[1] == grid.longitude.shape[0] == 1:
         dims, north, east = ("lat", "lon"), grid.latitude[:, 0], wrapped[0]
         if grid.periodic:

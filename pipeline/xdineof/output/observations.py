@@ -4,39 +4,15 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 import zarr
 
-from xdineof.output import stamps
-from xdineof.output.canonical import stored_time
+from xdineof.output import cf, stamps
+from xdineof.output.canonical import Canonical, StoredCube, stored_time
 from xdineof.output.frame import Orientation
 from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.result import Result
-from xdineof.reading import Grid, Region, Series
-
-
-@dataclass(frozen=True, eq=False)
-class _StoredCube:
-    """A `Lazy` over one of the store's arrays."""
-
-    array: zarr.Array
-    axes: tuple[int, ...]
-    rows: np.ndarray
-    columns: np.ndarray
-
-    def __getitem__(self, region: Region) -> np.ndarray:
-        (rows, up), (columns, along) = map(_key, (self.rows[region[1]], self.columns[region[2]]))
-        key = region[0], rows, columns
-        values = np.asarray(self.array.oindex[tuple(key[axis] for axis in self.axes)])
-        values = values.transpose(np.argsort(self.axes))
-        return (values if values.ndim == 3 else values[:, None])[:, ::up, ::along]
-
-
-def _key(indices: np.ndarray) -> tuple[slice | np.ndarray, int]:
-    """What to read, as a slice where one will do, and the direction in which it then runs."""
-    for step in (1, -1):
-        if (np.diff(indices) == step).all():
-            return slice(int(indices.min()), int(indices.max()) + 1), step
-    return indices, 1
+from xdineof.reading import Grid, Series
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +52,8 @@ class StoredVariable:
         axes = Orientation.of(series).axes
         chunks = dict(zip(axes, array.chunks, strict=True))
 
-        def canonical(source: zarr.Array) -> _StoredCube:
-            return _StoredCube(source, axes, grid.rows, grid.columns)
+        def canonical(source: zarr.Array) -> StoredCube:
+            return StoredCube(source, axes, grid.rows, grid.columns)
 
         has_errors = f"{name}_error" in observations
         series = replace(
@@ -96,3 +72,13 @@ class StoredVariable:
 
         series = self.series
         return replace(series, grid=grid, values=part(series.values), errors=part(series.errors))
+
+
+def stored_mask(result: Result, name: str) -> xr.DataArray:
+    """The cells that the store fills, as a mask for another fit."""
+    grid = StoredVariable.of(result, name).series.grid
+    flags = Canonical.of(result, name).read(
+        f"{name}_flag", np.zeros(1, int), np.argsort(grid.rows), np.argsort(grid.columns)
+    )
+    inside = flags[0] != cf.LAND
+    return xr.DataArray(inside if len(grid.dims) == 2 else inside[0], grid.coords.coords, grid.dims)

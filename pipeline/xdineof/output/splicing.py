@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xdineof.conventions.calendars import DAY
+from xdineof.conventions import times
 from xdineof.cubes.regions import extent, runs
 from xdineof.output import stamps
 from xdineof.reading import Lazy, Region, Series, TimeAxis
 
 NONE = -1
-_SECOND = 1000 / DAY
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +23,8 @@ class _Spliced:
         values = np.full(extent(region), np.nan, self.dtype)
         for source, images in self.sources:
             own = np.flatnonzero(images[region[0]] != NONE)
-            for places, times in runs(images[region[0]][own]):
-                values[own[places]] = source[times, region[1], region[2]]
+            for places, span in runs(images[region[0]][own]):
+                values[own[places]] = source[span, region[1], region[2]]
         return values
 
 
@@ -56,15 +55,10 @@ def snapped(time: TimeAxis, known: np.ndarray) -> np.ndarray:
     days = time.days
     if not len(known):
         return days
-    steps = np.concatenate([np.diff(days), np.diff(known)])
-    reach = min(_SECOND, 0.3 * steps.min(initial=np.inf))
-    near = known[np.searchsorted(known, days - reach).clip(max=len(known) - 1)]
-    return np.where(abs(near - days) <= reach, near, days)
+    found = times.positions(days, known, times.rounding(days, known))
+    return np.where(found == NONE, days, known[found])
 
 
 def positions(own: np.ndarray, days: np.ndarray) -> np.ndarray:
     """For each of `days` its index in `own`, or NONE."""
-    if not len(own):
-        return np.full(len(days), NONE)
-    found = np.searchsorted(own, days).clip(max=len(own) - 1)
-    return np.where(own[found] == days, found, NONE)
+    return times.positions(days, own)

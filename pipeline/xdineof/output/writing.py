@@ -20,6 +20,7 @@ from xdineof.output.contents import Contents, OutputVariable
 from xdineof.output.frame import Orientation
 from xdineof.output.layers import OBSERVATIONS, Renderer
 from xdineof.reading import TimeAxis
+from xdineof.reading.xarray_internals import plain_variable
 from xdineof.storage.locations import Location
 
 MODEL = "model"
@@ -99,7 +100,7 @@ class Writer:
     def sources(self, parts: list[OutputVariable]) -> None:
         self.group(stamps.GROUP, {"fitted": stamps.now()})
         for series in (part.record.series for part in parts):
-            digests = cf.variable(f"{series.name}_image", stamps.digests(series), {})
+            digests = plain_variable(f"{series.name}_image", stamps.digests(series), {})
             self.variables(stamps.GROUP, {series.name: digests}, growing=True)
 
     def cubes(self, part: OutputVariable) -> None:

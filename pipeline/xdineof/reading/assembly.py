@@ -1,16 +1,16 @@
 """Joining the parts of one variable into a series."""
 
 import logging
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
 from xdineof.conventions.attributes import text_of
 from xdineof.conventions.roles import role_of
+from xdineof.conventions.units import comparable
 from xdineof.errors import InputError
 from xdineof.reading.cube import Cube, Images, Placement
 from xdineof.reading.formats.faults import BadFile
@@ -23,19 +23,6 @@ from xdineof.reading.timeline import arrange, dated, days_of, period
 from xdineof.settings import Variable
 
 logger = logging.getLogger(__name__)
-_SPELLINGS = (
-    (r"^(deg(ree)?s?|°)[ _]?(?=[ck])", ""),
-    (r"^(celsius|centigrade)$", "c"),
-    (r"^kelvins?$", "k"),
-    (r"^(unitless|dimensionless|none)$", "1"),
-    (r"^(psu|pss(-78)?|0\.001)$", "1e-3"),
-    (r"milligrams?", "mg"),
-    (r"met(er|re)s?", "m"),
-    (r"seconds?|sec", "s"),
-    (r"[\s.^*_]", ""),
-    (r"/([a-z]+)(\d)", r"\1-\2"),
-    (r"/([a-z]+)", r"\1-1"),
-)
 
 
 def assemble(parts: Sequence[Part], settings: Variable) -> Series:
@@ -79,7 +66,7 @@ def assemble(parts: Sequence[Part], settings: Variable) -> Series:
         values=cube("values"),
         dtype=dtype,
         chunks=(steps, rows, columns),
-        errors=cube("errors") if lead.recipe.has_errors else None,
+        errors=cube("errors") if lead.derivation.has_errors else None,
         sources=tuple(str(part.source) for part in parts if isinstance(part.source, FileSource)),
         stamps=_stamps(parts, images),
         lazy=lead.lazy,
@@ -93,13 +80,13 @@ def placements(
     shared: dict[object, Placement] = {}
     result = []
     for part in parts:
-        key = part.recipe, part.time_dim, part.fixed, part.grid
+        key = part.derivation, part.time_dim, part.fixed, part.grid
         if key not in shared:
             dims, window = locate(part.grid)
             sizes = dict(zip(dims, window.shape[-len(dims) :], strict=True))
             names = part.time_dim, dims[0] if len(dims) == 2 else None, dims[-1]
             shared[key] = Placement(
-                part.recipe, names, part.fixed, window.rows, window.columns, sizes
+                part.derivation, names, part.fixed, window.rows, window.columns, sizes
             )
         result.append(shared[key])
     return result
@@ -128,7 +115,7 @@ def _alike(parts: Sequence[Part], settings: Variable) -> tuple[list[Part], dict[
     levels = {own: ", ".join(f"{level:.5g}" for level in own.levels) for own in counts}
     level = Counter(levels[part.grid] for part in on_grid).most_common(1)[0][0]
     spelt = {part: text_of(part.attrs, "units") for part in on_grid}
-    known = Counter(unit_spelling(text) for text in spelt.values() if text)
+    known = Counter(comparable(text) for text in spelt.values() if text)
     units = known.most_common(1)[0][0] if known else ""
 
     def fault(part: Part) -> str | None:
@@ -142,8 +129,8 @@ def _alike(parts: Sequence[Part], settings: Variable) -> tuple[list[Part], dict[
             return f"is on another grid than {on_grid[0].source} ({detail})"
         if level and levels[part.grid] and levels[part.grid] != level:
             return f"is at level {levels[part.grid]}, where the others are at {level}"
-        if spelt[part] and unit_spelling(spelt[part]) != units:
-            theirs = next(p.attrs["units"] for p in on_grid if unit_spelling(spelt[p]) == units)
+        if spelt[part] and comparable(spelt[part]) != units:
+            theirs = next(p.attrs["units"] for p in on_grid if comparable(spelt[p]) == units)
             return f"has {settings.name} in {part.attrs['units']}, where the others have {theirs}"
         return None
 
@@ -153,14 +140,6 @@ def _alike(parts: Sequence[Part], settings: Variable) -> tuple[list[Part], dict[
         settings.skip_bad_files and len(faults) < len(parts),
     )
     return [part for part in parts if part not in faults], grids
-
-
-@cache
-def unit_spelling(text: str) -> str:
-    """One spelling for the usual variants, such as mg/m^3 and mg m-3."""
-    for pattern, replacement in _SPELLINGS:
-        text = re.sub(pattern, replacement, text)
-    return text
 
 
 def _stamps(parts: Sequence[Part], images: Images) -> tuple[str, ...]:
@@ -189,7 +168,7 @@ def _announce(parts: Sequence[Part], lead: Part, grid: Grid, settings: Variable)
         logger.info("Dating %s by the middle of each file's time coverage", name)
     if "name" in origins:
         logger.info("Dating %s by the file names", name)
-    if graded := sum(bool(part.recipe.quality) for part in parts):
+    if graded := sum(bool(part.derivation.quality) for part in parts):
         logger.info(
             "Keeping %s where quality_level is %d or more; --min-quality changes that",
             name,
@@ -199,9 +178,9 @@ def _announce(parts: Sequence[Part], lead: Part, grid: Grid, settings: Variable)
             logger.warning(
                 "%d files have no quality_level; keeping all of theirs", len(parts) - graded
             )
-    if lead.recipe.flags:
+    if lead.derivation.flags:
         logger.info(
-            "Leaving out land and ice, as flagged in %s", " and ".join(dict(lead.recipe.flags))
+            "Leaving out land and ice, as flagged in %s", " and ".join(dict(lead.derivation.flags))
         )
     roles = {
         role_of(str(key), coord.attrs) for key, coord in grid.coords.variables.items() if coord.ndim

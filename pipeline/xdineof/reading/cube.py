@@ -26,7 +26,7 @@ _SOURCES_PER_PAGE = 256
 class Placement:
     """Where the cube's rows and columns are in a source. Sources of one kind share one."""
 
-    recipe: Derivation
+    derivation: Derivation
     dims: tuple[str | None, str | None, str]
     """The source's names for time, rows and columns."""
     fixed: tuple[tuple[str, int], ...]
@@ -103,13 +103,15 @@ class Cube:
             return merge(values)
         values = values.rechunk({0: -1})
         return values.map_blocks(
-            merge, chunks=((len(times),), *values.chunks[1:]), meta=values._meta
+            merge,
+            chunks=((len(times),), *values.chunks[1:]),
+            meta=np.empty((0, 0, 0), values.dtype),
         )
 
     def _read(self, source: Source, at: Placement, images: np.ndarray, region: Region) -> Any:
         indices = images, at.rows[region[1]], at.columns[region[2]]
         wanted = list(zip(at.dims, indices, strict=True))
-        names = at.recipe.names(self.quantity)
+        names = at.derivation.names(self.quantity)
         try:
             with source.open(names) as contents:
                 fields = contents.fields
@@ -117,7 +119,7 @@ class Cube:
                 moved = any(sizes.get(dim) != size for dim, size in at.sizes.items())
                 if moved or images.max() >= sizes.get(str(at.dims[0]), 1):
                     raise InputError(f"{source} has changed since the run began; run it again")
-                decoders = at.recipe.decoders(fields, self.quantity)
+                decoders = at.derivation.decoders(fields, self.quantity)
                 raw = [gather(fields[name], wanted, dict(at.fixed)) for name in names]
         except BadFile as fault:
             if not self.skip_bad_files:
@@ -130,7 +132,7 @@ class Cube:
                 return np.concatenate([self._read(source, at, half, region) for half in halves])
             logger.warning("%s %s; counting its image %d as missing", source, fault, images[0] + 1)
             return np.full([len(index) for index in indices], np.nan, self.dtype)
-        evaluate = partial(at.recipe.evaluate, self.quantity, decoders, self.dtype)
+        evaluate = partial(at.derivation.evaluate, self.quantity, decoders, self.dtype)
         return _deferred(evaluate, raw, self.dtype) if self.lazy else evaluate(*raw)
 
 

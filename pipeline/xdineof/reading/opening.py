@@ -11,7 +11,7 @@ from xdineof.reading.assembly import assemble
 from xdineof.reading.formats.discovery import discover
 from xdineof.reading.formats.sources import InMemory, Source
 from xdineof.reading.parts import Describer
-from xdineof.reading.references import file_of, read_map
+from xdineof.reading.references import named_sources, read_map
 from xdineof.reading.scanning import choose_variable, scan
 from xdineof.reading.series import Series
 from xdineof.settings import Settings, Variable
@@ -35,22 +35,12 @@ def series_from_xarray(data: xr.DataArray | xr.Dataset, settings: Settings) -> l
         raise InputError(
             f"the data is a {type(data).__name__}; give an xarray DataArray or Dataset"
         )
-    if unnamed := [name for name in (*data.variables, *data.dims) if not isinstance(name, str)]:
-        raise InputError(f"the name {unnamed[0]!r} is not a text; rename it")
-    # A stacked dimension is a table of stations, and its levels are their coordinates.
-    stacked = [dim for dim in data.dims if dim in data.xindexes and data.xindexes.is_multi(dim)]
-    data = data.reset_index(stacked) if stacked else data
-    return _open([InMemory(data)], settings)
+    return _open([InMemory.of(data)], settings)
 
 
 def _open(shared: Sequence[Source], settings: Settings) -> list[Series]:
     options = settings.storage_options
-    references = (
-        reference
-        for own in (settings, *settings.variables)
-        for reference in (own.mask, own.validation, own.climatology)
-    )
-    helpers = {name for reference in references if (name := file_of(reference, options))}
+    helpers = named_sources([settings], options)
     names = [*settings.var, *(variable.name for variable in settings.variables)]
     if not shared and not (names and all(settings.variable(name).inputs for name in names)):
         raise InputError("no input was given; name files, folders, globs or URLs")

@@ -7,23 +7,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xdineof.conventions.levels import at_level
 from xdineof.conventions.roles import role_of
 from xdineof.errors import InputError
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.raw import RawDataset, RawVariable
 from xdineof.reading.formats.sources import InMemory, Source
-from xdineof.reading.grid.dimensions import LEVEL_ROUNDING, Dimensions, find_axes
+from xdineof.reading.grid.dimensions import Dimensions, find_axes
 from xdineof.reading.grid.grid import Grid
 from xdineof.reading.time.dating import Times, find_times
 from xdineof.reading.values.decoding import decoded, descriptive
 from xdineof.reading.values.derivation import Derivation
+from xdineof.reading.xarray_internals import plain_variable
 from xdineof.settings import Reading
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
     source: Source
-    recipe: Derivation
+    derivation: Derivation
     dims: tuple[str, ...]
     """The time and grid dimensions, in the source's order."""
     time_dim: str | None
@@ -51,27 +53,26 @@ class Describer:
     def __call__(self, source: Source, contents: RawDataset) -> Part:
         field = contents.fields[self.name]
         axes = find_axes(contents, field, self.level)
-        recipe = (
+        derivation = (
             Derivation.of(contents, field, self.settings)
             if self.settings
             else Derivation.plain(field)
         )
         count = field.sizes[axes.time] if axes.time else 1
         grid = self._grid(field, axes)
-        if self.settings and self.level is not None and grid.levels:
-            distance = min(abs(level - self.level) for level in grid.levels)
-            if distance > LEVEL_ROUNDING * abs(self.level):
-                fault = f"has {self.name} at level {grid.levels[0]:g}, not {self.level:g}"
-                raise BadFile(fault, "change --level")
+        level = self.level if self.settings and grid.levels else None
+        if level is not None and not at_level(grid.levels, level).any():
+            fault = f"has {self.name} at level {grid.levels[0]:g}, not {level:g}"
+            raise BadFile(fault, "change --level")
         attrs = descriptive(field.attrs)
         attrs.pop("grid_mapping", None)
         if (mapping := field.listed("grid_mapping")) and mapping[0] in grid.coords.variables:
             attrs["grid_mapping"] = mapping[0]
-        names = recipe.names("errors")
+        names = derivation.names("errors")
         in_memory = isinstance(source, InMemory)
         return Part(
             source,
-            recipe,
+            derivation,
             tuple(dim for dim in field.dims if dim == axes.time or dim in axes.horizontal),
             axes.time,
             axes.time or next((dim for dim, _ in axes.fixed if role_of(dim, {}) == "time"), "time"),
@@ -80,7 +81,7 @@ class Describer:
             count,
             find_times(axes.clock, count, contents.attrs, "" if in_memory else str(source)),
             attrs,
-            recipe.decoders(contents.fields, "errors")[self.name].dtype,
+            derivation.decoders(contents.fields, "errors")[self.name].dtype,
             _chunks(field),
             contents.stamps(names, axes.time, count) if contents.stamps and self.settings else [],
             in_memory and any(contents.fields[name].chunks for name in names),
@@ -110,11 +111,11 @@ def _variable(coord: RawVariable, axes: Dimensions) -> xr.Variable:
     key = tuple(slice(None) if d in axes.horizontal else fixed.get(d, 0) for d in coord.axes)
     attrs = descriptive(coord.attrs)
     if "grid_mapping_name" in attrs:
-        return xr.Variable((), np.zeros((), np.int32), attrs, fastpath=True)
+        return plain_variable((), np.zeros((), np.int32), attrs)
     dims = [dim for dim in coord.axes if dim in axes.horizontal]
     values = np.asarray(decoded(coord)[key])
-    # Off the fast path, xarray imports dask.array and SciPy to see whether `values` is lazy.
-    return xr.Variable(dims, values, attrs, fastpath=values.dtype.kind in "fiubU")
+    # Other kinds, such as times and objects, need xarray's conversions.
+    return (plain_variable if values.dtype.kind in "fiubU" else xr.Variable)(dims, values, attrs)
 
 
 def _chunks(field: RawVariable) -> dict[str, int]:

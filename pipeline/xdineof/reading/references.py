@@ -1,28 +1,34 @@
-"""Masks, validation points and climatologies, given as FILE#VAR and aligned with a series."""
+"""Masks, validation points and climatologies, as FILE#VAR or arrays, aligned with a series."""
 
+import hashlib
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from xdineof.conventions import times
+from xdineof.conventions.references import map_settings, named_files, split
 from xdineof.errors import InputError
 from xdineof.reading.assembly import placements
 from xdineof.reading.cube import Cube, Images
 from xdineof.reading.formats.discovery import discover
-from xdineof.reading.grid.alignment import locate, nearest
+from xdineof.reading.formats.sources import InMemory, Source
+from xdineof.reading.grid.alignment import locate
 from xdineof.reading.grid.grid import Grid, Subgrid
 from xdineof.reading.parts import Describer, Part
 from xdineof.reading.scanning import scan
-from xdineof.reading.series import Lazy, Series
+from xdineof.reading.series import Lazy, Region, Series
 from xdineof.reading.time.axis import TimeAxis
 from xdineof.reading.timeline import arrange, dated
 from xdineof.reading.values.derivation import Quantity
+from xdineof.settings import ARRAY, GivenArray, Reading
 from xdineof.storage.locations import Location, redact
 from xdineof.storage.retry import retrying
 
 Options = Mapping[str, Any] | None
-_SECOND = 1 / 86_400
+_DIGESTED_CELLS = 2**24
 _MONTH_LENGTHS = np.array([31, 28.25, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 
 
@@ -56,9 +62,8 @@ def open_like(reference: str, series: Series, storage_options: Options = None) -
     ours = series.time
     numbered = not (time.calendar or ours.calendar) and parts[0].times.origin != "nothing"
     if numbered or (time.calendar and ours.calendar):
-        step = np.diff(ours.days).min(initial=np.inf)
-        found = nearest(ours.days, time.days, min(_SECOND, 0.3 * step))
-        if found is None or time.calendar != ours.calendar:
+        found = times.positions(ours.days, time.days, times.rounding(ours.days))
+        if (found < 0).any() or time.calendar != ours.calendar:
             raise InputError(
                 f"{redact(reference)} lacks some of the times of {series.name}: it has "
                 f"{_span(time)}, and the input {_span(ours)}; give it the input's times"
@@ -89,10 +94,31 @@ def open_cycle(
     return _cube(reference, parts, grid, _taken(images, order), "values"), phase[order]
 
 
-def file_of(reference: str | None, storage_options: Options) -> str | None:
-    """The name of the source that a setting refers to, if it is FILE#VAR."""
-    path = (reference or "").rpartition("#")[0]
-    return str(Location.parse(path, storage_options)) if path else None
+def named_sources(options: Sequence[Reading], storage_options: Options) -> set[str]:
+    """The files that settings name, as a scan names its sources."""
+    return {str(Location.parse(path, storage_options)) for path in named_files(*options)}
+
+
+def array_digests(*options: Reading) -> list[str]:
+    """For each array among the settings, a text that changes when it does. Reads them whole."""
+    return [
+        _digest(given.array) for given in map_settings(*options) if isinstance(given, GivenArray)
+    ]
+
+
+def _digest(array: Any) -> str:
+    # Dask's names would be cheaper, but stay the same when a store behind them is rewritten.
+    digest = hashlib.blake2b()
+    for name, variable in {None: array.variable, **array.coords.variables}.items():
+        digest.update(repr((name, variable.sizes, variable.dtype, variable.attrs)).encode())
+        count = variable.shape[0] if variable.ndim else 1
+        step = max(_DIGESTED_CELLS * count // max(variable.size, 1), 1)
+        for start in range(0, count, step):
+            values = (variable[start : start + step] if variable.ndim else variable).values
+            digest.update(
+                repr(values.tolist()).encode() if values.dtype == object else values.tobytes()
+            )
+    return digest.hexdigest()
 
 
 def _phases(time: TimeAxis) -> np.ndarray | None:
@@ -119,17 +145,40 @@ def _taken(images: Images, which: np.ndarray) -> Images:
 
 
 def _parts(reference: str, grid: Grid, storage_options: Options) -> list[Part]:
-    path, _, name = reference.rpartition("#")
-    if not path or not name:
-        raise InputError(f"{redact(reference)!r} names no variable; write it as FILE#VARIABLE")
+    sources: Sequence[Source]
+    if isinstance(reference, GivenArray):
+        array = reference.array
+        named = isinstance(array.name, str) and array.name not in (*array.coords, *array.dims)
+        name = array.name if named else "values"
+        sources = [InMemory.of(array.to_dataset(name=name), ARRAY)]
+    elif reference == ARRAY:
+        raise InputError(
+            "a mask, validation points or a climatology came as a DataArray, which a store does "
+            "not keep; give it again in Python, or as FILE#VARIABLE"
+        )
+    else:
+        path, name = split(reference)
+        if not path or not name:
+            raise InputError(f"{redact(reference)!r} names no variable; write it as FILE#VARIABLE")
+        sources = discover([path], storage_options)
     # A mask with levels is taken at the level of the data.
     describer = Describer(name, None, grid.levels[0] if grid.levels else None)
-    return scan(discover([path], storage_options), [describer], skip=False)[0]
+    return scan(sources, [describer], skip=False)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class _Computed:
+    """A `Lazy` that gives NumPy arrays where its cube gives Dask arrays."""
+
+    cube: Cube
+
+    def __getitem__(self, region: Region) -> np.ndarray:
+        return np.asarray(self.cube[region])
 
 
 def _cube(
     reference: str, parts: Sequence[Part], grid: Grid, images: Images, quantity: Quantity
-) -> Cube:
+) -> Lazy:
     def cells(own: Grid) -> tuple[tuple[str, ...], Subgrid]:
         if found := locate(grid, own):
             return found
@@ -140,4 +189,6 @@ def _cube(
         )
 
     dtype = np.result_type(*{part.dtype for part in parts})
-    return Cube([part.source for part in parts], placements(parts, cells), images, quantity, dtype)
+    sources, lazy = [part.source for part in parts], parts[0].lazy
+    cube = Cube(sources, placements(parts, cells), images, quantity, dtype, lazy=lazy)
+    return _Computed(cube) if lazy else cube

@@ -68,7 +68,7 @@ def scan(
         return [describer(source, contents) for describer in here]
 
     found, faults = _visit(sources, describe)
-    parts = [[p for group in found for p in group if p.recipe.name == name] for name in wanted]
+    parts = [[p for group in found for p in group if p.derivation.name == name] for name in wanted]
     for name, own in zip(wanted, parts, strict=True):
         if name not in present and (available or not faults):
             close = difflib.get_close_matches(name.lower(), {n.lower(): n for n in available}, 1)

@@ -75,7 +75,7 @@ def period(parts: Sequence[Part], settings: Reading) -> tuple[float, float]:
     if not ((days >= first) & (days <= last)).any():
         span = TimeAxis.from_days("time", np.array([days.min(), days.max()]), calendar)
         raise InputError(
-            f"no image of {parts[0].recipe.name} lies between --start and --end; "
+            f"no image of {parts[0].derivation.name} lies between --start and --end; "
             f"the input runs from {span.label(0)} to {span.label(1)}"
         )
     return first, last
@@ -100,7 +100,7 @@ def arrange(
         t = repeated[0]
         where = dict.fromkeys(str(parts[i].source) for i in source[order[starts[t] :][:2]])
         fault = (
-            f"{len(repeated)} of the times of {parts[0].recipe.name} have several images, "
+            f"{len(repeated)} of the times of {parts[0].derivation.name} have several images, "
             f"first {time.label(t)} in {' and '.join(where)}"
         )
         if duplicates == "error":

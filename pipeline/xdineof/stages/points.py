@@ -8,6 +8,7 @@ from math import prod
 
 import numpy as np
 
+from xdineof.conventions.references import is_map
 from xdineof.cubes.fields import Apply, Field, Stored
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, extent, indices_of, read_at, regions
@@ -94,12 +95,12 @@ def choose(job: Job, record: Record) -> Record:
     settings, layout, choice = job.settings, record.layout, record.options.validation
     observed = record.anomaly if record.rejected else record.observations
     if choice not in ("clouds", "random"):
-        if "#" not in choice:
+        if not is_map(choice):
             raise InputError(f"--validation is clouds, random or FILE#VAR, not {choice!r}")
         source = open_like(choice, record.series, settings.storage_options)
         own = job.array(layout.shape, layout.chunks, bool)
         copy = partial(_copy, source, observed, own)
-        if not sum(job.map(copy, regions(layout.shape, layout.intake), staged=True)):
+        if not sum(job.stage_from(choice, copy, regions(layout.shape, layout.intake))):
             raise InputError(f"the validation points mark no observed value of {record.name}")
         return replace(record, points=Apply(_observed, Stored(own), observed))
     if choice == "clouds":

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from xdineof.conventions.references import file_of
 from xdineof.errors import InputError
 from xdineof.storage.locations import Location, redact
 from xdineof.storage.retry import http_status, lineage, retrying
@@ -112,7 +113,7 @@ def require_no_input_in(places: Sequence[Location], inputs: Sequence[str]) -> No
     """Refuse inputs in `places`, which a run replaces or removes."""
     for text in inputs:
         for place in places:
-            if _holds(place, text) or ("#" in text and _holds(place, text.rpartition("#")[0])):
+            if _holds(place, text) or _holds(place, file_of(text) or ""):
                 raise InputError(
                     f"{place} is or holds the input {redact(text)}, and an input is never "
                     "replaced; choose another output"

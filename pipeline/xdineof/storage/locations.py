@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Location", "redact"]
 
-_URL = re.compile(r"(?:\w+::)*[A-Za-z][A-Za-z0-9+.-]+://")
+URL = re.compile(r"(?:\w+::)*[A-Za-z][A-Za-z0-9+.-]+://")
 _ALIASES = {"s3a": "s3", "gs": "gcs", "https": "http", "az": "abfs", "local": "file"}
 _EXTRAS = {"s3": "s3", "gcs": "gcs"}
 # These have no folders, and an object appears whole or not at all.
@@ -49,7 +49,7 @@ class Location:
         text = re.sub(r"^(file|local)://", "", text)
         if not text or "\0" in text:
             raise InputError(f"{text!r} is not a path; give a file, a folder or a URL")
-        if not _URL.match(text):
+        if not URL.match(text):
             return cls(os.path.abspath(os.path.expanduser(text)))
         base, query = _split_query(text)
         if base.rstrip("/").endswith(":"):
@@ -63,7 +63,7 @@ class Location:
 
     @property
     def is_local(self) -> bool:
-        return not _URL.match(self.url)
+        return not URL.match(self.url)
 
     @property
     def protocol(self) -> str:

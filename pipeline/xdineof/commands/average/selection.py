@@ -5,16 +5,27 @@ from typing import Any
 
 import numpy as np
 
+from xdineof.conventions.references import file_of
 from xdineof.errors import InputError
 from xdineof.reading import Grid, read_map
 from xdineof.reading.grid import sphere
+from xdineof.settings import TextOrArray, text_or_array
 from xdineof.storage.locations import redact
 
 
 @dataclass(frozen=True)
 class Selection:
     bbox: tuple[float, float, float, float] | None = None
-    mask: str | None = None
+    mask: TextOrArray | None = None
+    """FILE#VAR or a DataArray, nonzero over the cells to average."""
+
+    def __post_init__(self) -> None:
+        if self.mask is not None:
+            object.__setattr__(self, "mask", text_or_array(self.mask))
+
+    @property
+    def files(self) -> list[str]:
+        return [path] if (path := file_of(self.mask)) else []
 
     def weights(self, grid: Grid, storage_options: dict[str, Any]) -> np.ndarray:
         """Cell areas in canonical order, and zero outside the selection."""

@@ -1,6 +1,5 @@
 """A finished store's observations as records, read in place."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,25 +7,14 @@ import numpy as np
 from xdineof.cubes.fields import Apply, Field
 from xdineof.cubes.plan import lay_out
 from xdineof.cubes.record import Census, Record
-from xdineof.cubes.regions import Region, indices_of, slabs
+from xdineof.cubes.regions import Region, slabs
 from xdineof.execution.job import Job
 from xdineof.methods.model import Preparation
 from xdineof.output import cf
-from xdineof.output.canonical import Canonical
+from xdineof.output.canonical import Canonical, InStore
 from xdineof.output.layers import OBSERVATIONS
 from xdineof.reading import Series
 from xdineof_tasks import census
-
-
-@dataclass(frozen=True, eq=False)
-class InStore(Field):
-    variable: Canonical
-    path: str
-
-    def read(self, region: Region) -> np.ndarray:
-        return self.variable.read(self.path, *map(indices_of, region))
-
-    __getitem__ = read
 
 
 def _coverage(observations: Field, region: Region) -> tuple[np.ndarray]:

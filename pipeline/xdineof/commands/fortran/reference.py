@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+from xdineof.conventions.references import split
 from xdineof.errors import InputError
 
 MAX_LENGTH = 1024
@@ -34,12 +35,12 @@ class Reference:
             name, ranges = match[1], match[2].split(",")
             if not all(map(_RANGE.fullmatch, ranges)):
                 raise ValueError(f"cannot read the ranges in {text!r}; write them as (:,:,1:20)")
-        path, mark, variable = name.rpartition("#") if "#" in name else (name, "", "")
-        if not path or (mark and not variable) or re.search(r"[\x00-\x1f]", name):
+        path, variable = split(name)
+        if not path or variable == "" or re.search(r"[\x00-\x1f]", name):
             raise ValueError(f"{text!r} is not a name; write FILE or FILE#VARIABLE")
         if "://" in path:
             raise ValueError("classic works on local files; for URLs use xdineof fill")
-        return cls(text, Path(path), variable or None, tuple(ranges))
+        return cls(text, Path(path), variable, tuple(ranges))
 
     def selection(self, shape: tuple[int, ...]) -> tuple[slice, ...]:
         """The part to take of an array of this shape, in NumPy's order of dimensions."""

@@ -10,13 +10,14 @@ from typing import Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from xdineof.conventions.references import EOF_KEYWORDS, MAP_SETTINGS, split
 from xdineof.errors import InputError
 from xdineof.settings import MAX_DRIFT, Settings, StrictModel
+from xdineof.storage.locations import URL
 
 MAX_BYTES = 1_000_000
 MAX_LINE_DOTS = 5000
 
-_URL = re.compile(r"(?:\w+::)*[A-Za-z][A-Za-z0-9+.-]+://")
 _BACKSLASHES = "write paths with / or in 'single quotes'"
 _TYPOGRAPHY = r"[\u00a0\u200b\u202f\u2018-\u201e]"
 _MARKS = {
@@ -143,7 +144,7 @@ def _anchored(values: dict[str, Any], folder: str) -> dict[str, Any]:
             raise InputError(f"{key} has an empty path; give a file, a folder or a URL")
         if re.search(r"[\0-\x1f]", text):
             raise InputError(f"{key} has a control character in its path; {_BACKSLASHES}")
-        if _URL.match(text):
+        if URL.match(text):
             return text
         return os.path.normpath(os.path.join(folder, os.path.expanduser(text)))
 
@@ -151,11 +152,11 @@ def _anchored(values: dict[str, Any], folder: str) -> dict[str, Any]:
     for key, value in values.items():
         if key == "inputs":
             result[key] = tuple(place(key, text) for text in value)
-        elif key in ("mask", "validation", "climatology") and "#" in value:
-            path, _, name = value.rpartition("#")
+        elif key in MAP_SETTINGS and split(value)[1] is not None:
+            path, name = split(value)
             result[key] = f"{place(key, path)}#{name}"
         elif key in ("output", "scratch", "summary") or (
-            key == "eofs" and value not in ("dineof", "pairwise")
+            key == "eofs" and value not in EOF_KEYWORDS
         ):
             result[key] = place(key, value)
     return result

@@ -4,15 +4,15 @@ import contextlib
 import logging
 from collections.abc import Sequence
 
+from xdineof.conventions.units import comparable, units_of
 from xdineof.errors import InputError
-from xdineof.output import cf
 from xdineof.reading import Series
-from xdineof.reading.assembly import assemble, unit_spelling
+from xdineof.reading.assembly import assemble
 from xdineof.reading.formats.discovery import discover
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.sources import FileSource
 from xdineof.reading.parts import Describer
-from xdineof.reading.references import file_of
+from xdineof.reading.references import named_sources
 from xdineof.reading.scanning import scan
 from xdineof.settings import Settings, Variable
 from xdineof.storage.retry import retrying
@@ -27,8 +27,7 @@ def open_arrivals(
 ) -> dict[str, Series]:
     """Like `open_series`, but masks are not read, and some variables may have nothing new."""
     options = settings.storage_options
-    named = (text for v in variables for text in (v.mask, v.validation, v.climatology))
-    helpers = {file for text in named if (file := file_of(text, options))}
+    helpers = named_sources(variables, options)
     names = [variable.name for variable in variables]
     groups: dict[tuple[tuple[str, ...], bool], list[Variable]] = {}
     for variable in variables:
@@ -86,7 +85,7 @@ def other_meaning(new: Series, old: Series) -> str | None:
     ]
     if calendars[0] != calendars[1]:
         return f"has {calendars[0]}, where the store has {calendars[1]}"
-    units = [unit_spelling((cf.units_of(series.attrs) or "").lower()) for series in (new, old)]
+    units = [comparable(units_of(series.attrs) or "") for series in (new, old)]
     if all(units) and units[0] != units[1]:
         return f"has the units {new.attrs['units']}, where the store has {old.attrs['units']}"
     levels = [", ".join(f"{level:.5g}" for level in s.grid.levels) for s in (new, old)]

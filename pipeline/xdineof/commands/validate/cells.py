@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from xdineof.conventions import calendars
-from xdineof.conventions.calendars import DAY, GREGORIAN, Date
+from xdineof.conventions.calendars import DAY, GREGORIAN, MONTH_NAMES, Date
 
 MISSING = {
     *("", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "<na>", "nan", "nat"),
@@ -21,7 +21,6 @@ _ANGLE = re.compile(
     r"([nsew])? ?([+-]?)([\d.,]+) ?[°º]?(?: ?(?<![\d.,])([\d.,]+) ?['\u2032]?"
     r"(?: ?(?<![\d.,])([\d.,]+) ?(?:\"|''|\u2033)?)?)? ?([nsew])?"
 )
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 _THREE_PARTS = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)(.*)")
 _DAY, _MONTH = r"(?P<d>\d\d?)(?:st|nd|rd|th|\.)?", r"(?P<m>[a-z]{3})[a-z]*\.?"
@@ -167,7 +166,7 @@ def _iso(cell: str, order: str | None) -> str:
     if order and (match := _THREE_PARTS.match(text)):
         part = dict(zip(order, match.group(1, 3, 4), strict=True)) | {"rest": match[5]}
     elif match := next(filter(None, (form.fullmatch(text) for form in _NAMED)), None):
-        part = match.groupdict() | {"m": str(_MONTHS.split().index(match["m"]) + 1)}
+        part = match.groupdict() | {"m": str(MONTH_NAMES.index(match["m"]) + 1)}
     else:
         return re.sub(r"(:\d\d),(\d)", r"\1.\2", text)
     year = int(part["y"])

@@ -5,18 +5,17 @@ from typing import Any
 
 from xdineof.commands.validate import at_points, csv_points, netcdf_points, on_grid
 from xdineof.commands.validate.request import GEOGRAPHIC, Request, Wanted
+from xdineof.conventions.references import split
 from xdineof.errors import InputError
 from xdineof.output.filled import Filled
 from xdineof.output.result import Result
 from xdineof.reading import open_series
-from xdineof.reading.formats.discovery import discover
+from xdineof.reading.formats.discovery import NETCDF_NAME, discover
 from xdineof.reading.formats.faults import from_storage, storage_errors
 from xdineof.reading.formats.sources import FileSource
 from xdineof.settings import Settings
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
-
-_BINARY_NAME = re.compile(r"\.(nc[34]?|cdf|netcdf|h5|hdf5|he5)(\.gz|\.bz2)?$", re.IGNORECASE)
 
 
 def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
@@ -61,9 +60,10 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
 
 def _split(reference: str, options: dict[str, Any]) -> tuple[str, str | None]:
     """FILE and NAME of FILE#NAME. A local file may have a # in its own name."""
-    path, _, name = reference.rpartition("#")
+    path, name = split(reference)
     whole = Location.parse(reference, options)
-    if not path or "/" in re.sub(r"[(\[].*", "", name) or (whole.is_local and whole.exists()):
+    in_folder = "/" in re.sub(r"[(\[].*", "", name or "")
+    if not path or in_folder or (whole.is_local and whole.exists()):
         return reference, None
     return path, name or None
 
@@ -100,7 +100,7 @@ def _wanted(run: Filled, named: str | None) -> Wanted:
 def _text(source: FileSource) -> bytes | None:
     """The file's bytes, unless it is NetCDF or Zarr."""
     place = source.location
-    if source.is_zarr or _BINARY_NAME.search(place.name):
+    if source.is_zarr or NETCDF_NAME.search(place.name):
         return None
 
     def start(size: int) -> bytes:

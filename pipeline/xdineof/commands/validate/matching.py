@@ -6,12 +6,13 @@ import numpy as np
 
 from xdineof.commands.validate.cells import span_of, tidy
 from xdineof.conventions.calendars import DAY, Date, to_dates
+from xdineof.conventions.longitudes import east_of
+from xdineof.conventions.times import SECOND, nearest
 from xdineof.reading import Grid, TimeAxis
 from xdineof.reading.grid import sphere
 
 EARTH_RADIUS_KM = 6371.0
 STATION_REACH_KM = 1.0
-_SECOND = 1 / 86_400
 
 
 class Timing(NamedTuple):
@@ -65,21 +66,15 @@ def images(time: TimeAxis, days: np.ndarray, slack: np.ndarray, max_gap: float |
         image = (np.searchsorted(months[0], days, "right") - 1).clip(0)
         near = (days >= months[0, image]) & (days < months[1, image])
     else:
-        later = np.searchsorted(ours, days).clip(max=len(ours) - 1)
-        earlier = (later - 1).clip(0)
-        lead = abs(days - ours[earlier]) - abs(ours[later] - days)
-        # Midnight lies midway between two noons, and belongs to the day that it begins.
-        tied = abs(lead) < 1e-3 * _SECOND
-        same_day = np.floor(ours[later]) == np.floor(days)
-        image = np.where(np.where(tied, same_day, lead > 0), later, earlier)
+        image = nearest(days, ours, tie=1e-3 * SECOND, later_on_ties=True)
         distance = abs(days - ours[image])
         if max_gap is None:
             # At the edge of a gap the same rule keeps out the neighbouring day.
-            edge = (distance > step / 2 - 1e-3 * _SECOND) & (step == 1) & bool(time.calendar)
-            near = distance <= step / 2 + 1e-3 * _SECOND
+            edge = (distance > step / 2 - 1e-3 * SECOND) & (step == 1) & bool(time.calendar)
+            near = distance <= step / 2 + 1e-3 * SECOND
             near &= ~edge | (np.floor(ours[image]) == np.floor(days))
         else:
-            near = distance <= max_gap + slack + 1e-3 * _SECOND
+            near = distance <= max_gap + slack + 1e-3 * SECOND
     vague = near & (2 * slack > 1.5 * step) & (max_gap is None)
     between = ~near & (days > ours[0]) & (days < ours[-1])
     refusals = {"outside_period": ~near & ~between, "between_images": between, "vague_time": vague}
@@ -99,7 +94,7 @@ def cells(
         if len(grid.dims) == 2 and grid.latitude.shape[1] == len(grid.longitude) == 1:
             rows, columns = grid.latitude[:, 0], grid.longitude[0]
             row = along(rows, north, np.ptp(columns[:2]))
-            column = along(columns, east, np.ptp(rows[:2]), period=360)
+            column = along(columns, east, np.ptp(rows[:2]), circular=True)
         else:
             row, column = _on_mesh(grid, _vectors(north, east))
         if limit := reach_km or (STATION_REACH_KM if len(grid.dims) == 1 else None):
@@ -111,14 +106,14 @@ def cells(
 
 
 def along(
-    centres: np.ndarray, wanted: np.ndarray, lone_width: float, period: float | None = None
+    centres: np.ndarray, wanted: np.ndarray, lone_width: float, circular: bool = False
 ) -> np.ndarray:
     """Cells meet midway between ascending centres, and the outer ones are as wide outwards."""
     steps = np.diff(centres) if len(centres) > 1 else np.array([lone_width])
     margin = sphere.tolerance(centres)
     first, last = centres[0] - steps[0] / 2 - margin, centres[-1] + steps[-1] / 2 + margin
-    if period:
-        wanted = first + (wanted - first) % period
+    if circular:
+        wanted = first + east_of(wanted, first)
     index = np.searchsorted((centres[1:] + centres[:-1]) / 2, wanted, "right")
     return np.where((wanted >= first) & (wanted <= last), index, -1)
 
@@ -150,12 +145,12 @@ def _on_mesh(grid: Grid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     centres = _centres(grid, *np.indices(grid.shape, sparse=True)).reshape(-1, 3)
     known = np.flatnonzero(np.isfinite(centres[:, 0]))
-    nearest = known[KDTree(centres[known]).query(points)[1]]
-    row, column = np.unravel_index(nearest, grid.shape)
+    closest = known[KDTree(centres[known]).query(points)[1]]
+    row, column = np.unravel_index(closest, grid.shape)
     if len(grid.dims) == 1:
         return row, column
 
-    here, steps, reach = centres[nearest], [], []
+    here, steps, reach = centres[closest], [], []
     for up, right in ((1, 0), (0, 1)):
         sides = []
         for sign in (1, -1):

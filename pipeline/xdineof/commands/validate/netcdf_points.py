@@ -11,6 +11,7 @@ from xdineof.commands.validate.matching import in_calendar
 from xdineof.commands.validate.names import choose
 from xdineof.commands.validate.request import GEOGRAPHIC, MAX_POINTS, InSituPoints, Request, Wanted
 from xdineof.conventions import calendars
+from xdineof.conventions.levels import at_level
 from xdineof.conventions.roles import role_of
 from xdineof.errors import InputError
 from xdineof.reading.formats.faults import BadFile
@@ -162,7 +163,7 @@ def _level(contents: RawDataset, value: RawVariable, dim: str, level: float | No
     if axis is None or axis.dims != (dim,) or not axis.numeric:
         raise BadFile(f"has several values of {value.name} along {dim} at each point", "keep one")
     levels = decoded(axis)
-    found = np.flatnonzero(np.isclose(levels, np.nan if level is None else level, rtol=1e-4))
+    found = np.flatnonzero(at_level(levels, np.nan if level is None else level))
     if len(found) != 1:
         listing = ", ".join(f"{each:g}" for each in levels[:20])
         raise BadFile(f"has {value.name} at the levels {listing}", "choose one with --level")

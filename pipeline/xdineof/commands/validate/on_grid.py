@@ -10,6 +10,7 @@ from xdineof.commands.validate import matching
 from xdineof.commands.validate.at_points import max_gap
 from xdineof.commands.validate.request import Request
 from xdineof.commands.validate.tally import Tally
+from xdineof.conventions.longitudes import wrapped
 from xdineof.cubes.regions import read_at
 from xdineof.errors import InputError
 from xdineof.output.filled import BLOCK_CELLS, Filled
@@ -93,8 +94,8 @@ def _overlap(ours: Grid, theirs: Grid) -> tuple[list[np.ndarray], bool] | None:
         if any(a is None or a.shape[1 - axis] > 1 for a in (mine, other)):
             return None
         mine, other = mine.ravel(), other.ravel()
-        index = matching.along(mine, other, 0, period=360)
-        offsets = abs(sphere.wrapped(mine[index] - other))[index >= 0]
+        index = matching.along(mine, other, 0, circular=True)
+        offsets = abs(wrapped(mine[index] - other))[index >= 0]
         if not len(offsets) or offsets.max() > sphere.tolerance(mine):
             return None
         indices.append(index)

@@ -16,7 +16,7 @@ from xdineof.storage.retry import retrying
 
 MAX_FILES = 1_000_000
 _MAX_DEPTH = 16
-_NETCDF = re.compile(r"\.(nc[34]?|cdf|netcdf|h5|hdf5|he5)(\.gz|\.bz2)?$", re.IGNORECASE)
+NETCDF_NAME = re.compile(r"\.(nc[34]?|cdf|netcdf|h5|hdf5|he5)(\.gz|\.bz2)?$", re.IGNORECASE)
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
 
 
@@ -76,7 +76,7 @@ def _is_folder(location: Location) -> bool:
         if location.is_local:
             os.stat(location.path)
             return os.path.isdir(location.path)
-        if _NETCDF.search(location.name):
+        if NETCDF_NAME.search(location.name):
             return False
         if location.protocol != "http":
             return bool(location.fs.info(location.path)["type"] == "directory")
@@ -138,7 +138,7 @@ def _walk(folder: Location, depth: int, seen: set[str]) -> Iterator[FileSource]:
             continue
         if is_folder:
             yield from _walk(folder / name, depth + 1, seen)
-        elif _NETCDF.search(unquote(name)):
+        elif NETCDF_NAME.search(unquote(name)):
             yield FileSource(folder / name, found=True)
 
 
@@ -160,7 +160,7 @@ def _matches(pattern: Location) -> Iterator[FileSource]:
             }
     folders = {n: flag for n, flag in folders.items() if not any(map(_ignored, n.split("/")))}
     # `data/*` also matches checksums and notes, unless no file has a telling extension.
-    selective = any(flag or _NETCDF.search(name) for name, flag in folders.items())
+    selective = any(flag or NETCDF_NAME.search(name) for name, flag in folders.items())
     seen: set[str] = set()
     walked = "\0"
     for name, is_folder in sorted(folders.items(), key=lambda item: item[0].split("/")):
@@ -169,5 +169,5 @@ def _matches(pattern: Location) -> Iterator[FileSource]:
         if is_folder:
             walked = name + "/"
             yield from _walk(base / name, 0, seen)
-        elif _NETCDF.search(name) or not selective:
+        elif NETCDF_NAME.search(name) or not selective:
             yield FileSource(base / name, found=True)

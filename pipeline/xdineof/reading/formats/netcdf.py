@@ -16,6 +16,7 @@ from xdineof.reading.formats.faults import BadFile, StorageFault
 from xdineof.reading.formats.netcdf3 import read_classic
 from xdineof.reading.formats.ranges import LocalFile, RemoteFile
 from xdineof.reading.formats.raw import RawDataset, RawVariable
+from xdineof.reading.xarray_internals import netcdf_lock
 from xdineof.storage.locations import Location
 
 MAX_UNZIPPED = 2**30
@@ -94,10 +95,7 @@ def _with_netcdf4(
 ) -> Iterator[RawDataset]:
     import netCDF4
 
-    # The C libraries are not thread-safe, and xarray may be using them in this process too.
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-    with NETCDF4_PYTHON_LOCK:
+    with netcdf_lock():
         try:
             dataset = netCDF4.Dataset(path, memory=memory)
         except OSError as error:

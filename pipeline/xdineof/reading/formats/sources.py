@@ -50,10 +50,19 @@ class InMemory:
     """A user's dataset."""
 
     dataset: xr.Dataset
+    label: str = "the data"
     found = False
 
+    @classmethod
+    def of(cls, data: xr.Dataset, label: str = "the data") -> "InMemory":
+        if unnamed := [name for name in (*data.variables, *data.dims) if not isinstance(name, str)]:
+            raise InputError(f"the name {unnamed[0]!r} is not a text; rename it")
+        # A stacked dimension is a table of stations, and its levels are their coordinates.
+        stacked = [dim for dim in data.dims if dim in data.xindexes and data.xindexes.is_multi(dim)]
+        return cls(data.reset_index(stacked) if stacked else data, label)
+
     def __str__(self) -> str:
-        return "the data"
+        return self.label
 
     def open(self, only: Sequence[str] | None = None) -> AbstractContextManager[RawDataset]:
         variables = {str(name): variable for name, variable in self.dataset.variables.items()}

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from xdineof.conventions.longitudes import ROUNDING, east_of, wrapped
 from xdineof.reading.grid import sphere
 from xdineof.reading.grid.grid import Grid, Subgrid, label_tolerance
 
@@ -23,14 +24,14 @@ def locate(wanted: Grid, within: Grid) -> tuple[tuple[str, ...], Subgrid] | None
     return within.dims, Subgrid(within.shape, within.rows[cells[0]], within.columns[cells[1]])
 
 
-def nearest(
-    wanted: np.ndarray, among: np.ndarray, tolerance: float, period: float | None = None
+def _indices(
+    wanted: np.ndarray, among: np.ndarray, tolerance: float, circular: bool = False
 ) -> np.ndarray | None:
     """The index in `among` of each wanted value, unless one is not there."""
     wanted, among = wanted.astype(float), among.astype(float)
-    if period:
+    if circular:
         start = wanted.min() - 2 * tolerance
-        wanted, among = (wanted - start) % period, (among - start) % period
+        wanted, among = east_of(wanted, start), east_of(among, start)
     order = np.argsort(among, kind="stable")
     found = order[np.searchsorted(among[order], wanted - tolerance).clip(max=len(among) - 1)]
     return found if (np.abs(among[found] - wanted) <= tolerance).all() else None
@@ -52,7 +53,7 @@ def _by_labels(wanted: Grid, within: Grid) -> Cells | None:
             if not set(ours.astype(str)) <= set(index):
                 return None
             found.append(np.array([index[label] for label in ours.astype(str)]))
-        elif (indices := nearest(ours, theirs, label_tolerance(ours))) is not None:
+        elif (indices := _indices(ours, theirs, label_tolerance(ours))) is not None:
             found.append(indices)
         else:
             return None
@@ -79,14 +80,14 @@ def _by_position(wanted: Grid, within: Grid) -> Cells | None:
     if len(wanted.dims) == 1:
         return _stations(north[0], east[0], all_north[0], all_east[0])
     if north.shape[1] == all_north.shape[1] == 1 and len(east) == len(all_east) == 1:
-        rows = nearest(north[:, 0], all_north[:, 0], sphere.tolerance(north))
-        columns = nearest(east[0], all_east[0], sphere.tolerance(east), period=360)
+        rows = _indices(north[:, 0], all_north[:, 0], sphere.tolerance(north))
+        columns = _indices(east[0], all_east[0], sphere.tolerance(east), circular=True)
         return None if rows is None or columns is None else (rows, columns)
 
     north, east = (np.broadcast_to(a, wanted.shape) for a in (north, east))
     all_north, all_east = (np.broadcast_to(a, within.shape) for a in (all_north, all_east))
     anchor = np.unravel_index(np.argmax(np.isfinite(north + east)), north.shape)
-    distance = np.abs(all_north - north[anchor]) + np.abs(sphere.wrapped(all_east - east[anchor]))
+    distance = np.abs(all_north - north[anchor]) + np.abs(wrapped(all_east - east[anchor]))
     row, column = np.unravel_index(np.argmin(np.nan_to_num(distance, nan=np.inf)), distance.shape)
     for up, along in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
         rows = row + up * (np.arange(wanted.shape[0]) - anchor[0])
@@ -104,11 +105,11 @@ def _stations(
     north: np.ndarray, east: np.ndarray, all_north: np.ndarray, all_east: np.ndarray
 ) -> Cells | None:
     order = np.argsort(all_north, kind="stable")
-    bounds = np.searchsorted(all_north[order], [north - sphere.ROUNDING, north + sphere.ROUNDING])
+    bounds = np.searchsorted(all_north[order], [north - ROUNDING, north + ROUNDING])
     columns = []
     for longitude, first, last in zip(east, *bounds, strict=True):
         near = order[first:last]
-        near = near[np.abs(sphere.wrapped(all_east[near] - longitude)) <= sphere.ROUNDING]
+        near = near[np.abs(wrapped(all_east[near] - longitude)) <= ROUNDING]
         if len(near) != 1:
             return None
         columns.append(near[0])

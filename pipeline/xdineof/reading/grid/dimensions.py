@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xdineof.conventions.levels import at_level
 from xdineof.conventions.roles import Role, role_of
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.raw import RawDataset, RawVariable
@@ -13,8 +14,6 @@ from xdineof.reading.values.decoding import decoded
 MAX_AXIS = 10_000_000
 MAX_IMAGE = 2**31
 MAX_COORDINATE = 200_000_000
-LEVEL_ROUNDING = 1e-5
-"""Six digits, as messages show levels, must be enough to choose one."""
 
 
 @dataclass(frozen=True)
@@ -152,7 +151,7 @@ def _level(contents: RawDataset, field: RawVariable, dim: str, level: float | No
     shown = [f"{value:g}" for value in values[:60]] + ["..."] * (size > 60)
     if level is not None:
         distance = np.nan_to_num(np.abs(values.astype(float) - level), nan=np.inf)
-        if distance.min() <= LEVEL_ROUNDING * abs(level):
+        if at_level(values, level).any():
             return int(distance.argmin())
     fault = f"has {size} levels" if level is None else f"has no level {level:g}"
     raise BadFile(

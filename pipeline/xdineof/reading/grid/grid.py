@@ -10,13 +10,9 @@ import xarray as xr
 
 from xdineof.conventions.attributes import text_of
 from xdineof.conventions.roles import role_of
+from xdineof.conventions.units import KM_PER_UNIT
 from xdineof.errors import InputError
 from xdineof.reading.grid import sphere
-
-_KM_PER_UNIT = {
-    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1e-3),
-    **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), 1.0),
-}
 
 
 class Subgrid(NamedTuple):
@@ -203,7 +199,7 @@ def _km(coords: xr.Dataset, dim: str, order: np.ndarray) -> np.ndarray | None:
     labels = _labels(coords, dim)
     if labels is None or labels.dtype.kind == "U":
         return None
-    factor = _KM_PER_UNIT.get(text_of(coords.variables[dim].attrs, "units"))
+    factor = KM_PER_UNIT.get(text_of(coords.variables[dim].attrs, "units"))
     return None if factor is None else labels[order].astype(float) * factor
 
 

@@ -2,15 +2,8 @@
 
 import numpy as np
 
+from xdineof.conventions.longitudes import ROUNDING, east_of, wrapped
 from xdineof.errors import InputError
-
-ROUNDING = 1e-4
-"""A few float32 steps at 360 degrees."""
-
-
-def wrapped(longitude: np.ndarray) -> np.ndarray:
-    """From -180 up to 180. Values already there are kept bit for bit."""
-    return longitude - 360 * np.floor((longitude + 180 + ROUNDING) / 360)
 
 
 def continuous(longitude: np.ndarray) -> np.ndarray:
@@ -89,7 +82,7 @@ def within(
     width = east - west if east >= west else (east - west) % 360
     up, along = tolerance(latitude), tolerance(longitude)
     between = (latitude >= south - up) & (latitude <= north + up)
-    return between & ((longitude - west + along) % 360 <= width + 2 * along)
+    return between & (east_of(longitude, west - along) <= width + 2 * along)
 
 
 def widths(centres: np.ndarray) -> np.ndarray:
