@@ -1,6 +1,7 @@
 """The one settings model behind the command line, recipes and Python."""
 
 import difflib
+import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
@@ -41,7 +42,11 @@ def _duration(text: str) -> str:
 
 
 def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str | int | float) else value
+    return [value] if isinstance(value, str | int | float | os.PathLike) else value
+
+
+def _spelt(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _dated(value: Any) -> Any:
@@ -51,6 +56,7 @@ def _dated(value: Any) -> Any:
 
 Duration = Annotated[str, AfterValidator(_duration)]
 Date = Annotated[str, BeforeValidator(_dated)]
+Place = Annotated[str, BeforeValidator(_spelt)]
 
 ARRAY = "<DataArray>"
 """What a store records of a setting that was given as an array."""
@@ -81,6 +87,7 @@ def text_or_array(value: Any, as_text: Callable[[Any], str] = str) -> str:
     xarray = sys.modules.get("xarray")
     if xarray and isinstance(value, xarray.DataArray):
         return GivenArray.of(value)
+    value = _spelt(value)
     if not isinstance(value, str | bytes):
         raise InputError(f"give FILE#VAR or an xarray DataArray, not {type(value).__name__}")
     return value if isinstance(value, GivenArray) else as_text(value)
@@ -182,7 +189,7 @@ class Variable(Reading):
 
     name: str
     """Its name in the input and in the output."""
-    inputs: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    inputs: Annotated[tuple[Place, ...], BeforeValidator(_listed)] = ()
     """Its own files, folders, globs or URLs."""
     lags: Annotated[tuple[int | Duration, ...], BeforeValidator(_listed)] = Field(
         default=(0,), min_length=1, max_length=32
@@ -201,11 +208,11 @@ class Execution(StrictModel):
     """Join the Dask scheduler at this address."""
     memory_limit: str | None = None
     """Memory per worker, such as 4GB. On threads, for the whole process."""
-    scratch: str | None = None
+    scratch: Place | None = None
     """A folder or URL for staged data, removed afterwards. Default: beside the output."""
     storage_options: dict[str, Any] = Field(default={}, repr=False)
     """Options for fsspec, as JSON on the command line. Never recorded."""
-    summary: str | None = None
+    summary: Place | None = None
     """Write a JSON summary of the run, with stage timings, to this file or URL."""
     quiet: bool = False
     """Print only warnings and errors."""
@@ -244,7 +251,7 @@ class Settings(Execution, Reading):
     """Images and pixels with a smaller observed share stay out of the EOF fit."""
     seed: int = Field(default=0, ge=0, lt=2**32)
     """The seed of every random choice."""
-    eofs: str = "dineof"
+    eofs: Place = "dineof"
     """For projection, oi, kalman and smoother: dineof, pairwise, or the store of another run."""
     eof_period: tuple[Date, Date] | None = None
     """Fit the EOFs on this well-observed period only: START END, as ISO dates."""
