@@ -16,6 +16,12 @@ os.environ.update(
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+@pytest.fixture
+def store(tmp_path):
+    """Where a test's output goes. Nothing is there yet."""
+    return tmp_path / "out.zarr"
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The public reference data, which is kept outside the repository."""

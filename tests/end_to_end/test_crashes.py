@@ -38,11 +38,6 @@ def checkpoints(store):
     return {name: kept for name, kept in found.items() if not name.endswith(".partial")}
 
 
-@pytest.fixture
-def store(tmp_path):
-    return tmp_path / "out.zarr"
-
-
 def test_a_fill_killed_in_every_stage_resumes(store, tmp_path):
     source = save(sea(), tmp_path / "in.nc")
     assert command("fill", source, "-o", tmp_path / "calm.zarr", *QUICK) == 0

@@ -60,13 +60,28 @@ def test_a_complete_field_gives_its_dense_svd(sea):
     )
 
 
-def test_errors_are_honest_and_both_inflations_are_recorded(sea):
-    result = xdineof.fill(sea.sst, method="dineof")
-    assert 0.7 < gap_z(result, sea) < 1.3
-    assert (
-        choices(result)["inflation_for_errors"] >= 1
-        and choices(result)["inflation_for_analysis"] >= 1
-    )
+def test_errors_are_honest(sea):
+    assert 0.7 < gap_z(xdineof.fill(sea.sst, method="dineof"), sea) < 1.3
+
+
+@pytest.mark.parametrize("side", [1, 4])
+def test_the_inflations_count_the_pixels_that_share_their_noise(side, tmp_path):
+    rng = np.random.default_rng(0)
+
+    def in_squares(values, side):
+        return values.repeat(side, axis=1).repeat(side, axis=2)
+
+    y, x = np.indices((16, 16))
+    signal = np.tensordot(rng.standard_normal((200, 2)), [np.cos(y / 3), np.sin(x / 2)], 1)
+    noise = in_squares(rng.standard_normal((200, 16 // side, 16 // side)), side)
+    seen = xr.DataArray(signal + noise, dims=("time", "y", "x"), name="v")
+    points = xr.zeros_like(seen, "i1")
+    points[::3] = in_squares(rng.random((67, 4, 4)) < 0.7, 4)
+    points.to_netcdf(tmp_path / "points.nc")
+    found = choices(xdineof.fill(seen, modes=2, validation=f"{tmp_path}/points.nc#v", **PLAIN))
+    assert side**2 / 3 < found["inflation_for_analysis"] < 3 * side**2
+    # DINEOF misses by more than the OI does, so its errors need more inflation.
+    assert side**2 <= found["inflation_for_errors"] < 1.5 * side**3
 
 
 def test_more_images_than_pixels():

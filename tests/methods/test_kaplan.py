@@ -66,7 +66,28 @@ def test_sources_of_eofs(sea, options):
         {"sst": sea.sst.mean("time").broadcast_like(sea.sst)}, sea
     )
     assert 0.6 < gap_z(result, sea) < 1.5
-    assert choices(result)["beta"] == options.get("beta", pytest.approx(0, abs=0.1))
+    if "beta" in options:
+        assert choices(result)["beta"] == options["beta"]
+
+
+def test_beta_is_the_share_by_which_the_first_eigenvalue_is_too_large(tmp_path):
+    rng = np.random.default_rng(0)
+    pattern = rng.standard_normal((10, 12))
+    grid = {"lat": np.arange(10.0), "lon": np.arange(12.0)}
+
+    def record(share):
+        """Of variance one, with this share in the pattern and the rest in noise."""
+        values = np.sqrt(share) * rng.choice([-1, 1], (100, 1, 1)) * pattern
+        values += np.sqrt(1 - share) * rng.standard_normal(values.shape)
+        values[rng.random(values.shape) < 0.3] = np.nan
+        return xr.DataArray(values, {"time": xr.date_range("2020", periods=100), **grid}, name="v")
+
+    source, store = save(record(0.8).to_dataset(), tmp_path / "in.nc"), tmp_path / "eofs.zarr"
+    flags = ["--method", "dineof", "--modes", "1", "--filter-alpha", "0"]
+    assert command("fill", source, "-o", store, *flags) == 0
+    for beta in (0, 0.2, 0.4):
+        result = xdineof.fill(record(0.8 * (1 - beta)), method="oi", modes=1, eofs=str(store))
+        assert choices(result)["beta"] == pytest.approx(beta, abs=0.04)
 
 
 def test_eofs_from_another_run(sea, tmp_path):

@@ -52,15 +52,15 @@ def test_each_scale_converges_to_the_dense_optimal_solution(case):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_ranking_of_table_c3(case):
+def test_without_iterating_it_is_near_optimal_where_the_sums_of_table_c3_are_not(case):
     run = Experiment(case)
     k1, k2, d = run.first, run.second, run.data
+    large, small = combine(k1, k2, d, 0)
+    combined = run.error(large + small)
     s00, s11 = run.error(k1(d) + k2(d)), run.error(k1(d - k2(d)) + k2(d - k1(d)))
-    s01, s10 = run.error(k1(d) + k2(d - k1(d))), run.error(k1(d - k2(d)) + k2(d))
-    assert max(s01, s10) < min(s00, s11)
-    assert s01 < 1.01 * s10
-    if case == 4:
-        assert s01 < s10 < s00 < s11
+    assert 1 < combined < min(1.25, s00 / 2, s11 / 2)
+    if case != 1:  # With gaps, correcting the large scales for the small ones pays as well.
+        assert combined < run.error(k1(d) + k2(d - k1(d)))
 
 
 @pytest.mark.parametrize("case", CASES)

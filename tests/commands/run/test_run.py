@@ -21,11 +21,6 @@ from archives import (
 
 
 @pytest.fixture
-def store(tmp_path):
-    return tmp_path / "out.zarr"
-
-
-@pytest.fixture
 def recipe(tmp_path):
     def recipe(keys=""):
         path = tmp_path / "recipe.toml"

@@ -24,11 +24,6 @@ from xdineof.simulation import cloudy_sea
 
 
 @pytest.fixture
-def store(tmp_path):
-    return tmp_path / "out.zarr"
-
-
-@pytest.fixture
 def fill(tmp_path, store):
     def fill(data, *flags):
         assert command("fill", save(data, tmp_path / "first.nc"), "-o", store, *QUICK, *flags) == 0

@@ -86,19 +86,33 @@ def test_the_fill_is_that_of_a_dense_dineof(use_gram, shape, strength):
     np.testing.assert_allclose(product(state), expected, atol=5e-3)
 
 
-def test_validation_error_and_noise_variance():
+def test_the_validation_error_is_that_of_a_dense_dineof_that_never_saw_the_points():
     rng = np.random.default_rng(2)
     values = matrix(rng, 100, 20)
     held = rng.random(values.shape) < 0.1
     rules, zero = iteration(values, False, held=held)
-    state = rules.converge(zero, 2)
-    fit = product(state)
-    assert rules.validation_rmse(state) == pytest.approx(
-        np.sqrt(np.mean((fit - values)[held] ** 2)), rel=1e-4
+    fit = dense_dineof(np.where(held, np.nan, values), 2, np.eye(20))
+    assert rules.validation_rmse(rules.converge(rules.converge(zero, 1), 2)) == pytest.approx(
+        np.sqrt(np.mean((fit - values)[held] ** 2)), rel=1e-3
     )
-    assert rules.noise_variance(state) == pytest.approx(
-        np.mean((values**2 - fit**2)[~held]), rel=1e-3
+
+
+def test_the_noise_variance_of_a_complete_matrix_is_that_of_the_dropped_modes():
+    values = matrix(np.random.default_rng(2), 100, 20)
+    rules, zero = iteration(values, False)
+    dropped = np.linalg.svd(values.astype(float), compute_uv=False)[2:]
+    assert rules.noise_variance(rules.converge(zero, 2)) == pytest.approx(
+        np.sum(dropped**2) / values.size, rel=1e-3
     )
+
+
+@pytest.mark.parametrize("missing", [0.2, 0.5])
+def test_a_planted_noise_variance_is_found_whatever_is_missing(missing):
+    rng = np.random.default_rng(3)
+    values = matrix(rng, 300, 150, rank=2) + 0.3 * rng.standard_normal((300, 150), "f4")
+    values[rng.random(values.shape) < missing] = np.nan
+    rules, zero = iteration(values, False, tolerance=1e-5)
+    assert rules.noise_variance(rules.converge(zero, 2)) == pytest.approx(0.09, rel=0.07)
 
 
 def test_cost_prefers_the_gram_matrix_only_for_short_records():
