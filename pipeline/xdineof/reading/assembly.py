@@ -46,7 +46,7 @@ def assemble(parts: Sequence[Part], settings: Variable) -> Series:
     cube = partial(
         Cube,
         [part.source for part in parts],
-        placements(parts, lambda own: (grids[own].dims, grids[own].window)),
+        placements(parts, lambda own: (grids[own].dims, grids[own].subgrid)),
         images,
         dtype=dtype,
         skip_bad_files=settings.skip_bad_files,
@@ -82,11 +82,11 @@ def placements(
     for part in parts:
         key = part.derivation, part.time_dim, part.fixed, part.grid
         if key not in shared:
-            dims, window = locate(part.grid)
-            sizes = dict(zip(dims, window.shape[-len(dims) :], strict=True))
+            dims, subgrid = locate(part.grid)
+            sizes = dict(zip(dims, subgrid.shape[-len(dims) :], strict=True))
             names = part.time_dim, dims[0] if len(dims) == 2 else None, dims[-1]
             shared[key] = Placement(
-                part.derivation, names, part.fixed, window.rows, window.columns, sizes
+                part.derivation, names, part.fixed, subgrid.rows, subgrid.columns, sizes
             )
         result.append(shared[key])
     return result

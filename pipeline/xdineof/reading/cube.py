@@ -113,14 +113,14 @@ class Cube:
         wanted = list(zip(at.dims, indices, strict=True))
         names = at.derivation.names(self.quantity)
         try:
-            with source.open(names) as contents:
-                fields = contents.fields
-                sizes = fields[names[0]].sizes if set(names) <= set(fields) else {}
+            with source.open(names) as dataset:
+                variables = dataset.variables
+                sizes = variables[names[0]].sizes if set(names) <= set(variables) else {}
                 moved = any(sizes.get(dim) != size for dim, size in at.sizes.items())
                 if moved or images.max() >= sizes.get(str(at.dims[0]), 1):
                     raise InputError(f"{source} has changed since the run began; run it again")
-                decoders = at.derivation.decoders(fields, self.quantity)
-                raw = [gather(fields[name], wanted, dict(at.fixed)) for name in names]
+                decoders = at.derivation.decoders(variables, self.quantity)
+                raw = [gather(variables[name], wanted, dict(at.fixed)) for name in names]
         except BadFile as fault:
             if not self.skip_bad_files:
                 raise InputError(

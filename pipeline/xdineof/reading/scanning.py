@@ -27,7 +27,7 @@ def choose_variable(sources: Sequence[Source], helpers: Collection[str]) -> str:
     sources = [source for source in sources if str(source) not in helpers] or sources
     step = -(-len(sources) // _SAMPLED_SOURCES)
     for sample in (sources[::step], sources):
-        found, faults = _visit(sample, lambda _, contents: tuple(sorted(candidates(contents))))
+        found, faults = _visit(sample, lambda _, dataset: tuple(sorted(candidates(dataset))))
         if found := [names for names in found if names]:
             break
     else:
@@ -58,14 +58,14 @@ def scan(
     available: set[str] = set()
     present: set[str] = set()
 
-    def describe(source: Source, contents: RawDataset) -> list[Part]:
-        here = [describer for describer in describers if describer.name in contents.fields]
+    def describe(source: Source, dataset: RawDataset) -> list[Part]:
+        here = [describer for describer in describers if describer.name in dataset.variables]
         present.update(describer.name for describer in here)
         if len(present) < len(wanted):
-            available.update(field.name for field in gridded(contents))
-        if not here and str(source) not in helpers and not set(others) & set(contents.fields):
+            available.update(variable.name for variable in gridded(dataset))
+        if not here and str(source) not in helpers and not set(others) & set(dataset.variables):
             raise BadFile(f"has no variable {' or '.join(map(repr, wanted))}")
-        return [describer(source, contents) for describer in here]
+        return [describer(source, dataset) for describer in here]
 
     found, faults = _visit(sources, describe)
     parts = [[p for group in found for p in group if p.derivation.name == name] for name in wanted]
@@ -104,10 +104,10 @@ def _visit(
 ) -> tuple[list[Result], list[Fault]]:
     def look_once(source: Source) -> Result | BadFile | None:
         try:
-            with source.open() as contents:
-                if source.found and "xdineof_version" in contents.attrs:
+            with source.open() as dataset:
+                if source.found and "xdineof_version" in dataset.attrs:
                     return None
-                return look(source, contents)
+                return look(source, dataset)
         except BadFile as fault:
             # A fresh one, since the traceback would keep the file's contents alive.
             return BadFile(str(fault), fault.remedy)

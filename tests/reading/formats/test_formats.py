@@ -166,7 +166,7 @@ def test_classic_mask_and_validation_points(shared_data):
     points = whole(series, open_like(f"{folder}/validation.nc#validation", series, {})) > 0
     assert points.sum() == 3586 and np.isfinite(whole(series)[points]).all()
     part = read(folder / "alboran.nc", start="2017-05-16", bbox=(-4, 35.5, -2, 36.5))
-    _, rows, columns = part.grid.window
+    _, rows, columns = part.grid.subgrid
     like = whole(part, open_like(f"{folder}/validation.nc#validation", part, {}))
     assert_array_equal(like > 0, points[2:][:, rows][:, :, columns])
 

@@ -51,8 +51,8 @@ def read(
     """At most `most` values: unpacked and NaN where missing, or else just as they are stored."""
     reader = _from_netcdf if reference.variable else _from_gher
     try:
-        field, values = reader(reference, min(most, MAX_CELLS))
-        return Array(Decoder.of(field, missing)(values) if decode else values, field.dims)
+        variable, values = reader(reference, min(most, MAX_CELLS))
+        return Array(Decoder.of(variable, missing)(values) if decode else values, variable.dims)
     except BadFile as fault:
         remedy = fault.remedy or "restore it, or correct the init file"
         raise InputError(f"{reference.path} {fault}; {remedy}") from None
@@ -75,15 +75,15 @@ def _admit(reference: Reference, shape: tuple[int, ...], most: int) -> None:
 
 def _from_netcdf(reference: Reference, most: int) -> tuple[RawVariable, np.ndarray]:
     reference.path.open("rb").close()
-    with netcdf_source(reference.path).open() as contents:
-        if (field := contents.fields.get(str(reference.variable))) is None:
-            names = ", ".join(list(contents.fields)[:30])
+    with netcdf_source(reference.path).open() as dataset:
+        if (variable := dataset.variables.get(str(reference.variable))) is None:
+            names = ", ".join(list(dataset.variables)[:30])
             raise BadFile(f"has no variable {reference.variable}", f"choose from {names}")
-        if not field.numeric:
-            raise BadFile(f"has no numbers in {field.name}")
-        part = reference.selection(field.shape)
+        if not variable.numeric:
+            raise BadFile(f"has no numbers in {variable.name}")
+        part = reference.selection(variable.shape)
         _admit(reference, tuple(each.stop - each.start for each in part), most)
-        return replace(field, attrs=dict(field.attrs)), np.atleast_1d(field.read(part))
+        return replace(variable, attrs=dict(variable.attrs)), np.atleast_1d(variable.read(part))
 
 
 def _from_gher(reference: Reference, most: int) -> tuple[RawVariable, np.ndarray]:

@@ -51,9 +51,9 @@ def open_arrivals(
 
 def _present(sources: Sequence[FileSource], wanted: set[str]) -> set[str]:
     def names(source: FileSource) -> set[str]:
-        with contextlib.suppress(BadFile), source.open() as contents:
-            if not (source.found and "xdineof_version" in contents.attrs):
-                return wanted & set(contents.fields)
+        with contextlib.suppress(BadFile), source.open() as dataset:
+            if not (source.found and "xdineof_version" in dataset.attrs):
+                return wanted & set(dataset.variables)
         return set()
 
     present: set[str] = set()

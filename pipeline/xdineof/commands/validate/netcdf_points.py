@@ -31,15 +31,15 @@ class _PointVariables:
 def survey(source: FileSource, wanted: Wanted) -> tuple[str, bool]:
     """The variable to compare with, and whether it is at points rather than on a grid."""
     try:
-        with source.open() as contents:
-            names = [field.name for field in gridded(contents)]
+        with source.open() as dataset:
+            names = [variable.name for variable in gridded(dataset)]
             name = wanted.named or wanted.variable
             if name not in names:
                 if not wanted.named:
-                    likely = [n for n in candidates(contents) if not _is_index(contents.fields[n])]
+                    likely = [n for n in candidates(dataset) if not _is_index(dataset.variables[n])]
                     names = likely or names
                 name = names[choose(names, wanted, source)]
-            return name, _layout(contents, name, wanted) is not None
+            return name, _layout(dataset, name, wanted) is not None
     except BadFile as fault:
         raise InputError(f"{source} {fault}; replace it") from None
 
@@ -51,8 +51,8 @@ def read_points(
     room = MAX_POINTS
     for source in sources:
         try:
-            with source.open() as contents:
-                layout = _layout(contents, name, wanted) if name in contents.fields else None
+            with source.open() as dataset:
+                layout = _layout(dataset, name, wanted) if name in dataset.variables else None
                 if layout is None:
                     raise BadFile(f"has no points of {name!r}", "leave it out")
                 if (
@@ -60,7 +60,7 @@ def read_points(
                     > room
                 ):
                     raise InputError(f"the reference has over {MAX_POINTS:,} points; select some")
-                parts.append(_read(contents, layout, wanted, request))
+                parts.append(_read(dataset, layout, wanted, request))
                 room -= len(parts[-1].values)
                 if parts[-1].units != parts[0].units:
                     raise BadFile(f"has {name} in other units than {sources[0]}", "convert it")
@@ -77,62 +77,60 @@ def read_points(
     )
 
 
-def _is_index(field: RawVariable) -> bool:
-    return "sample_dimension" in field.attrs or "instance_dimension" in field.attrs
+def _is_index(variable: RawVariable) -> bool:
+    return "sample_dimension" in variable.attrs or "instance_dimension" in variable.attrs
 
 
-def _ragged(contents: RawDataset, value: RawVariable) -> dict[str, RawVariable]:
+def _ragged(dataset: RawDataset, value: RawVariable) -> dict[str, RawVariable]:
     """For each dimension of stations or tracks, the variable that ties the samples to it."""
     found = {}
-    for field in contents.fields.values():
-        if field.dims and set(field.listed("sample_dimension")) & set(value.dims):
-            found[field.dims[0]] = field
-        elif field.dims == value.dims and field.listed("instance_dimension"):
-            found[field.listed("instance_dimension")[0]] = field
+    for variable in dataset.variables.values():
+        if variable.dims and set(variable.listed("sample_dimension")) & set(value.dims):
+            found[variable.dims[0]] = variable
+        elif variable.dims == value.dims and variable.listed("instance_dimension"):
+            found[variable.listed("instance_dimension")[0]] = variable
     return found
 
 
-def _layout(contents: RawDataset, name: str, wanted: Wanted) -> _PointVariables | None:
-    value = contents.fields[name]
-    reach = {*value.dims, *_ragged(contents, value)}
+def _layout(dataset: RawDataset, name: str, wanted: Wanted) -> _PointVariables | None:
+    value = dataset.variables[name]
+    reach = {*value.dims, *_ragged(dataset, value)}
     listed = {*value.listed("coordinates"), *value.dims}
 
     def find(role: str) -> RawVariable | None:
         by_role = role == "time" or wanted.axes == GEOGRAPHIC
         found = [
-            field
-            for field in contents.fields.values()
-            if (role_of(field.name, field.attrs) if by_role else field.name) == role
-            and all(dim in reach or field.sizes[dim] == 1 for dim in field.axes)
+            variable
+            for variable in dataset.variables.values()
+            if (role_of(variable.name, variable.attrs) if by_role else variable.name) == role
+            and all(dim in reach or variable.sizes[dim] == 1 for dim in variable.axes)
         ]
         return max(found, key=lambda f: (f.name in listed, prod(f.shape)), default=None)
 
     time = find("time")
-    positions = [field for axis in wanted.axes if (field := find(axis))]
+    positions = [variable for axis in wanted.axes if (variable := find(axis))]
     if time is None or len(positions) < len(wanted.axes):
         return None
-    spanned = {dim for field in positions for dim in field.axes if field.sizes[dim] > 1}
+    spanned = {dim for variable in positions for dim in variable.axes if variable.sizes[dim] > 1}
     on_grid = len(spanned) > 1 and not spanned & set(time.axes)
     return None if on_grid else _PointVariables(value, positions, time)
 
 
 def _read(
-    contents: RawDataset, layout: _PointVariables, wanted: Wanted, request: Request
+    dataset: RawDataset, layout: _PointVariables, wanted: Wanted, request: Request
 ) -> InSituPoints:
-    value, ragged = layout.value, _ragged(contents, layout.value)
-    described = {dim for field in (layout.time, *layout.positions) for dim in field.axes}
+    value, ragged = layout.value, _ragged(dataset, layout.value)
+    described = {dim for variable in (layout.time, *layout.positions) for dim in variable.axes}
     if described & set(ragged):
         described |= set(value.dims[:1])
     key = tuple(
-        slice(None)
-        if dim in described or size == 1
-        else _level(contents, value, dim, request.level)
+        slice(None) if dim in described or size == 1 else _level(dataset, value, dim, request.level)
         for dim, size in value.sizes.items()
     )
 
-    def spread(field: RawVariable, values: np.ndarray) -> np.ndarray:
+    def spread(variable: RawVariable, values: np.ndarray) -> np.ndarray:
         """One of a variable's values for each point."""
-        dims = list(field.axes)
+        dims = list(variable.axes)
         if len(dims) == 1 and (tie := ragged.get(dims[0])):
             index = decoded(tie).astype(np.int64)
             if "sample_dimension" in tie.attrs:
@@ -152,14 +150,14 @@ def _read(
         value.name,
         str(value.attrs.get("units", "")),
         values[key].ravel().astype(float),
-        [spread(field, decoded(field)) for field in layout.positions],
+        [spread(variable, decoded(variable)) for variable in layout.positions],
         days,
         slack,
     )
 
 
-def _level(contents: RawDataset, value: RawVariable, dim: str, level: float | None) -> slice:
-    axis = contents.fields.get(dim)
+def _level(dataset: RawDataset, value: RawVariable, dim: str, level: float | None) -> slice:
+    axis = dataset.variables.get(dim)
     if axis is None or axis.dims != (dim,) or not axis.numeric:
         raise BadFile(f"has several values of {value.name} along {dim} at each point", "keep one")
     levels = decoded(axis)

@@ -9,15 +9,15 @@ from xdineof.reading.formats.raw import RawVariable
 
 
 def gather(
-    field: RawVariable, wanted: Sequence[tuple[str | None, np.ndarray]], fixed: Mapping[str, int]
+    variable: RawVariable, wanted: Sequence[tuple[str | None, np.ndarray]], fixed: Mapping[str, int]
 ) -> Any:
     """The values at these indices of time, rows and columns, as a 3-D array.
 
-    The result has length one along a dimension that the field lacks.
+    The result has length one along a dimension that the variable lacks.
     """
     indices = dict(wanted)
     spans, orders = [], []
-    for dim, size in field.sizes.items():
+    for dim, size in variable.sizes.items():
         if dim in indices:
             # Skipping a few columns is cheaper than another read; skipping images is not.
             runs, order = _runs(indices[dim], 1 if dim == wanted[0][0] else max(16, size // 16))
@@ -29,15 +29,15 @@ def gather(
 
     def read(key: tuple[slice, ...]) -> Any:
         if len(key) == len(spans):
-            return field.read(key)
+            return variable.read(key)
         pieces = [read((*key, run)) for run in spans[len(key)]]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=len(key))
 
     values = read(())
     for axis, order in enumerate(orders):
         values = values[(*[slice(None)] * axis, order)]
-    values = values[tuple(slice(None) if dim in indices else 0 for dim in field.dims)]
-    kept = [dim for dim in field.dims if dim in indices]
+    values = values[tuple(slice(None) if dim in indices else 0 for dim in variable.dims)]
+    kept = [dim for dim in variable.dims if dim in indices]
     values = values.transpose([kept.index(dim) for dim, _ in wanted if dim in kept])
     return values[tuple(slice(None) if dim in kept else None for dim, _ in wanted)]
 

@@ -106,13 +106,13 @@ def _with_netcdf4(
         with dataset:
             dataset.set_auto_maskandscale(False)
             dataset.set_auto_chartostring(False)
-            fields = {}
+            variables = {}
             for name, variable in dataset.variables.items():
                 if only is None or name in only:
                     layout = variable.chunking()
                     chunks = tuple(layout) if isinstance(layout, list) else None
-                    fields[name] = _field(name, variable, _Attributes(variable), chunks)
-            yield RawDataset(fields, _Attributes(dataset))
+                    variables[name] = _raw_variable(name, variable, _Attributes(variable), chunks)
+            yield RawDataset(variables, _Attributes(dataset))
 
 
 @contextmanager
@@ -125,15 +125,15 @@ def _with_h5netcdf(file: RemoteFile, only: Sequence[str] | None) -> Iterator[Raw
         }
 
     with h5netcdf.File(file, "r", phony_dims="sort", decode_vlen_strings=True) as dataset:
-        fields = {
-            name: _field(name, variable, texts(variable.attrs), variable.chunks)
+        variables = {
+            name: _raw_variable(name, variable, texts(variable.attrs), variable.chunks)
             for name, variable in dataset.variables.items()
             if only is None or name in only
         }
-        yield RawDataset(fields, texts(dataset.attrs))
+        yield RawDataset(variables, texts(dataset.attrs))
 
 
-def _field(name: str, variable: Any, attrs: Mapping[str, Any], chunks: Any) -> RawVariable:
+def _raw_variable(name: str, variable: Any, attrs: Mapping[str, Any], chunks: Any) -> RawVariable:
     dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
 
     def read(key: tuple[slice, ...]) -> Any:

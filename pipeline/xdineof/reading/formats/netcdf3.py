@@ -73,18 +73,18 @@ def read_classic(fetch: ReadRange, size: int) -> RawDataset:
     records = header.integer()
     dimensions = [(header.name(), header.integer()) for _ in header.entries(10)]
     attrs = header.attributes()
-    variables = []
+    entries = []
     for _ in header.entries(11):
         name, rank = header.name(), header.integer()
         if rank > 32:
             raise BadFile("has a damaged header")
         dims = [dimensions[header.integer()] for _ in range(rank)]
         own, dtype, _ = header.attributes(), header.dtype(), header.integer()
-        variables.append((name, dims, own, dtype, header.integer(4 if header.version == 1 else 8)))
+        entries.append((name, dims, own, dtype, header.integer(4 if header.version == 1 else 8)))
 
     slabs = {
         begin: math.prod(length for _, length in dims[1:]) * dtype.itemsize
-        for _, dims, _, dtype, begin in variables
+        for _, dims, _, dtype, begin in entries
         if dims and dims[0][1] == 0
     }
     # Records are padded to four bytes, unless only one variable has them.
@@ -92,8 +92,8 @@ def read_classic(fetch: ReadRange, size: int) -> RawDataset:
     if record and records in (2**32 - 1, 2**64 - 1):
         records = (size - min(slabs)) // record
 
-    fields = {}
-    for name, dims, own, dtype, begin in variables:
+    variables = {}
+    for name, dims, own, dtype, begin in entries:
         shape = tuple(length or records for _, length in dims)
         strides = [math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape))]
         if dims and dims[0][1] == 0:
@@ -102,8 +102,8 @@ def read_classic(fetch: ReadRange, size: int) -> RawDataset:
             raise BadFile(f"is truncated: it ends at {size:,} bytes, within {name}")
         read = partial(_read, fetch, begin, strides, dtype)
         names = tuple(dim for dim, _ in dims)
-        fields[name] = RawVariable(name, names, shape, dtype.newbyteorder("="), own, read)
-    return RawDataset(fields, attrs)
+        variables[name] = RawVariable(name, names, shape, dtype.newbyteorder("="), own, read)
+    return RawDataset(variables, attrs)
 
 
 def _extent(shape: tuple[int, ...], strides: list[int], dtype: np.dtype) -> int:

@@ -64,7 +64,7 @@ class RawVariable:
 class RawDataset:
     """An open file, store or dataset."""
 
-    fields: Mapping[str, RawVariable]
+    variables: Mapping[str, RawVariable]
     attrs: Mapping[str, Any]
     stamps: Callable[[Sequence[str], str | None, int], list[str]] | None = None
     """Given variables, their time dimension and its length: what tells each image's version."""

@@ -35,8 +35,8 @@ class FileSource:
             from xdineof.reading.formats.netcdf import open_netcdf as opener
         with storage_errors(self.location):
             try:
-                with opener(self.location, only) as contents:
-                    yield contents
+                with opener(self.location, only) as dataset:
+                    yield dataset
             except (BadFile, StorageFault, InputError, MemoryError, ImportError, Warning):
                 raise
             except Exception as error:
@@ -65,11 +65,11 @@ class InMemory:
         return self.label
 
     def open(self, only: Sequence[str] | None = None) -> AbstractContextManager[RawDataset]:
-        variables = {str(name): variable for name, variable in self.dataset.variables.items()}
-        fields = {name: self._field(name, variables[name]) for name in only or variables}
-        return nullcontext(RawDataset(fields, self.dataset.attrs))
+        own = {str(name): variable for name, variable in self.dataset.variables.items()}
+        variables = {name: self._raw_variable(name, own[name]) for name in only or own}
+        return nullcontext(RawDataset(variables, self.dataset.attrs))
 
-    def _field(self, name: str, variable: xr.Variable) -> RawVariable:
+    def _raw_variable(self, name: str, variable: xr.Variable) -> RawVariable:
         def read(key: tuple[slice, ...]) -> Any:
             part = variable[key]
             # Decoding works in place, so it must never see the user's own array.

@@ -57,11 +57,11 @@ def open_zarr(location: Location, only: Sequence[str] | None) -> Iterator[RawDat
         raise BadFile("is a bare Zarr array", "give the group that holds it") from None
     except zarr.errors.ArrayNotFoundError as error:
         raise StorageFault from FileNotFoundError(str(error))
-    fields = {name: _field(name, array) for name, array in arrays.items()}
-    yield RawDataset(fields, attrs, partial(_stamps, location, arrays, fields))
+    variables = {name: _raw_variable(name, array) for name, array in arrays.items()}
+    yield RawDataset(variables, attrs, partial(_stamps, location, arrays, variables))
 
 
-def _field(name: str, array: Any) -> RawVariable:
+def _raw_variable(name: str, array: Any) -> RawVariable:
     attrs = dict(array.attrs)
     names = getattr(array.metadata, "dimension_names", None) or attrs.get("_ARRAY_DIMENSIONS")
     if not names or len(names) != array.ndim or None in names:
@@ -85,7 +85,7 @@ def _field(name: str, array: Any) -> RawVariable:
 def _stamps(
     location: Location,
     arrays: Mapping[str, Any],
-    fields: Mapping[str, RawVariable],
+    variables: Mapping[str, RawVariable],
     names: Sequence[str],
     dim: str | None,
     count: int,
@@ -93,7 +93,7 @@ def _stamps(
     """From each image's own chunks, so that appending leaves the earlier stamps as they were."""
     parts: list[list[str]] = [[] for _ in range(count)]
     for name in names:
-        array, dims = arrays[name], fields[name].dims
+        array, dims = arrays[name], variables[name].dims
         axis = dims.index(dim) if dim in dims else None
         chunks = defaultdict(list)
         for key, stamp in sorted(_listing(location / name)):

@@ -62,12 +62,12 @@ def _by_labels(wanted: Grid, within: Grid) -> Cells | None:
 
 def _by_storage(wanted: Grid, within: Grid) -> tuple[tuple[str, ...], Subgrid] | None:
     """Without coordinates to compare, both must have been saved the same way."""
-    window, dims, shape = wanted.window, within.dims, within.shape
-    turned = dims[::-1] == wanted.dims or (shape != window.shape and dims != wanted.dims)
+    subgrid, dims, shape = wanted.subgrid, within.dims, within.shape
+    turned = dims[::-1] == wanted.dims or (shape != subgrid.shape and dims != wanted.dims)
     if turned and len(dims) == 2:
         dims, shape = dims[::-1], (shape[1], shape[0])
-    if shape == window.shape:
-        return dims, window
+    if shape == subgrid.shape:
+        return dims, subgrid
     return (dims, Subgrid(shape, wanted.rows, wanted.columns)) if shape == wanted.shape else None
 
 

@@ -28,13 +28,17 @@ class Dimensions:
     """The coordinates other than time."""
 
 
-def find_axes(contents: RawDataset, field: RawVariable, level: float | None) -> Dimensions:
-    _check(field)
-    sizes = field.sizes
-    listed = field.listed("coordinates")
+def find_dimensions(dataset: RawDataset, variable: RawVariable, level: float | None) -> Dimensions:
+    _check(variable)
+    sizes = variable.sizes
+    listed = variable.listed("coordinates")
     # The dimensions' own coordinates come first, then those that the variable names.
     related = sorted(
-        (other for other in contents.fields.values() if other is not field and _fits(other, sizes)),
+        (
+            other
+            for other in dataset.variables.values()
+            if other is not variable and _fits(other, sizes)
+        ),
         key=lambda other: (other.name not in sizes, other.name not in listed),
     )
     attached = [other for other in related if other.name in sizes or other.name in listed]
@@ -72,25 +76,26 @@ def find_axes(contents: RawDataset, field: RawVariable, level: float | None) -> 
     if time is None:
         time = next((dim for dim in unknown if sizes[dim] > 1), None)
     if not 1 <= len(horizontal) <= 2:
-        raise BadFile(
-            f"has {field.name}({', '.join(field.dims)}), which is not on a grid or on stations"
-        )
+        shown = f"{variable.name}({', '.join(variable.dims)})"
+        raise BadFile(f"has {shown}, which is not on a grid or on stations")
     if time in placed and sizes[str(time)] > 1:
         raise BadFile("has positions that change with time, as a swath does", "grid it first")
     if math.prod(sizes[dim] for dim in horizontal) > MAX_IMAGE:
         raise BadFile(f"claims images of more than {MAX_IMAGE:,} cells")
 
     others = [dim for dim in sizes if dim not in (*horizontal, time)]
-    fixed = tuple((dim, _level(contents, field, dim, level)) for dim in others)
+    fixed = tuple((dim, _level(dataset, variable, dim, level)) for dim in others)
     if sum(sizes[dim] > 1 for dim in others) > 1:
-        raise BadFile(f"has too many dimensions in {field.name}({', '.join(field.dims)})")
+        raise BadFile(f"has too many dimensions in {variable.name}({', '.join(variable.dims)})")
     if time and sizes[time] > 1:
         clocks = [clock for clock in clocks if time in clock.axes]
     else:
         clocks = [clock for clock in clocks if all(sizes.get(dim, 1) == 1 for dim in clock.axes)]
     clock = max(clocks, key=_has_dates, default=None)
 
-    mapping = [contents.fields[n] for n in field.listed("grid_mapping") if n in contents.fields]
+    mapping = [
+        dataset.variables[n] for n in variable.listed("grid_mapping") if n in dataset.variables
+    ]
     coords = {
         other.name: other
         for other in (*attached, *filter(None, positions), *mapping)
@@ -104,12 +109,12 @@ def find_axes(contents: RawDataset, field: RawVariable, level: float | None) -> 
     return Dimensions(time, in_order, fixed, clock, tuple(coords.values()))
 
 
-def _check(field: RawVariable) -> None:
-    if not field.numeric:
-        raise BadFile(f"has no real numbers in {field.name}")
-    if len(field.sizes) < len(field.dims):
-        raise BadFile(f"uses one dimension twice in {field.name}")
-    for dim, size in field.sizes.items():
+def _check(variable: RawVariable) -> None:
+    if not variable.numeric:
+        raise BadFile(f"has no real numbers in {variable.name}")
+    if len(variable.sizes) < len(variable.dims):
+        raise BadFile(f"uses one dimension twice in {variable.name}")
+    for dim, size in variable.sizes.items():
         if size == 0:
             raise BadFile(f"has no values: its dimension {dim} is empty")
         if size > MAX_AXIS:
@@ -123,27 +128,27 @@ def _fits(other: RawVariable, sizes: dict[str, int]) -> bool:
     return all(sizes.get(dim, 1) == other.sizes[dim] for dim in other.axes)
 
 
-def _role(field: RawVariable) -> Role | None:
-    return "time" if field.dtype.kind == "M" else role_of(field.name, field.attrs)
+def _role(variable: RawVariable) -> Role | None:
+    return "time" if variable.dtype.kind == "M" else role_of(variable.name, variable.attrs)
 
 
-def _has_dates(field: RawVariable) -> bool:
-    return not field.numeric or " since " in field.text("units")
+def _has_dates(variable: RawVariable) -> bool:
+    return not variable.numeric or " since " in variable.text("units")
 
 
-def _is_clearly_time(field: RawVariable) -> bool:
+def _is_clearly_time(variable: RawVariable) -> bool:
     """Of a variable that nothing declares a coordinate. `processing_time` will not do."""
     names = ("time", "times", "xtime", "date", "dates", "datetime", "timestamp")
     return (
-        field.name.lower() in names
-        or field.text("standard_name") == "time"
-        or (bool(field.axes) and _has_dates(field))
+        variable.name.lower() in names
+        or variable.text("standard_name") == "time"
+        or (bool(variable.axes) and _has_dates(variable))
     )
 
 
-def _level(contents: RawDataset, field: RawVariable, dim: str, level: float | None) -> int:
-    size = field.sizes[dim]
-    coord = contents.fields.get(dim)
+def _level(dataset: RawDataset, variable: RawVariable, dim: str, level: float | None) -> int:
+    size = variable.sizes[dim]
+    coord = dataset.variables.get(dim)
     labelled = coord is not None and coord.numeric and coord.shape == (size,)
     if size == 1:
         return 0
@@ -155,5 +160,5 @@ def _level(contents: RawDataset, field: RawVariable, dim: str, level: float | No
             return int(distance.argmin())
     fault = f"has {size} levels" if level is None else f"has no level {level:g}"
     raise BadFile(
-        f"{fault} of {field.name} along {dim}", f"choose one with --level: {', '.join(shown)}"
+        f"{fault} of {variable.name} along {dim}", f"choose one with --level: {', '.join(shown)}"
     )

@@ -57,7 +57,7 @@ class Grid:
         return len(self.rows), len(self.columns)
 
     @property
-    def window(self) -> Subgrid:
+    def subgrid(self) -> Subgrid:
         return self.cut_from or Subgrid(self.shape, self.rows, self.columns)
 
     @cached_property

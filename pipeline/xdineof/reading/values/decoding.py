@@ -113,23 +113,23 @@ class Decoder:
     valid: Range
 
     @classmethod
-    def of(cls, field: RawVariable, missing: Sequence[float] = ()) -> Self:
-        attrs = field.attrs
-        stored = _signedness(field.dtype, attrs)
-        own = packing = _Packing.of(field.name, stored, attrs)
-        decoded_already = not own.packed and stored.kind == "f" and "dtype" in field.encoding
+    def of(cls, variable: RawVariable, missing: Sequence[float] = ()) -> Self:
+        attrs = variable.attrs
+        stored = _signedness(variable.dtype, attrs)
+        own = packing = _Packing.of(variable.name, stored, attrs)
+        decoded_already = not own.packed and stored.kind == "f" and "dtype" in variable.encoding
         if decoded_already:
             # xarray unpacks the values but leaves the valid range in stored units.
-            before = _signedness(np.dtype(field.encoding["dtype"]), field.encoding)
-            packing = _Packing.of(field.name, before, field.encoding)
+            before = _signedness(np.dtype(variable.encoding["dtype"]), variable.encoding)
+            packing = _Packing.of(variable.name, before, variable.encoding)
 
         codes: list[Any] = []
         values: list[Any] = []
         for key in ("_FillValue", "missing_value"):
-            for value in _same_sign(numbers(attrs, key), field.dtype, stored):
+            for value in _same_sign(numbers(attrs, key), variable.dtype, stored):
                 (codes if _fits(value, stored) else values).append(value)
         default = _INTEGER_FILLS.get(packing.stored.str[1:])
-        if default and "_FillValue" not in attrs and field.encoding.get("_FillValue") is None:
+        if default and "_FillValue" not in attrs and variable.encoding.get("_FillValue") is None:
             if decoded_already:
                 values += packing.unpacked(default)
             else:
@@ -142,7 +142,7 @@ class Decoder:
                 values += packing.unpacked(value)
 
         stored_range = valid = _ANY
-        bounds, kind = _valid_range(field, packing.stored)
+        bounds, kind = _valid_range(variable, packing.stored)
         if bounds == _ANY or (
             packing.stored.kind == "f" and kind.kind in "iu" and kind.itemsize < 4
         ):
@@ -196,13 +196,13 @@ class Decoder:
         return values
 
 
-def decoded(field: RawVariable) -> np.ndarray:
+def decoded(variable: RawVariable) -> np.ndarray:
     """All of a coordinate. Its valid range is ignored, since it outlives changes of convention."""
-    values = field.load()
-    if not field.numeric:
+    values = variable.load()
+    if not variable.numeric:
         return values
-    attrs = {key: value for key, value in field.attrs.items() if not key.startswith("valid_")}
-    bare = replace(field, attrs=attrs, encoding={})
+    attrs = {key: value for key, value in variable.attrs.items() if not key.startswith("valid_")}
+    bare = replace(variable, attrs=attrs, encoding={})
     result = Decoder.of(bare)(values.reshape(-1).copy()).reshape(values.shape)
     unchanged = values.dtype.kind in "iu" and np.array_equal(result, values)
     return values.astype(values.dtype.newbyteorder("=")) if unchanged else result
@@ -237,11 +237,11 @@ def _fits(value: Any, dtype: np.dtype) -> bool:
     return np.iinfo(dtype).min <= value <= np.iinfo(dtype).max and value % 1 == 0
 
 
-def _valid_range(field: RawVariable, stored: np.dtype) -> tuple[Range, np.dtype]:
+def _valid_range(variable: RawVariable, stored: np.dtype) -> tuple[Range, np.dtype]:
     """The declared bounds, and the type that they were written in."""
-    written = np.dtype(field.encoding.get("dtype", field.dtype))
+    written = np.dtype(variable.encoding.get("dtype", variable.dtype))
     both, low, high = (
-        _same_sign(numbers(field.attrs, key), written, stored)
+        _same_sign(numbers(variable.attrs, key), written, stored)
         for key in ("valid_range", "valid_min", "valid_max")
     )
     if len(both) == 2:

@@ -36,37 +36,37 @@ class Derivation:
     """Set if the variable itself is a flag for land and water."""
 
     @classmethod
-    def plain(cls, field: RawVariable) -> Self:
+    def plain(cls, variable: RawVariable) -> Self:
         """For masks and the like, which no other variable qualifies."""
-        return cls(field.name, surface=Surface.of(field))
+        return cls(variable.name, surface=Surface.of(variable))
 
     @classmethod
-    def of(cls, contents: RawDataset, field: RawVariable, settings: Reading) -> Self:
+    def of(cls, dataset: RawDataset, variable: RawVariable, settings: Reading) -> Self:
         def beside(name: str) -> RawVariable | None:
-            other = contents.fields.get(name)
-            if other is None or name == field.name or not other.numeric:
+            other = dataset.variables.get(name)
+            if other is None or name == variable.name or not other.numeric:
                 return None
-            fits = all(field.sizes.get(dim, 1) == size for dim, size in other.sizes.items())
+            fits = all(variable.sizes.get(dim, 1) == size for dim, size in other.sizes.items())
             return other if fits else None
 
         def needed(name: str | None) -> str | None:
             if name and not beside(name):
-                raise BadFile(f"has no variable {name!r} on the grid of {field.name}")
+                raise BadFile(f"has no variable {name!r} on the grid of {variable.name}")
             return name or None
 
         quality = beside("quality_level")
         # Other providers use the name for scales on which zero is best.
         if quality and quality.text("flag_meanings").startswith(("best", "good", "excellent")):
             quality = None
-        marine = field.name in GHRSST_SST or "sea_surface" in field.text("standard_name")
+        marine = variable.name in GHRSST_SST or "sea_surface" in variable.text("standard_name")
         flags = tuple(
-            (other.name, surface if "ice" not in field.name else replace(surface, ice=()))
+            (other.name, surface if "ice" not in variable.name else replace(surface, ice=()))
             for other in filter(None, map(beside, ("l2p_flags", "mask")))
             if (surface := Surface.of(other))
-            and (marine or other.name == "l2p_flags" or "analysed_sst" in contents.fields)
+            and (marine or other.name == "l2p_flags" or "analysed_sst" in dataset.variables)
         )
         return cls(
-            field.name,
+            variable.name,
             settings.missing_value,
             quality.name if quality and settings.min_quality else None,
             settings.min_quality,
@@ -87,9 +87,11 @@ class Derivation:
             names += [self.error, self.variance, self.count]
         return list(dict.fromkeys(filter(None, names)))
 
-    def decoders(self, fields: Mapping[str, RawVariable], quantity: Quantity) -> dict[str, Decoder]:
+    def decoders(
+        self, variables: Mapping[str, RawVariable], quantity: Quantity
+    ) -> dict[str, Decoder]:
         return {
-            name: Decoder.of(fields[name], self.missing if name == self.name else ())
+            name: Decoder.of(variables[name], self.missing if name == self.name else ())
             for name in self.names(quantity)
         }
 

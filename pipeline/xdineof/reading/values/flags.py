@@ -25,12 +25,12 @@ class Surface:
     inland_water: tuple[int, ...]
 
     @classmethod
-    def of(cls, field: RawVariable) -> Self | None:
-        meanings = field.text("flag_meanings").replace(",", " ").replace("-", "_").split()
-        bits = "flag_masks" in field.attrs
-        codes = numbers(field.attrs, "flag_masks" if bits else "flag_values")
+    def of(cls, variable: RawVariable) -> Self | None:
+        meanings = variable.text("flag_meanings").replace(",", " ").replace("-", "_").split()
+        bits = "flag_masks" in variable.attrs
+        codes = numbers(variable.attrs, "flag_masks" if bits else "flag_values")
         table = {meaning: int(code) for meaning, code in zip(meanings, codes, strict=False)}
-        if field.name == "l2p_flags" and not _LAND & set(table):
+        if variable.name == "l2p_flags" and not _LAND & set(table):
             bits, table = True, _L2P
         if not _LAND & set(table):
             return None

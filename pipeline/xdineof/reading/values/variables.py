@@ -15,47 +15,49 @@ _MODIFIERS = ("status_flag", "quality_flag", "standard_error", "number_of_observ
 _SIDE_CONTENT = ("qualityinformation", "auxiliaryinformation", "referenceinformation")
 
 
-def gridded(contents: RawDataset) -> list[RawVariable]:
+def gridded(dataset: RawDataset) -> list[RawVariable]:
     """The numeric variables with dimensions that are not coordinates."""
-    fields = contents.fields.values()
-    coordinates = {name for f in fields for a in ("coordinates", "bounds") for name in f.listed(a)}
+    variables = dataset.variables.values()
+    coordinates = {
+        name for f in variables for a in ("coordinates", "bounds") for name in f.listed(a)
+    }
     return [
-        field
-        for field in fields
-        if field.numeric
-        and field.dims
-        and field.name not in coordinates
-        and field.name not in field.dims
-        and role_of(field.name, field.attrs) not in ("latitude", "longitude")
-        and " since " not in field.text("units")
+        variable
+        for variable in variables
+        if variable.numeric
+        and variable.dims
+        and variable.name not in coordinates
+        and variable.name not in variable.dims
+        and role_of(variable.name, variable.attrs) not in ("latitude", "longitude")
+        and " since " not in variable.text("units")
     ]
 
 
-def candidates(contents: RawDataset) -> list[str]:
+def candidates(dataset: RawDataset) -> list[str]:
     """The variables left once the obvious ancillaries are set aside."""
-    fields = gridded(contents)
-    named = {name for field in fields for name in field.listed("ancillary_variables")}
+    variables = gridded(dataset)
+    named = {name for variable in variables for name in variable.listed("ancillary_variables")}
     timed = {
         dim
-        for field in fields
-        for dim in field.dims
-        if role_of(dim, contents.fields[dim].attrs if dim in contents.fields else {}) == "time"
+        for variable in variables
+        for dim in variable.dims
+        if role_of(dim, dataset.variables[dim].attrs if dim in dataset.variables else {}) == "time"
     }
-    is_ghrsst = {"quality_level", "l2p_flags", "analysis_error"} & set(contents.fields)
+    is_ghrsst = {"quality_level", "l2p_flags", "analysis_error"} & set(dataset.variables)
     for keep in (
-        lambda field: not _is_ancillary(field) and field.name not in named,
-        lambda field: len(field.dims) > 1,
-        lambda field: bool(timed & set(field.dims)),
-        lambda field: field.text("coverage_content_type") not in _SIDE_CONTENT,
-        lambda field: bool(is_ghrsst) and field.name in GHRSST_SST,
+        lambda variable: not _is_ancillary(variable) and variable.name not in named,
+        lambda variable: len(variable.dims) > 1,
+        lambda variable: bool(timed & set(variable.dims)),
+        lambda variable: variable.text("coverage_content_type") not in _SIDE_CONTENT,
+        lambda variable: bool(is_ghrsst) and variable.name in GHRSST_SST,
     ):
-        fields = list(filter(keep, fields)) or fields
-    return [field.name for field in fields]
+        variables = list(filter(keep, variables)) or variables
+    return [variable.name for variable in variables]
 
 
-def _is_ancillary(field: RawVariable) -> bool:
+def _is_ancillary(variable: RawVariable) -> bool:
     return (
-        bool(_ANCILLARY.search(field.name.lower()))
-        or "flag_meanings" in field.attrs
-        or field.text("standard_name").endswith(_MODIFIERS)
+        bool(_ANCILLARY.search(variable.name.lower()))
+        or "flag_meanings" in variable.attrs
+        or variable.text("standard_name").endswith(_MODIFIERS)
     )
