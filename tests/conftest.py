@@ -23,6 +23,22 @@ def store(tmp_path):
 
 
 @pytest.fixture(scope="session")
+def running_s3():
+    from services import s3_server  # What it imports must find the variables above set.
+
+    with s3_server() as server:
+        yield server
+
+
+@pytest.fixture
+def s3(running_s3, monkeypatch):
+    """An empty bucket, on a server that the environment points to."""
+    for name, value in running_s3.env.items():
+        monkeypatch.setenv(name, value)
+    return running_s3.new_bucket()
+
+
+@pytest.fixture(scope="session")
 def shared_data():
     """The public reference data, which is kept outside the repository."""
     folder = Path(__file__).resolve().parents[2] / "shared" / "data"

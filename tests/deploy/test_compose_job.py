@@ -4,11 +4,13 @@ import os
 import subprocess
 import sys
 
+import pytest
 import xarray as xr
 
 import services
 
 
+@pytest.mark.slow
 def test_the_job_fills_and_then_updates(deploy, compose):
     with services.s3_server() as s3, services.dask_cluster(1, env=s3.env) as cluster:
         job = [

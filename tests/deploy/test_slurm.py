@@ -75,6 +75,7 @@ def test_the_generated_job_script(submit, parse_command, tmp_path):
     assert not jobs(tmp_path, "sbatch")
 
 
+@pytest.mark.slow
 def test_a_recipe_runs_and_its_jobs_are_cancelled(submit, tmp_path):
     cloudy_sea((10, 16, 20))[["sst"]].to_netcdf(tmp_path / "in.nc")
     recipe = tmp_path / "my recipe.toml"

@@ -38,6 +38,7 @@ def checkpoints(store):
     return {name: kept for name, kept in found.items() if not name.endswith(".partial")}
 
 
+@pytest.mark.slow
 def test_a_fill_killed_in_every_stage_resumes(store, tmp_path):
     source = save(sea(), tmp_path / "in.nc")
     assert command("fill", source, "-o", tmp_path / "calm.zarr", *QUICK) == 0
@@ -62,6 +63,7 @@ def test_a_fill_killed_in_every_stage_resumes(store, tmp_path):
     assert not store.with_name("out.zarr.work").exists()
 
 
+@pytest.mark.slow
 def test_auto_resumes_within_its_own_stages(store, tmp_path):
     fill = ["fill", save(sea(40), tmp_path / "in.nc"), "--max-modes", "3"]
     stages = list(summary_of(*fill, "-o", tmp_path / "calm.zarr", folder=tmp_path)["stage_seconds"])
@@ -72,6 +74,7 @@ def test_auto_resumes_within_its_own_stages(store, tmp_path):
     assert_same_result(store, tmp_path / "calm.zarr", tolerance=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changed", ["inputs", "settings"])
 def test_a_changed_command_starts_afresh_and_says_so(changed, store, tmp_path, capsys):
     source = save(sea(), tmp_path / "in.nc")
@@ -91,6 +94,7 @@ def test_a_changed_command_starts_afresh_and_says_so(changed, store, tmp_path, c
     assert_same_result(store, tmp_path / "calm.zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("late", [False, True], ids=["appending", "inserting"])
 def test_a_killed_update_leaves_earlier_data_intact(late, store, tmp_path):
     data = sea(70, 72, 96)

@@ -43,6 +43,7 @@ def test_the_store_follows_the_contract(tmp_path, capsys):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.nc", "out.zarr"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [["--method", "dineof", "--max-modes", "4"], ["--max-modes", "6"]]
 )

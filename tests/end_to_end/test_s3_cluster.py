@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, SchedulerPlugin, WorkerPlugin
 
 from archives import QUICK, assert_same_result, command, save, sea
-from services import dask_cluster, s3_server, wait_for
+from services import dask_cluster, wait_for
 from xdineof.stages import dineof
 
 KEY, SECRET = "DUMMYKEY0123456789", "dummy-secret-0123456789"
@@ -19,14 +19,8 @@ DINEOF = ["--method", "dineof", "--modes", "2", "--filter-alpha", "0"]
 
 
 @pytest.fixture(scope="module")
-def s3():
-    with s3_server() as running:
-        yield running
-
-
-@pytest.fixture(scope="module")
-def cluster(s3):
-    with dask_cluster(2, env=s3.env) as running:
+def cluster(running_s3):
+    with dask_cluster(2, env=running_s3.env) as running:
         yield running
 
 
@@ -42,6 +36,7 @@ def iterating_across_workers(monkeypatch):
     monkeypatch.setattr(dineof, "ONE_TASK_CELLS", 0)
 
 
+@pytest.mark.slow
 def test_fill_and_update_from_bucket_to_bucket(s3, cluster, tmp_path):
     data, calm = sea(40), tmp_path / "calm.zarr"
     options = json.dumps(s3.options | {"key": KEY, "secret": SECRET})
@@ -71,6 +66,7 @@ def test_fill_and_update_from_bucket_to_bucket(s3, cluster, tmp_path):
     assert not [text for text in texts if KEY in text or SECRET in text]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("iterating_across_workers")
 def test_the_scheduler_holds_no_more_after_many_iterations(cluster, observer, tmp_path):
     class Tally(SchedulerPlugin):

@@ -7,21 +7,13 @@ import pytest
 import s3fs
 
 from archives import QUICK, assert_same_result, command, load, save, sea
-from services import s3_server
 from xdineof.storage import retry
 
 
-@pytest.fixture(scope="module")
-def server():
-    with s3_server() as running:
-        yield running
-
-
 @pytest.fixture
-def bucket(server, monkeypatch):
-    monkeypatch.setenv("AWS_ENDPOINT_URL", server.endpoint)
+def bucket(s3, monkeypatch):
     monkeypatch.setattr(retry, "PAUSES", (0.001,) * len(retry.PAUSES))
-    return server.new_bucket()
+    return s3
 
 
 def disturb(monkeypatch, fails):
@@ -40,6 +32,7 @@ def disturb(monkeypatch, fails):
     return failed
 
 
+@pytest.mark.slow
 def test_passing_errors_change_nothing(bucket, tmp_path, monkeypatch):
     data, calm = sea(40), tmp_path / "calm.zarr"
     for name, part in (("first.nc", slice(34)), ("next.nc", slice(30, None))):
@@ -64,6 +57,7 @@ def test_passing_errors_change_nothing(bucket, tmp_path, monkeypatch):
     assert bucket.location().children() == ["first.nc", "next.nc", "out.zarr"]
 
 
+@pytest.mark.slow
 def test_an_outage_stops_an_update_that_then_resumes(bucket, tmp_path, monkeypatch, capsys):
     data, store = sea(40), bucket.url("out.zarr")
     where = ["-o", store, "--storage-options", bucket.options_json]

@@ -17,6 +17,7 @@ def sea():
     return cloudy_sea((40, 24, 30), cover=0.4, eddies=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "alpha"), [("plain", 0), ("filtered", 0.01)])
 def test_validation_curve_is_the_fortran_programs(shared_data, name, alpha):
     folder = shared_data / "classic"

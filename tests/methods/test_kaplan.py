@@ -21,6 +21,7 @@ def sea():
     return sea.assign(sst=sea.sst.where(~thinned))
 
 
+@pytest.mark.slow
 def test_each_estimator_improves_on_the_last_on_atlantic_sparse(shared_data):
     case = Case(shared_data, "atlantic-sparse")
     best = case.misses(method="smoother")

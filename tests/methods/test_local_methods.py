@@ -69,6 +69,7 @@ def test_the_users_scales_are_used(sea):
     assert choices(result)["local"]["sst"] == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": "dineofoi", "filter_alpha": 0, "modes": 2}])
 def test_halving_the_tiles_changes_little(options):
     sea = cloudy_sea((16, 96, 128), seed=1)
@@ -114,6 +115,7 @@ def test_a_global_grid_wraps_round():
     assert rms(wrapped - truth[5, :, 0]) < min(0.3, 0.5 * rms(cut - truth[5, :, 0]))
 
 
+@pytest.mark.slow
 def test_fine_fixed_patterns_of_changing_strength():
     rng = np.random.default_rng(0)
     sea = cloudy_sea((40, 30, 36), eddies=0.2)
@@ -146,6 +148,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 def test_auto_on_the_shared_cases(shared_data):
     ratios = []
     for name in CASES:

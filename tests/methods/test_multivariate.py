@@ -32,6 +32,7 @@ def test_a_related_variable_helps_dineof(pair):
     assert 20 < scores["height"]["rmse"] / scores["sst"]["rmse"] < 80
 
 
+@pytest.mark.slow
 def test_a_second_variable_never_harms_auto(pair):
     unrelated = pair.assign(height=cloudy_sea((90, 30, 36), cover=0.8, seed=5).sst)
     alone = gap_rmse(xdineof.fill(pair.sst), pair)
@@ -97,6 +98,7 @@ def test_variables_keep_their_own_grids_times_and_transforms(tmp_path, method):
     assert result.chl_error.transform == "log10"
 
 
+@pytest.mark.slow
 def test_radar_currents_run_as_a_pair(shared_data, tmp_path):
     options = [
         "--var",

@@ -1,21 +1,8 @@
 import pytest
 
-from services import CREDENTIALS, s3_server
+from services import CREDENTIALS
 from xdineof.storage import credentials, retry
 from xdineof.storage.locations import Location
-
-
-@pytest.fixture(scope="session")
-def running_s3():
-    with s3_server() as server:
-        yield server
-
-
-@pytest.fixture
-def s3(running_s3, monkeypatch):
-    for name, value in running_s3.env.items():
-        monkeypatch.setenv(name, value)
-    return running_s3.new_bucket()
 
 
 @pytest.fixture(params=["local", "s3"])

@@ -42,6 +42,7 @@ def test_the_mean_of_one_cloudy_pixel_has_that_pixels_error(tmp_path, method):
     weights[3, 4] = 2
     mean, error = regional_mean(result, "sst", weights, Execution())
     pixel, cloudy = load(tmp_path / "out.zarr").isel(lat=3, lon=4), sea.sst[:, 3, 4].isnull().values
+    assert cloudy.any()
     np.testing.assert_allclose(mean, pixel.sst, rtol=1e-5)
     np.testing.assert_allclose(
         error[cloudy], (pixel.sst * np.log(10) * pixel.sst_error)[cloudy], rtol=0.02

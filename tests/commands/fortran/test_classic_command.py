@@ -104,6 +104,7 @@ def contents():
     return {path: path.read_bytes() for path in Path().rglob("*.*") if path.suffix != ".init"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plain", "filtered"])
 def test_the_fortran_programs_example(shared_data, name):
     for path in (shared_data / "classic").iterdir():

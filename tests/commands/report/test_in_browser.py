@@ -1,3 +1,4 @@
+import pytest
 import xarray as xr
 
 from output_samples import fill, saved, sea
@@ -16,6 +17,7 @@ def pixels(viewer):
     return [picture.screenshot() for picture in viewer.locator(".map").all()]
 
 
+@pytest.mark.slow
 def test_the_slider_changes_its_own_maps(visit, tmp_path):
     data = sea()
     data["chl"] = (10 ** (data.sst / 5 - 4)).assign_attrs(units="mg m-3")

@@ -3,7 +3,6 @@ import shutil
 import pytest
 
 from output_samples import fill, saved, sea
-from services import s3_server
 from xdineof.cli import main
 from xdineof.commands.report.page import SIGNATURE
 
@@ -50,13 +49,11 @@ def test_mistakes_are_refused_and_change_nothing(arguments, message, folder, cap
     assert {path: path.stat().st_mtime_ns for path in folder.rglob("*")} == before
 
 
-def test_a_store_in_a_bucket_gets_its_page_beside_it(folder, monkeypatch):
-    with s3_server() as s3:
-        for key, value in s3.env.items():
-            monkeypatch.setenv(key, value)
-        store = s3.location("runs/out.zarr")
-        store.fs.put(str(folder / "out.zarr"), store.path, recursive=True)
-        command = ["report", store.url, "--var", "sst", "--storage-options", s3.options_json]
-        assert [main(command), main(command)] == [0, 0]
-        html = s3.location("runs/out.html").read_bytes().decode()
+@pytest.mark.slow
+def test_a_store_in_a_bucket_gets_its_page_beside_it(folder, s3):
+    store = s3.location("runs/out.zarr")
+    store.fs.put(str(folder / "out.zarr"), store.path, recursive=True)
+    command = ["report", store.url, "--var", "sst", "--storage-options", s3.options_json]
+    assert [main(command), main(command)] == [0, 0]
+    html = s3.location("runs/out.html").read_bytes().decode()
     assert SIGNATURE in html and s3.endpoint not in html

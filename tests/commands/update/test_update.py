@@ -41,6 +41,15 @@ def update(tmp_path, store):
     return update
 
 
+@pytest.fixture(scope="module")
+def sixty_days(tmp_path_factory):
+    """A store to copy, for tests that do not care how it was filled."""
+    folder = tmp_path_factory.mktemp("sixty-days")
+    source = save(sea()[days(0, 60)], folder / "first.nc")
+    assert command("fill", source, "-o", folder / "out.zarr", *QUICK) == 0
+    return folder / "out.zarr"
+
+
 def days(first, stop=None):
     return {"time": slice(first, stop)}
 
@@ -199,8 +208,10 @@ def test_input_is_aligned_with_the_store(layout, fill, update, store, tmp_path):
         (lambda d: d.fillna(-999), "--missing-value"),
     ],
 )
-def test_input_that_does_not_belong_is_refused(change, message, fill, store, tmp_path, capsys):
-    fill(sea()[days(0, 60)])
+def test_input_that_does_not_belong_is_refused(
+    change, message, sixty_days, store, tmp_path, capsys
+):
+    shutil.copytree(sixty_days, store)
     files = snapshot(store)
     assert command("update", save(change(sea()[days(60)]), tmp_path / "new.nc"), "-o", store) == 2
     assert message in capsys.readouterr().err
@@ -320,8 +331,8 @@ def test_a_constant_that_begins_to_vary_needs_a_refit(fill, update):
     "flags",
     [
         ["--method", "dineof"],
-        ["--method", "dineofoi"],
-        ["--method", "auto", "--screen"],
+        pytest.param(["--method", "dineofoi"], marks=pytest.mark.slow),
+        pytest.param(["--method", "auto", "--screen"], marks=pytest.mark.slow),
         ["--method", "oi", "--validation", "random"],
     ],
     ids=" ".join,
@@ -337,6 +348,7 @@ def test_every_method_comes_close_to_a_full_fill(flags, update, store, tmp_path)
     assert 0.6 < float((updated.sst_error / refitted.sst_error).median()) < 1.6
 
 
+@pytest.mark.slow
 def test_gulfstream_update_is_within_a_tenth_of_a_refit(shared_data, update, store, tmp_path):
     case, full = shared_data / "cases" / "gulfstream-sst", tmp_path / "full.zarr"
     data, withheld = xr.load_dataset(case / "input.nc"), xr.load_dataset(case / "withheld.nc")
