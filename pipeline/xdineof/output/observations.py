@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import xarray as xr
 import zarr
 
-from xdineof.output import cf, stamps
-from xdineof.output.canonical import Canonical, StoredCube, stored_time
+from xdineof.output import stamps
+from xdineof.output.canonical import StoredCube, stored_time
 from xdineof.output.frame import Orientation
 from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.result import Result
@@ -72,13 +71,3 @@ class StoredVariable:
 
         series = self.series
         return replace(series, grid=grid, values=part(series.values), errors=part(series.errors))
-
-
-def stored_mask(result: Result, name: str) -> xr.DataArray:
-    """The cells that the store fills, as a mask for another fit."""
-    grid = StoredVariable.of(result, name).series.grid
-    flags = Canonical.of(result, name).read(
-        f"{name}_flag", np.zeros(1, int), np.argsort(grid.rows), np.argsort(grid.columns)
-    )
-    inside = flags[0] != cf.LAND
-    return xr.DataArray(inside if len(grid.dims) == 2 else inside[0], grid.coords.coords, grid.dims)
