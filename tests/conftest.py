@@ -1,6 +1,7 @@
 """Fixtures that all tests share."""
 
 import os
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,20 @@ os.environ.update(
 )
 # Tests run side by side, so BLAS threads would only compete.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+SLOW = [
+    "test_a_notebook_runs_and_draws*",
+    "test_a_file_is_published_to_a_bucket",
+    "test_store_and_points_in_a_bucket",
+    "test_untidy_inputs_give_clean_files*",
+    "test_withheld_chlorophyll_is_scored_in_log10",
+]
+"""Names of tests that count as marked `slow`."""
+
+
+def pytest_itemcollected(item):
+    if any(fnmatchcase(item.name, pattern) for pattern in SLOW):
+        item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

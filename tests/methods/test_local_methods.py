@@ -126,7 +126,9 @@ def test_fine_fixed_patterns_of_changing_strength():
     )
 
 
-@pytest.mark.parametrize("method", ["auto", "smoother", "dineofoi"])
+@pytest.mark.parametrize(
+    "method", ["auto", "smoother", pytest.param("dineofoi", marks=pytest.mark.slow)]
+)
 def test_observation_errors_weigh_the_data(method):
     rng = np.random.default_rng(0)
     sea = cloudy_sea((40, 24, 30), eddies=0.1)

@@ -110,7 +110,9 @@ def cut_off(monkeypatch):
     return lambda count: allowed.__setitem__(0, count)
 
 
-@pytest.mark.parametrize(("mode", "how"), SCENES[1:])
+@pytest.mark.parametrize(
+    ("mode", "how"), [*(pytest.param(*s, marks=pytest.mark.slow) for s in SCENES[1:-1]), SCENES[-1]]
+)
 def test_death_at_every_step_of_publishing_on_s3(s3, cut_off, tmp_path, mode, how):
     """Each repeat dies after one more change to the output, so recoveries are interrupted too."""
     scene = Scene(s3.location("folder"), mode, how, tmp_path)
@@ -127,6 +129,11 @@ def test_death_at_every_step_of_publishing_on_s3(s3, cut_off, tmp_path, mode, ho
         stalls += seen[-2:] == [seen[-1]] * 2
     assert len(seen) >= 4
     scene.repeat()
+
+
+slow_on_s3 = pytest.mark.parametrize(
+    "place", ["local", pytest.param("s3", marks=pytest.mark.slow)], indirect=True
+)
 
 
 @pytest.fixture
@@ -156,6 +163,7 @@ def test_another_command_completes_the_publication_and_is_then_refused(place, in
     assert place.children() == ["out"]
 
 
+@slow_on_s3
 def test_changes_are_not_laid_over_a_store_that_was_removed(place, interrupt):
     write(place / "out", OLD)
     interrupt(place / "out", "update", "insert")
@@ -165,6 +173,7 @@ def test_changes_are_not_laid_over_a_store_that_was_removed(place, interrupt):
     assert place.children() == []
 
 
+@slow_on_s3
 def test_recovery_spares_files_that_were_added_meanwhile(place, interrupt):
     write(place / "out", OLD)
     interrupt(place / "out", "overwrite")
@@ -176,6 +185,7 @@ def test_recovery_spares_files_that_were_added_meanwhile(place, interrupt):
     assert command(place / "out", "overwrite") == "finished"
 
 
+@slow_on_s3
 def test_a_result_removed_during_the_clean_up_is_made_again(place):
     with pytest.raises(Killed), Workspace.open(place / "out", mode="create", inputs=[]) as ws:
         ws.begin({"settings": 1})

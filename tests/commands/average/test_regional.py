@@ -16,7 +16,7 @@ def filled(data, folder, *options):
     return Result.open(Location.parse(str(folder / "out.zarr")))
 
 
-@pytest.mark.parametrize("method", ["auto", "smoother"])
+@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.slow), "smoother"])
 def test_regional_means_fall_within_two_standard_errors(tmp_path, method):
     sea = cloudy_sea((120, 40, 48), cover=0.6, eddies=0.25, noise=0.15)
     result = filled(
