@@ -10,15 +10,32 @@ from xdineof.settings import Settings, Variable
 from xdineof.version import __version__
 
 if TYPE_CHECKING:
-    from xdineof.api import fill
+    from xdineof.api import average, fill, plan, refit, report, run, update, validate
 
-__all__ = ["InputError", "Settings", "Variable", "__version__", "fill"]
+__all__ = [
+    "InputError",
+    "Settings",
+    "Variable",
+    "__version__",
+    "average",
+    "fill",
+    "plan",
+    "refit",
+    "report",
+    "run",
+    "update",
+    "validate",
+]
 
 
 def __getattr__(name: str) -> Any:
     # The numerical stack takes a second to import, which `xdineof --help` should not pay.
-    if name == "fill":
-        from xdineof.api import fill
+    if name in __all__:
+        from xdineof import api
 
-        return fill
+        return getattr(api, name)
     raise AttributeError(f"module 'xdineof' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

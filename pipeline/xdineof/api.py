@@ -1,5 +1,364 @@
-"""The Python interface."""
+"""The Python interface: one function for each command.
 
-from xdineof.commands.in_memory import fill
+Each imports its command when it is called, so that none pays for the libraries of another.
+"""
 
-__all__ = ["fill"]
+import json
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Unpack
+
+import xarray as xr
+
+from xdineof.commands import display, keywords
+from xdineof.commands.inputs import as_inputs
+from xdineof.commands.keywords import (
+    AverageOptions,
+    FillOptions,
+    Place,
+    RefitOptions,
+    ReportOptions,
+    RunOptions,
+    UpdateOptions,
+    ValidateOptions,
+)
+from xdineof.settings import Settings
+from xdineof.storage.locations import Location
+
+if TYPE_CHECKING:
+    from xdineof.commands.average.forms import Mean
+
+Data = xr.DataArray | xr.Dataset | Place | Sequence[Place]
+
+
+def fill(
+    data: Data,
+    settings: Settings | None = None,
+    /,
+    *,
+    output: Place | None = None,
+    **options: Unpack[FillOptions],
+) -> xr.Dataset:
+    """Fill the gaps in an image series.
+
+    The fit runs at once, on the active Dask client if there is one.
+
+    Parameters
+    ----------
+    data
+        A DataArray or Dataset, in memory or backed by Dask, which is not changed. Or a file,
+        folder, glob, Zarr store or URL, or a list of them.
+    settings
+        Settings to start from.
+    output
+        A path or URL to write to: NetCDF if it ends in `.nc` or `.nc4`, and otherwise a Zarr
+        store, which the other functions can then work on.
+    **options
+        Any field of `Settings`, such as `var`, `method`, `log`, `mask` or `workers`. They take
+        precedence over `settings`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `NAME`, `NAME_error` and `NAME_flag`, with the validation points `NAME_validation`, the
+        EOFs `NAME_eof`, `singular_value` and `cv_rmse`. With `output`, it is read lazily from
+        there, and has those of them that the format holds. Without, it is in memory, unless `data`
+        is backed by Dask: then so is the result, and its staged data lasts until Python exits.
+
+    Raises
+    ------
+    InputError
+        For bad input or settings.
+
+    Examples
+    --------
+    >>> filled = xdineof.fill(xr.open_dataset("cloudy.nc")["sst"])
+    >>> filled = xdineof.fill("daily/*.nc", output="filled.zarr", method="smoother")
+    """
+    from xdineof.commands.fill import fill_dataset
+    from xdineof.commands.published import open_published
+
+    chosen = keywords.merged(settings, options)
+    if output is None:
+        result, done = fill_dataset(as_inputs(data), chosen, display.stages())
+        done.close(chosen)
+        return result
+    fill_output(data, output, chosen)
+    return open_published(Location.parse(output, chosen.storage_options))
+
+
+def fill_output(data: Data, output: Place, settings: Settings) -> dict[str, Any]:
+    """`fill` without opening the result, for the command line. Returns the summary."""
+    from xdineof.commands.fill import fill
+
+    target = keywords.path(output, "output")
+    return fill(as_inputs(data), target, settings, display.stages()).close(settings)
+
+
+def update(data: Data, /, *, output: Place, **options: Unpack[UpdateOptions]) -> dict[str, Any]:
+    """Add new, late or corrected images to a store, with its own model and settings.
+
+    Parameters
+    ----------
+    data
+        As for `fill`. Images that the store already has, unchanged, are passed over.
+    output
+        The Zarr store of a fill.
+    **options
+        `skip_bad_files`, `workers`, `scheduler`, `memory_limit`, `scratch`, `storage_options` and
+        `summary`, as in `Settings`.
+
+    Returns
+    -------
+    dict
+        The JSON summary. Its `action` is `updated` or `unchanged`, `images` counts what came, and
+        `refit_advised` says whether the model has drifted.
+
+    Raises
+    ------
+    InputError
+        For bad input or settings, such as images on another grid.
+
+    Examples
+    --------
+    >>> summary = xdineof.update("daily/*.nc", output="filled.zarr")
+    >>> if summary["refit_advised"]:
+    ...     xdineof.refit("filled.zarr")
+    """
+    from xdineof.commands.update.job import update
+
+    chosen = Settings.parse(keywords.accepted(options, UpdateOptions))
+    target = keywords.path(output, "output")
+    return update(as_inputs(data), target, chosen, display.stages()).close(chosen)
+
+
+def refit(output: Place, **options: Unpack[RefitOptions]) -> dict[str, Any]:
+    """Fit a store anew from the observations that it holds, and replace it.
+
+    Parameters
+    ----------
+    output
+        The Zarr store of a fill. Its input files are not needed.
+    **options
+        Fields of `Settings`, which replace the store's own. A narrower `start`, `end` or `mask`
+        removes the observations outside it from the store. Those that act only while files are
+        read, such as `var`, `bbox` or `min_quality`, are refused.
+
+    Returns
+    -------
+    dict
+        The JSON summary, with the `choices` and the `validation` of the new fit.
+
+    Raises
+    ------
+    InputError
+        For bad settings, or if a file that they name is gone. The store is then as it was.
+
+    Examples
+    --------
+    >>> summary = xdineof.refit("filled.zarr", method="dineof", max_modes=10)
+    >>> rmse = summary["validation"]["sst"]["rmse"]
+    """
+    from xdineof.commands.refit import refit_stored
+
+    chosen = keywords.merged(None, options)
+    return refit_stored(keywords.path(output, "output"), chosen, display.stages()).close(chosen)
+
+
+def run(recipe: Place, **options: Unpack[RunOptions]) -> dict[str, Any]:
+    """Fill, update or refit, as a recipe and the state of its output require.
+
+    Parameters
+    ----------
+    recipe
+        A local TOML file. Relative paths in it start from its folder.
+    **options
+        `workers`, `scheduler`, `memory_limit`, `scratch`, `storage_options` and `summary`, as in
+        `Settings`. They override the recipe's keys.
+
+    Returns
+    -------
+    dict
+        The JSON summary. Its `action` is `filled`, `updated`, `unchanged` or `refitted`.
+
+    Raises
+    ------
+    InputError
+        For a bad recipe or bad input.
+
+    Examples
+    --------
+    >>> action = xdineof.run("recipe.toml", memory_limit="4GB")["action"]
+    """
+    from xdineof.commands.run.job import run
+    from xdineof.commands.run.recipe import Recipe, load
+
+    # The command line has read the recipe already, to learn whether to be quiet.
+    loaded = recipe if isinstance(recipe, Recipe) else load(keywords.path(recipe, "recipe"))
+    loaded = loaded.overridden(keywords.accepted(options, RunOptions))
+    return run(loaded, display.stages()).close(loaded.settings)
+
+
+def plan(data: Data, **options: Unpack[FillOptions]) -> dict[str, Any]:
+    """Give the sizes, tasks, memory and scratch space of a fill, without computing.
+
+    Parameters
+    ----------
+    data
+        As for `fill`. Only its metadata and coordinates are read.
+    **options
+        As for `fill`. An `output` is accepted, and left alone.
+
+    Returns
+    -------
+    dict
+        `method`, `workers`, `threads`, `in_memory`, and in bytes `memory_limit` (per worker),
+        `task_bytes`, `client_bytes` and `scratch_bytes`. `variables` has for each name its
+        `shape`, its `bytes` as float32, the most `fit_pixels`, and the `count` and `shape` of its
+        `reads`, `blocks`, `tiles` (None if the method has none) and `output_chunks`.
+
+    Raises
+    ------
+    InputError
+        For bad input or settings, or if the fill cannot fit in the memory limit.
+
+    Examples
+    --------
+    >>> figures = xdineof.plan("daily/*.nc", workers=8, memory_limit="4GB")
+    >>> gigabytes = figures["scratch_bytes"] / 1e9
+    """
+    from xdineof.commands.plan import figures
+
+    given = {key: value for key, value in options.items() if key != "output"}
+    return figures(as_inputs(data), keywords.merged(None, given))
+
+
+def average(store: Place, **options: Unpack[AverageOptions]) -> xr.Dataset:
+    """Take area-weighted means over the domain, a box or a mask, with standard errors.
+
+    Parameters
+    ----------
+    store
+        The Zarr store of a fill.
+    **options
+        - `var`: a variable, or a list of them. Default: all.
+        - `bbox`: average over this box: west, south, east, north, in degrees.
+        - `mask`: a DataArray or `FILE#VAR`, nonzero over the cells to average.
+        - `output`: a `.csv`, `.nc` or `.png` file or URL to write, or a list of them.
+        - `overwrite`: replace a file that is not an earlier series.
+        - `workers`, `scheduler`, `memory_limit` and `storage_options`, as in `Settings`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along time, the mean `NAME` and its standard error `NAME_error`.
+
+    Raises
+    ------
+    InputError
+        For bad options, such as a region without sea.
+
+    Examples
+    --------
+    >>> means = xdineof.average("filled.zarr", output="means.csv")
+    >>> upper = means["sst"] + 2 * means["sst_error"]
+    """
+    from xdineof.commands.average.forms import as_dataset
+
+    return xr.decode_cf(as_dataset(*average_series(store, **options)), decode_timedelta=False)
+
+
+def average_series(store: Place, **options: Unpack[AverageOptions]) -> tuple[list["Mean"], str]:
+    """`average` before it becomes a Dataset, for the command line: the means, and their region."""
+    from xdineof.commands.average.job import Averaging, average
+
+    given = keywords.accepted(options, AverageOptions)
+    return average(keywords.path(store, "store"), Averaging.parse(given))
+
+
+def validate(
+    store: Place, reference: Place | xr.DataArray | xr.Dataset, **options: Unpack[ValidateOptions]
+) -> dict[str, Any]:
+    """Score a result against in-situ points or a withheld grid.
+
+    Parameters
+    ----------
+    store
+        The Zarr store of a fill.
+    reference
+        Points in CSV or NetCDF, or a grid. `FILE#NAME` picks a column or variable. xarray data
+        counts as the NetCDF file that it would make, and is copied to the temporary folder.
+    **options
+        - `var`: the store's variable, if it has several.
+        - `against`: the store of another run, for a skill score and a t-test.
+        - `units`: the reference's units, such as `K` or `degC`, whatever it says.
+        - `date_order`: `dmy`, `mdy` or `ymd`, for a date like 01/02/03.
+        - `missing_value`: a value that marks gaps in the reference, or a list of them.
+        - `level`: the depth to take from NetCDF.
+        - `max_time_gap`: how far a value may be from its image, such as `3h`.
+        - `max_distance_km`: how far a point may be from its cell's centre.
+        - `base_error`: the error between satellite and in-situ values. Default: estimated.
+        - `storage_options`, as in `Settings`.
+
+    Returns
+    -------
+    dict
+        What `xdineof validate --json` prints, with the `scores` and the counts of values
+        `left_out`. A figure that cannot be computed is None.
+
+    Raises
+    ------
+    InputError
+        For a reference that cannot be read or matched.
+
+    Examples
+    --------
+    >>> found = xdineof.validate("filled.zarr", "buoys.csv", max_time_gap="6h")
+    >>> rmse = found["scores"]["all"]["rmse"]
+    """
+    from xdineof.commands.validate import job, xarray_reference
+    from xdineof.commands.validate.request import Request
+    from xdineof.output.contents import as_json
+
+    given = keywords.accepted(options, ValidateOptions)
+    given.pop("quiet", None)
+    request = Request.parse(given | {"missing_value": keywords.listed(given.get("missing_value"))})
+    source = keywords.path(store, "store")
+    if isinstance(reference, xr.DataArray | xr.Dataset):
+        found = xarray_reference.validate(source, reference, request)
+    else:
+        found = job.validate(source, keywords.path(reference, "reference"), request)
+    return dict(json.loads(as_json(found)))
+
+
+def report(store: Place, **options: Unpack[ReportOptions]) -> str:
+    """Show a result as one self-contained HTML page.
+
+    Parameters
+    ----------
+    store
+        The Zarr store of a fill.
+    **options
+        - `output`: the page to write. Default: beside the store, with its name and `.html`.
+        - `var`: a variable to show, or a list of them. Default: all, up to eight.
+        - `overwrite`: replace a page that is not an earlier report.
+        - `workers`, `scheduler`, `memory_limit` and `storage_options`, as in `Settings`.
+
+    Returns
+    -------
+    str
+        The page's path or URL.
+
+    Raises
+    ------
+    InputError
+        For bad options, or a place that is taken.
+
+    Examples
+    --------
+    >>> page = xdineof.report("filled.zarr", output="sst.html")
+    """
+    from xdineof.commands.report.writing import Reporting, write_report
+
+    request = Reporting.parse(keywords.accepted(options, ReportOptions))
+    with display.stages().stage("report"):
+        return str(write_report(keywords.path(store, "store"), request))

@@ -117,7 +117,7 @@ class StrictModel(BaseModel):
         if isinstance(values, Mapping):
             for key in values:
                 if key not in cls.model_fields:
-                    raise ValueError(f"unknown key {key!r}{_suggestion(key, cls.model_fields)}")
+                    raise ValueError(f"unknown key {key!r}{suggestion(key, cls.model_fields)}")
         return values
 
     @classmethod
@@ -129,7 +129,7 @@ class StrictModel(BaseModel):
             raise InputError(explain(error)) from None
 
 
-def _suggestion(key: object, known: Iterable[str]) -> str:
+def suggestion(key: object, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(key)[:100].replace("-", "_"), list(known), n=1)
     return f"; did you mean {close[0]!r}?" if close else ""
 

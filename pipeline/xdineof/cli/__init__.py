@@ -1,13 +1,25 @@
 """The command line. Commands import the numerical stack only once they run."""
 
-import logging
 import sys
 import traceback
 from collections.abc import Sequence
 
 from cyclopts import App, CycloptsError, Parameter
 
-from xdineof.cli import average, classic, demo, fill, plan, process, report, run, update, validate
+from xdineof.cli import (
+    average,
+    classic,
+    console,
+    demo,
+    fill,
+    plan,
+    process,
+    refit,
+    report,
+    run,
+    update,
+    validate,
+)
 from xdineof.errors import InputError
 from xdineof.version import __version__
 
@@ -18,7 +30,7 @@ app = App(
     default_parameter=Parameter(negative=()),
     result_action="return_value",
 )
-for module in (demo, fill, update, run, plan, average, validate, report, classic):
+for module in (demo, fill, update, refit, run, plan, average, validate, report, classic):
     app.command(getattr(module, module.__name__.rpartition(".")[2]))
 
 
@@ -35,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception:
         return _fail(traceback.format_exc(), 1)
     finally:
-        logging.getLogger("xdineof").handlers.clear()
+        console.stop()
     return 0
 
 

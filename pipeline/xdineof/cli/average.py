@@ -36,11 +36,13 @@ def average(
     **flags: Any,
 ) -> None:
     """Take area-weighted means over the domain, a box or a mask, with standard errors."""
-    settings = Execution.parse(given(flags))
-    console.start(settings.quiet)
-    from xdineof.commands.average import forms, job
-    from xdineof.commands.average.selection import Selection
+    options = given(flags)
+    console.start(Execution.parse(options).quiet)
+    from xdineof.api import average_series
+    from xdineof.commands.average.forms import as_csv
 
-    means = job.average(store, var or (), Selection(bbox, mask), output or (), overwrite, settings)
+    means, _ = average_series(
+        store, var=var or (), bbox=bbox, mask=mask, output=output, overwrite=overwrite, **options
+    )
     if not output:
-        sys.stdout.write(forms.as_csv(means).decode())
+        sys.stdout.write(as_csv(means).decode())

@@ -2,13 +2,9 @@
 
 import logging
 import sys
-from typing import TYPE_CHECKING
+from typing import Any
 
-from xdineof.execution.progress import Stages
-
-if TYPE_CHECKING:
-    from xdineof.commands.session import Report
-    from xdineof.settings import Settings
+from xdineof.commands import display
 
 
 class _Lines(logging.Handler):
@@ -23,36 +19,34 @@ class _Lines(logging.Handler):
         print(redact(text), file=sys.stderr, flush=True)
 
 
-def start(quiet: bool = False) -> Stages:
-    """Set up logging for a command, and return what times and shows its stages."""
+def start(quiet: bool = False) -> None:
+    """Set up a command's log lines and progress bars."""
     logger = logging.getLogger("xdineof")
     logger.handlers[:] = [_Lines()]
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
-    if quiet or not sys.stderr.isatty():
-        return Stages()
-    from rich.console import Console
+    if sys.stderr.isatty() and not quiet:
+        from rich.console import Console
 
-    return Stages(Console(stderr=True))
-
-
-def close(report: "Report", settings: "Settings") -> None:
-    """Save and print a job's summary, as the settings ask."""
-    report.save(settings)
-    if not settings.quiet:
-        show(report)
+        display.TERMINAL.set(Console(stderr=True))
 
 
-def show(report: "Report") -> None:
+def stop() -> None:
+    logging.getLogger("xdineof").handlers.clear()
+    display.TERMINAL.set(None)
+
+
+def show(summary: dict[str, Any], quiet: bool) -> None:
     """Print a job's closing summary."""
-    details = report.details
-    if choices := details.get("choices"):
-        print(f"Method {details['method']}, {choices['modes']} modes")
-    for name, score in details.get("validation", {}).items():
-        if score["points"]:
+    if quiet:
+        return
+    if choices := summary.get("choices"):
+        print(f"Method {summary['method']}, {choices['modes']} modes")
+    for name, score in summary.get("validation", {}).items():
+        if score["points"] and score["rmse"] is not None:
             print(f"{name}: validation RMSE {score['rmse']:.4g} on {score['points']} points")
-    for name, counts in details.get("images", {}).items():
+    for name, counts in summary.get("images", {}).items():
         if listed := [f"{count} {kind}" for kind, count in counts.items() if count]:
             print(f"{name}: images {', '.join(listed)}")
-    if (drift := details.get("drift")) is not None:
-        print(f"Drift {drift:.2f}" + ("; a refit is advised" if details["refit_advised"] else ""))
-    print(f"{report.action.capitalize()}: {report.output}")
+    if (drift := summary.get("drift")) is not None:
+        print(f"Drift {drift:.2f}" + ("; a refit is advised" if summary["refit_advised"] else ""))
+    print(f"{summary['action'].capitalize()}: {summary['output']}")

@@ -3,6 +3,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from xdineof.cli import console
+from xdineof.commands import display
 
 
 def demo(folder: Annotated[str, Parameter(name="DIR")] = "xdineof-demo", /) -> None:
@@ -13,7 +14,7 @@ def demo(folder: Annotated[str, Parameter(name="DIR")] = "xdineof-demo", /) -> N
     folder
         Where the simulated input, the result and a picture are saved.
     """
-    stages = console.start()
+    console.start()
     from xdineof.commands.demo import run_demo
 
-    print(run_demo(folder, stages))
+    print(run_demo(folder, display.stages()))

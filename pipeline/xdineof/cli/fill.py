@@ -9,10 +9,7 @@ from xdineof.settings import Settings
 def fill(*inputs: Inputs, output: Output, **flags: Any) -> None:
     """Fill the gaps, and write a Zarr store or a NetCDF file."""
     settings = Settings.parse(given(flags))
-    stages = console.start(settings.quiet)
-    from xdineof.commands import fill as job
+    console.start(settings.quiet)
+    from xdineof.api import fill_output
 
-    report = job.fill(inputs, output, settings, stages)
-    report.save(settings)
-    if not settings.quiet:
-        console.show(report)
+    console.show(fill_output(inputs, output, settings), settings.quiet)

@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from functools import reduce
 from operator import or_
 from types import UnionType
@@ -33,7 +33,7 @@ def _bare(kind: Any) -> Any:
     return kind
 
 
-def _flag(name: str) -> inspect.Parameter:
+def _flag(name: str, show: bool, defaults: bool) -> inspect.Parameter:
     field = Settings.model_fields[name]
     kind = _bare(field.annotation)
     default = field.default
@@ -43,19 +43,30 @@ def _flag(name: str) -> inspect.Parameter:
         kind, default = list[get_args(kind)[0]] | None, None  # type: ignore[misc]
     group = next(title for title, names in GROUPS.items() if name in names)
     shown = isinstance(default, int | float | str) and default is not False
-    about = Parameter(help=field.description, group=group, show_default=shown)
+    text = field.description or ""
+    if not defaults and name not in Execution.model_fields:
+        text, shown = text.partition(" Default:")[0], False
+    about = Parameter(help=text, group=group, show_default=shown, show=show)
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, about]
     )
 
 
-def with_flags(names: Iterable[str]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Show a command's `**flags` as these fields of `Settings`. It gets those that were given."""
+def with_flags(
+    names: Iterable[str], hidden: Container[str] = (), defaults: bool = True
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Show a command's `**flags` as these fields of `Settings`. It gets those that were given.
+
+    The help leaves out those that are `hidden`, and without `defaults` the settings' defaults.
+    """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         signature = inspect.signature(command)
         own = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
-        parameters = [*own, *(_flag(name) for name in names if name != "variables")]
+        parameters = [
+            *own,
+            *(_flag(name, name not in hidden, defaults) for name in names if name != "variables"),
+        ]
         command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
         command.__annotations__ = {p.name: p.annotation for p in parameters}
         return command

@@ -1,7 +1,9 @@
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+import xdineof
 from xdineof.cli import console
 from xdineof.cli.options import Inputs, given, with_flags
 from xdineof.settings import Settings
@@ -12,8 +14,35 @@ Unused = Annotated[str | None, Parameter(name=["--output", "-o"], help="Accepted
 @with_flags(Settings.model_fields)
 def plan(*inputs: Inputs, output: Unused = None, **flags: Any) -> None:
     """Print the sizes, tasks, memory and scratch space of a fill, without computing."""
-    settings = Settings.parse(given(flags))
-    console.start(settings.quiet)
-    from xdineof.commands.plan import describe_plan
+    options = given(flags)
+    console.start(Settings.parse(options).quiet)
+    rows = _rows(xdineof.plan(inputs, **options))
+    print("\n".join(f"{label:30}{value}" for label, value in rows))
 
-    print(describe_plan(inputs, settings))
+
+def _size(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape))
+
+
+def _pieces(pieces: dict[str, Any]) -> str:
+    return f"{pieces['count']:,} of {_size(pieces['shape'])}"
+
+
+def _rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    from dask.utils import format_bytes
+
+    yield "method", figures["method"]
+    for name, own in figures["variables"].items():
+        yield name, f"{_size(own['shape'])} cells, {format_bytes(own['bytes'])} as float32"
+        yield "  read tasks", _pieces(own["reads"])
+        yield "  pixels in the EOF fit", f"at most {own['fit_pixels']:,}"
+        yield "  tasks in a pass over blocks", _pieces(own["blocks"])
+        if own["tiles"]:
+            yield "  tasks in a pass over tiles", _pieces(own["tiles"])
+        yield "  output chunks", _pieces(own["output_chunks"])
+    yield "workers", f"{figures['workers']}, with {figures['threads']} threads in all"
+    yield "memory limit per worker", format_bytes(figures["memory_limit"])
+    yield "memory per task", f"about {format_bytes(figures['task_bytes'])}"
+    yield "memory on the client", f"about {format_bytes(figures['client_bytes'])}"
+    scratch = f"up to {format_bytes(figures['scratch_bytes'])}"
+    yield "scratch space", "none: the data fits in memory" if figures["in_memory"] else scratch

@@ -2,6 +2,7 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+import xdineof
 from xdineof.cli import console
 from xdineof.cli.options import given, with_flags
 from xdineof.settings import Execution
@@ -30,11 +31,9 @@ def report(
     overwrite
         Replace a page that is not an earlier report.
     """
-    settings = Execution.parse(given(flags))
-    stages = console.start(settings.quiet)
-    from xdineof.commands.report.writing import write_report
-
-    with stages.stage("report"):
-        written = write_report(store, page, var or [], overwrite, settings)
-    if not settings.quiet:
+    options = given(flags)
+    quiet = Execution.parse(options).quiet
+    console.start(quiet)
+    written = xdineof.report(store, output=page, var=var or (), overwrite=overwrite, **options)
+    if not quiet:
         print(f"Report: {written}")

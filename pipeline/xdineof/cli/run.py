@@ -2,6 +2,7 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+import xdineof
 from xdineof.cli import console
 from xdineof.cli.options import given, with_flags
 from xdineof.settings import Execution
@@ -14,8 +15,6 @@ def run(path: RecipeFile, /, **flags: Any) -> None:
     """Fill, update or refit, as a recipe and the state of its output require."""
     from xdineof.commands.run.recipe import load
 
-    recipe = load(path).overridden(given(flags))
-    stages = console.start(recipe.settings.quiet)
-    from xdineof.commands.run import job
-
-    console.close(job.run(recipe, stages), recipe.settings)
+    recipe: Any = load(path).overridden(given(flags))
+    console.start(recipe.settings.quiet)
+    console.show(xdineof.run(recipe), recipe.settings.quiet)

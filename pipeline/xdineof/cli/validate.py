@@ -1,7 +1,9 @@
+from json import dumps
 from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+import xdineof
 from xdineof.cli import console
 from xdineof.cli.options import given, with_flags
 
@@ -45,25 +47,21 @@ def validate(
     **flags: Any,
 ) -> None:
     """Score a result against in-situ points or a withheld grid."""
-    console.start(flags.pop("quiet", False))
-    from xdineof.commands.validate import job
-    from xdineof.commands.validate.request import Request
+    console.start(flags.get("quiet", False))
     from xdineof.commands.validate.summary import as_text
-    from xdineof.output.contents import as_json
 
-    request = Request.parse(
-        {
-            "var": var,
-            "against": against,
-            "units": units,
-            "date_order": date_order,
-            "missing_value": missing_value or (),
-            "level": level,
-            "max_time_gap": max_time_gap,
-            "max_distance_km": max_distance_km,
-            "base_error": base_error,
-            **given(flags),
-        }
+    found = xdineof.validate(
+        output,
+        reference,
+        var=var,
+        against=against,
+        units=units,
+        date_order=date_order,
+        missing_value=missing_value or (),
+        level=level,
+        max_time_gap=max_time_gap,
+        max_distance_km=max_distance_km,
+        base_error=base_error,
+        **given(flags),
     )
-    found = job.validate(output, reference, request)
-    print(as_json(found) if json else as_text(found))
+    print(dumps(found) if json else as_text(found))

@@ -1,16 +1,24 @@
-"""Fill files into a new store."""
+"""Fill a series into a new store, a NetCDF file or a Dataset."""
 
-from collections.abc import Sequence
+import atexit
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
+from uuid import uuid4
+
+import xarray as xr
 
 from xdineof.commands import pipeline, session
+from xdineof.commands.inputs import Inputs, files_behind, open_inputs
 from xdineof.commands.session import Report
-from xdineof.cubes.plan import Plan
+from xdineof.cubes.plan import Plan, make_plan
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
 from xdineof.output import ghrsst, netcdf, writing
-from xdineof.reading import Series, open_series
+from xdineof.output.dataset import to_dataset
+from xdineof.reading import Series
 from xdineof.settings import Settings
 from xdineof.storage.locations import Location
 from xdineof.storage.workspace import Mode, Workspace
@@ -19,12 +27,20 @@ NETCDF_SUFFIXES = (".nc", ".nc4")
 
 
 def deliver(
-    job: Job, plan: Plan, inputs: Sequence[Series], place: Workspace, convert: Any = None
+    job: Job,
+    plan: Plan,
+    inputs: Sequence[Series],
+    place: Workspace,
+    convert: Any = None,
+    kept: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """Analyse, write and publish, as NetCDF if there is a way to `convert`. Returns a summary."""
+    """Analyse, write and publish, as NetCDF if there is a way to `convert`. Returns a summary.
+
+    `kept` are root attributes that carry over from an earlier result.
+    """
     contents = pipeline.analyse(job, inputs, plan)
     with job.stage("write"):
-        writing.write(job, contents, place.draft, contents.attrs(job.settings))
+        writing.write(job, contents, place.draft, {**contents.attrs(job.settings), **(kept or {})})
     with job.stage("publish"):
         if convert:
             netcdf.publish(place, convert)
@@ -33,14 +49,14 @@ def deliver(
     return {"method": job.settings.method, **contents.summary.attrs}
 
 
-def fill(inputs: Sequence[str], output: str, settings: Settings, stages: Stages) -> Report:
+def fill(inputs: Inputs, output: str, settings: Settings, stages: Stages) -> Report:
     target = Location.parse(output, settings.storage_options)
     as_netcdf = target.name.lower().endswith(NETCDF_SUFFIXES)
     if settings.ghrsst and not as_netcdf:
         raise InputError("--ghrsst writes NetCDF; give an output whose name ends in .nc")
     report = Report(str(target), "filled", stage_seconds=stages.seconds)
     with stages.stage("open"):
-        opened = open_series(inputs, settings)
+        opened = open_inputs(inputs, settings)
     pipeline.check(opened, settings)
     if settings.ghrsst:
         ghrsst.check(opened, settings)
@@ -48,6 +64,7 @@ def fill(inputs: Sequence[str], output: str, settings: Settings, stages: Stages)
         netcdf.check(opened)
     mode: Mode = "overwrite" if settings.overwrite else "create"
     protected = [*session.sources_of(opened), *map(str, session.references(opened, settings))]
+    protected += files_behind(inputs)
     with (
         session.workspace(target, mode, protected, settings) as place,
         session.running(place, opened, settings, stages) as started,
@@ -56,3 +73,38 @@ def fill(inputs: Sequence[str], output: str, settings: Settings, stages: Stages)
             convert = (ghrsst.convert if settings.ghrsst else netcdf.convert) if as_netcdf else None
             report.details = deliver(*started, opened, place, convert)
     return report
+
+
+def fill_dataset(inputs: Inputs, settings: Settings, stages: Stages) -> tuple[xr.Dataset, Report]:
+    """A fill that writes no result, and so takes no lock and cannot be resumed."""
+    report = Report(None, "filled", stage_seconds=stages.seconds)
+    with stages.stage("open"):
+        opened = open_inputs(inputs, settings)
+    pipeline.check(opened, settings)
+    lazy = any(series.lazy for series in opened)
+    with session.connected(settings) as cluster:
+        plan = make_plan(opened, settings, cluster)
+        with _scratch(settings, needed=not plan.in_memory, keep=lazy) as scratch:
+            cluster.check_visible(session.sources_of(opened), [scratch] if scratch else [])
+            job = Job(settings, plan.cluster, stages, scratch)
+            contents = pipeline.analyse(job, opened, plan)
+            report.details = {"method": settings.method, **contents.summary.attrs}
+            return to_dataset(job, contents, lazy), report
+
+
+@contextmanager
+def _scratch(settings: Settings, needed: bool, keep: bool) -> Iterator[Location | None]:
+    if not needed:
+        yield None
+        return
+    root = Location.parse(settings.scratch or tempfile.gettempdir(), settings.storage_options)
+    folder = root / f"xdineof-scratch-{uuid4().hex}"
+    try:
+        yield folder
+    except BaseException:
+        folder.remove()
+        raise
+    if keep:
+        atexit.register(folder.remove)
+    else:
+        folder.remove()

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 
+from xdineof.commands.stored_settings import KAPLAN
 from xdineof.cubes.plan import Plan
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
@@ -17,7 +18,6 @@ from xdineof.stages import dineof, intake
 
 log = logging.getLogger(__name__)
 
-KAPLAN = ("projection", "oi", "kalman", "smoother")
 METHODS_THAT_USE = {
     ("filter_alpha", "filter_steps", "tolerance", "max_iterations"): (
         "dineof",

@@ -1,4 +1,4 @@
-"""Fit a store anew, on the inputs and on the images that only the store still has."""
+"""Fit a store anew, on the observations that it holds and on any inputs."""
 
 import logging
 from collections.abc import Sequence
@@ -6,18 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from xdineof.commands import pipeline, session
-from xdineof.commands.fill import deliver
+from xdineof.commands import pipeline, session, stored_settings
+from xdineof.commands.fill import NETCDF_SUFFIXES, deliver
 from xdineof.commands.session import Report
 from xdineof.commands.update import arrivals
 from xdineof.commands.update.changes import is_numbered
 from xdineof.errors import InputError
 from xdineof.execution.progress import Stages
+from xdineof.methods import schema
+from xdineof.output import cf
 from xdineof.output.observations import StoredVariable
 from xdineof.output.result import Result
 from xdineof.output.splicing import positions, snapped, splice
 from xdineof.reading import Series, open_series
+from xdineof.reading.formats.discovery import discover
 from xdineof.reading.grid.alignment import locate
+from xdineof.reading.opening import with_domain
+from xdineof.reading.references import file_of
 from xdineof.settings import Reading, Settings
 from xdineof.storage.locations import Location
 
@@ -41,6 +46,72 @@ def refit(inputs: Sequence[str], target: Location, settings: Settings, stages: S
             if started:
                 report.details = deliver(*started, whole, place)
     return report
+
+
+def refit_stored(output: str, changes: Settings, stages: Stages) -> Report:
+    """A refit with no inputs. What is set in `changes` replaces the store's own settings."""
+    stored_settings.refuse_fixed(changes)
+    target = Location.parse(output, changes.storage_options)
+    if target.name.lower().endswith(NETCDF_SUFFIXES):
+        raise InputError(
+            f"{target} is a NetCDF output, which keeps no observations to refit; fill the input "
+            "files anew"
+        )
+    report = Report(str(target), "refitted", stage_seconds=stages.seconds)
+    session.settle(target, changes)
+    Result.open(target)  # A wrong name is refused before it gets a work folder.
+    with session.workspace(target, "overwrite", [], changes) as place:
+        with stages.stage("open"):
+            result = Result.open(place.output)
+            settings = stored_settings.overridden(result.settings, changes)
+            _require_references(result, settings)
+            held = _held(result, settings, changes)
+        pipeline.check(held, settings)
+        with session.running(place, held, settings, stages, result.location) as started:
+            if started:
+                started[0].cluster.check_visible([str(result.location / "zarr.json")], [])
+                kept = {"inputs": result.attrs["inputs"]}
+                report.details = deliver(*started, held, place, kept=kept)
+    return report
+
+
+def _held(result: Result, settings: Settings, changes: Settings) -> list[Series]:
+    """The store's observations. Only `changes` crop them: updates go past a stored `end`."""
+    found = []
+    for name, prepared in zip(result.names, schema.read(result).variables, strict=True):
+        series, options = StoredVariable.of(result, name).series, settings.variable(name)
+        images = np.flatnonzero(in_period(series, changes))
+        if not len(images):
+            raise InputError(f"the store has no image of {name} from --start to --end; widen them")
+        if dropped := len(series.time) - len(images):
+            log.warning("Dropping %d images of %s, which lie outside the period", dropped, name)
+            series = splice(series, series.time.days[images], (series, images))
+        if "mask" in changes.model_fields_set:
+            series = with_domain(series, options, settings)
+        elif options.mask is not None:
+            # The store knows its domain, wherever the mask's file is now.
+            series = replace(series, domain=prepared.gap_flags[0] != cf.LAND)
+        found.append(series)
+    return found
+
+
+def _require_references(result: Result, settings: Settings) -> None:
+    """Refuse at once a refit that needs a file which is gone."""
+    needed = []
+    for options in map(settings.variable, result.names):
+        for key, other in (("validation", "clouds"), ("climatology", "fit")):
+            needed.append((key, other, file_of(getattr(options, key), settings.storage_options)))
+    if settings.eofs not in ("dineof", "pairwise"):
+        needed.append(("eofs", "dineof", settings.eofs))
+    for key, other, path in needed:
+        try:
+            if path:
+                discover([path], settings.storage_options)
+        except InputError as error:
+            raise InputError(
+                f"the refit needs the file of --{key}: {error}. Name its new place with --{key}, "
+                f"or give --{key} {other}"
+            ) from None
 
 
 def in_period(series: Series, options: Reading) -> np.ndarray:

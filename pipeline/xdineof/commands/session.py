@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from typing import Any
+from uuid import uuid4
 
 from threadpoolctl import threadpool_limits
 
@@ -29,18 +30,21 @@ from xdineof.version import __version__
 class Report:
     """What a job did. This is the JSON summary."""
 
-    output: str
+    output: str | None
     action: str
     details: dict[str, Any] = field(default_factory=dict)
     stage_seconds: dict[str, float] = field(default_factory=dict)
     started: float = field(default_factory=time.time)
 
-    def save(self, settings: Settings) -> None:
+    def close(self, settings: Settings) -> dict[str, Any]:
+        """The summary as JSON data, which is also saved if the settings ask for that."""
+        data = asdict(self)
+        data |= data.pop("details") | {"seconds": time.time() - data.pop("started")}
+        summary: dict[str, Any] = json.loads(as_json(data))
         if settings.summary:
-            data = asdict(self)
-            data |= data.pop("details") | {"seconds": time.time() - data.pop("started")}
-            text = json.dumps(json.loads(as_json(data)), indent=2) + "\n"
+            text = json.dumps(summary, indent=2) + "\n"
             Location.parse(settings.summary, settings.storage_options).write_bytes(text.encode())
+        return summary
 
 
 @contextmanager
@@ -102,6 +106,9 @@ def begin(
 
     `marks` stand for whatever else the job reads, and change when that does.
     """
+    if not all(series.stamps for series in inputs):
+        # Nothing shows that xarray data is still what an interrupted run was given.
+        marks = [*marks, uuid4().hex]
     fingerprint = {
         "version": __version__,
         "inputs": [*((s.name, s.sources, s.stamps, s.time.days.tolist()) for s in inputs), *marks],
@@ -116,11 +123,20 @@ def begin(
 
 @contextmanager
 def running(
-    place: Workspace, inputs: Sequence[Series], settings: Settings, stages: Stages
+    place: Workspace,
+    inputs: Sequence[Series],
+    settings: Settings,
+    stages: Stages,
+    store: Location | None = None,
 ) -> Iterator[tuple[Job, Plan] | None]:
-    """`begin` for a fit, on the cluster that the settings ask for."""
+    """`begin` for a fit, on the cluster that the settings ask for.
+
+    `store` is the result that some of the inputs are read from.
+    """
     with connected(settings) as cluster:
         plan = make_plan(inputs, settings, cluster)
         marks = [_stamp(reference) for reference in references(inputs, settings)]
+        if store:
+            marks.append(_stamp(store))
         job = begin(place, plan, inputs, settings, stages, marks)
         yield (job, plan) if job else None

@@ -56,7 +56,7 @@ def _open(shared: Sequence[Source], settings: Settings) -> list[Series]:
         describers = [Describer(variable.name, variable) for variable in variables]
         found = scan(sources, describers, skip, helpers, names)
         for variable, parts in zip(variables, found, strict=True):
-            series[variable.name] = _with_domain(assemble(parts, variable), variable, settings)
+            series[variable.name] = with_domain(assemble(parts, variable), variable, settings)
     return [series[name] for name in names]
 
 
@@ -67,7 +67,7 @@ def _check(variable: Variable) -> None:
         raise InputError("give only one of --error-var, --sses-error and --variance-var")
 
 
-def _with_domain(series: Series, variable: Variable, settings: Settings) -> Series:
+def with_domain(series: Series, variable: Variable, settings: Settings) -> Series:
     if variable.mask is None:
         return series
     domain = read_map(variable.mask, series.grid, settings.storage_options) != 0

@@ -65,7 +65,8 @@ def as_csv(means: Sequence[Mean], region: str = "") -> bytes:
     return stream.getvalue().encode(errors="replace")
 
 
-def as_netcdf(means: Sequence[Mean], region: str) -> bytes:
+def as_dataset(means: Sequence[Mean], region: str) -> xr.Dataset:
+    """With its times still encoded."""
     variables = {}
     for mean in means:
         name, time = mean.name, mean.time
@@ -88,10 +89,15 @@ def as_netcdf(means: Sequence[Mean], region: str) -> bytes:
         "history": f"averaged by xdineof {__version__}",
         "xdineof_version": __version__,
     }
+    return xr.Dataset(variables, attrs=attrs)
+
+
+def as_netcdf(means: Sequence[Mean], region: str) -> bytes:
+    dataset = as_dataset(means, region)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "means.nc")
-        encoding = {name: {"_FillValue": None} for name in variables}
-        xr.Dataset(variables, attrs=attrs).to_netcdf(path, engine="netcdf4", encoding=encoding)
+        encoding = {name: {"_FillValue": None} for name in dataset.variables}
+        dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
         return path.read_bytes()
 
 

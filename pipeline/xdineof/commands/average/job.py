@@ -1,10 +1,13 @@
 """Average a result over a selection, and write the series where it may go."""
 
-from collections.abc import Sequence
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
 
 from xdineof.commands.average import forms
 from xdineof.commands.average.regional import regional_mean
 from xdineof.commands.average.selection import Selection
+from xdineof.commands.keywords import listed
 from xdineof.errors import InputError
 from xdineof.output.filled import Filled
 from xdineof.output.result import Result
@@ -13,21 +16,23 @@ from xdineof.storage import guard, side_outputs
 from xdineof.storage.locations import Location
 
 
-def average(
-    store: str,
-    names: Sequence[str],
-    selection: Selection,
-    outputs: Sequence[str],
-    overwrite: bool,
-    settings: Execution,
-) -> list[forms.Mean]:
-    options = settings.storage_options
+class Averaging(Execution):
+    var: Annotated[tuple[str, ...], BeforeValidator(listed)] = ()
+    bbox: tuple[float, float, float, float] | None = None
+    mask: Any = None
+    output: Annotated[tuple[str, ...], BeforeValidator(listed)] = ()
+    overwrite: bool = False
+
+
+def average(store: str, settings: Averaging) -> tuple[list[forms.Mean], str]:
+    """The means, and their region in words."""
+    options, selection = settings.storage_options, Selection(settings.bbox, settings.mask)
     result = Result.open(Location.parse(store, options))
-    runs = [Filled.open(result, name) for name in dict.fromkeys(names or result.names)]
-    targets = [Location.parse(output, options) for output in outputs]
+    runs = [Filled.open(result, name) for name in dict.fromkeys(settings.var or result.names)]
+    targets = [Location.parse(output, options) for output in settings.output]
     for target in targets:
         foreign = side_outputs.unless(_form(target).recognise)
-        side_outputs.require_free(target, _inputs(result, selection), foreign, overwrite)
+        side_outputs.require_free(target, _inputs(result, selection), foreign, settings.overwrite)
         if _form(target) is forms.FORMS["png"] and len(runs) > forms.MOST_PANELS:
             raise InputError(f"a plot shows at most {forms.MOST_PANELS} variables; use --var")
     weights = [selection.weights(run.grid, options) for run in runs]
@@ -44,7 +49,7 @@ def average(
         data = _form(target).render(means, str(selection))
         with guard.explained(target):
             target.write_bytes(data)
-    return means
+    return means, str(selection)
 
 
 def _form(target: Location) -> forms.Form:

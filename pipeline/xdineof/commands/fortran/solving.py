@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xdineof.commands.fill import fill_dataset
 from xdineof.commands.fortran.initfile import Setup
 from xdineof.commands.fortran.packing import Problem
-from xdineof.commands.in_memory import fill
 from xdineof.cubes.matrix import typical_step
 from xdineof.errors import InputError
+from xdineof.execution.progress import Stages
 from xdineof.settings import MAX_MODES, Settings
 from xdineof.stages.dineof import FEWEST_IMAGES
 
@@ -84,6 +85,10 @@ def _table(values: np.ndarray, times: np.ndarray) -> xr.DataArray:
     return xr.DataArray(values, {"time": time}, _DIMS, _NAME)
 
 
+def _fill(table: xr.DataArray, **options: Any) -> xr.Dataset:
+    return fill_dataset(table, Settings.parse(options), Stages())[0]
+
+
 def _layer(result: xr.Dataset, suffix: str = "") -> np.ndarray:
     """Pixels that were never observed get no anomaly, as in the Fortran program."""
     return np.nan_to_num(result[_NAME + suffix].values, copy=False)
@@ -99,12 +104,12 @@ def solve(setup: Setup, problem: Problem, settings: Settings) -> Solution:
             marks[problem.points] = 1
             table.copy(data=marks).to_netcdf(path := Path(folder, "points.nc"))
             judged = options | {"validation": f"{path}#{_NAME}"}
-        result = fill(table, **judged)
+        result = _fill(table, **judged)
         curve = result["cv_rmse"].values
         if result.sizes["mode"] < setup.neini:
             allowed = curve[setup.neini - 1 : most]
             modes = setup.neini + (int(allowed.argmin()) if len(allowed) else 0)
-            result = fill(table, **judged, modes=modes)
+            result = _fill(table, **judged, modes=modes)
             curve = max(curve, result["cv_rmse"].values, key=len)
     analysis, spatial = _layer(result), _layer(result, "_eof")
     singular_values = result["singular_value"].values
@@ -121,7 +126,7 @@ def solve(setup: Setup, problem: Problem, settings: Settings) -> Solution:
     if rank >= max(len(singular_values), FEWEST_IMAGES - 1):
         options["filter_alpha"] = _strength(setup, problem.times[seen.any(axis=1)])
         log.info("Fitting once more without the validation points, for the estimates there")
-        blind = fill(table.copy(data=hidden), **options, modes=len(singular_values))
+        blind = _fill(table.copy(data=hidden), **options, modes=len(singular_values))
         predicted = _layer(blind)[images, pixels]
     withheld = problem.matrix[images, pixels]
     return Solution(analysis, spatial, temporal, singular_values, curve, withheld, predicted)

@@ -2,8 +2,11 @@
 
 import logging
 from collections.abc import Sequence
-from typing import IO
+from typing import IO, Annotated
 
+from pydantic import BeforeValidator
+
+from xdineof.commands.keywords import listed
 from xdineof.commands.report import page
 from xdineof.errors import InputError
 from xdineof.output.result import Result
@@ -16,9 +19,13 @@ logger = logging.getLogger(__name__)
 MOST_VARIABLES = 8
 
 
-def write_report(
-    store: str, output: str | None, names: Sequence[str], overwrite: bool, settings: Execution
-) -> Location:
+class Reporting(Execution):
+    output: str | None = None
+    var: Annotated[tuple[str, ...], BeforeValidator(listed)] = ()
+    overwrite: bool = False
+
+
+def write_report(store: str, settings: Reporting) -> Location:
     source = Location.parse(store, settings.storage_options)
     with guard.explained(source):
         if source.kind() == "file":
@@ -27,14 +34,14 @@ def write_report(
                 "keeps; fill with -o NAME.zarr"
             )
     result = Result.open(source)
-    chosen = _chosen(result, names)
+    chosen = _chosen(result, settings.var)
     target = source.parent / f"{source.name.removesuffix('.zarr')}.html"
-    if output is not None:
-        target = Location.parse(output, settings.storage_options)
+    if settings.output is not None:
+        target = Location.parse(settings.output, settings.storage_options)
     if not target.name.lower().endswith((".html", ".htm")):
         raise InputError(f"{target} is no name for a page; give -o a file that ends in .html")
     foreign = side_outputs.unless(_is_report)
-    side_outputs.require_free(target, result.parsed("inputs"), foreign, overwrite)
+    side_outputs.require_free(target, result.parsed("inputs"), foreign, settings.overwrite)
     text = page.render(result, chosen, settings)
     with guard.explained(target):
         target.write_bytes(text.encode(errors="replace"))

@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xdineof.commands import session
 from xdineof.commands.fill import NETCDF_SUFFIXES
+from xdineof.commands.inputs import Inputs, Xarray, files_behind
 from xdineof.commands.session import Report
 from xdineof.commands.update import arrivals, drift, windows
 from xdineof.commands.update.changes import Changes, line_up
@@ -23,6 +25,7 @@ from xdineof.methods.model import Model
 from xdineof.output.contents import as_json, inputs_attr
 from xdineof.output.observations import StoredVariable
 from xdineof.output.result import Result
+from xdineof.reading import Series, series_from_xarray
 from xdineof.settings import MAX_DRIFT, Execution, Settings
 from xdineof.storage import guard
 from xdineof.storage.locations import Location
@@ -31,7 +34,7 @@ from xdineof.storage.workspace import Workspace, work_folder
 log = logging.getLogger(__name__)
 
 
-def update(inputs: Sequence[str], output: str, options: Settings, stages: Stages) -> Report:
+def update(inputs: Inputs, output: str, options: Settings, stages: Stages) -> Report:
     """Of `options`, only where to run and `skip_bad_files` count. The rest is the store's."""
 
     def settings_of(result: Result) -> Settings:
@@ -39,7 +42,7 @@ def update(inputs: Sequence[str], output: str, options: Settings, stages: Stages
         for variable in map(result.settings.variable, result.names):
             changed = {
                 "end": None,
-                "inputs": () if inputs else variable.inputs,
+                "inputs": () if isinstance(inputs, Xarray) or inputs else variable.inputs,
                 "skip_bad_files": options.skip_bad_files or variable.skip_bad_files,
             }
             variables.append(variable.model_copy(update=changed))
@@ -53,8 +56,8 @@ def update(inputs: Sequence[str], output: str, options: Settings, stages: Stages
     if report.details["refit_advised"]:
         log.warning(
             "The model has drifted: it misses new images by %.1f times as much as it did in "
-            "validation. Refit it with `xdineof run`, or with `xdineof fill --overwrite`",
-            report.details["drift"],
+            "validation. Refit it with `xdineof refit %s`",
+            *(report.details["drift"], target),
         )
     return report
 
@@ -69,7 +72,7 @@ def require_zarr(target: Location) -> None:
 
 
 def bring_up_to_date(
-    inputs: Sequence[str],
+    inputs: Inputs,
     target: Location,
     options: Settings,
     settings_of: Callable[[Result], Settings],
@@ -105,20 +108,40 @@ def describe(upkeep: drift.Upkeep, max_drift: float) -> dict[str, Any]:
     return recorded | {"refit_advised": upkeep.has_drifted(max_drift)}
 
 
-def _open(inputs: Sequence[str], result: Result, settings: Settings) -> list[Changes]:
+def _open(inputs: Inputs, result: Result, settings: Settings) -> list[Changes]:
     stored = {name: StoredVariable.of(result, name) for name in result.names}
-    arrived = arrivals.open_arrivals(inputs, list(map(settings.variable, stored)), settings)
+    if isinstance(inputs, Xarray):
+        arrived = _from_xarray(inputs, list(stored), settings)
+    else:
+        arrived = arrivals.open_arrivals(inputs, list(map(settings.variable, stored)), settings)
     # The sources, not the patterns: a glob may match the store, which is then passed over.
-    sources = session.sources_of(list(arrived.values()))
+    sources = [*session.sources_of(list(arrived.values())), *files_behind(inputs)]
     guard.require_no_input_in([result.location, work_folder(result.location)], sources)
     for name, new in arrived.items():
         old = stored[name].series
         if fault := arrivals.other_grid(new, old) or arrivals.other_meaning(new, old):
+            source = new.sources[0] if new.sources else "the data"
             raise InputError(
-                f"cannot update {result.location}: {name} in {new.sources[0]} {fault}; convert "
+                f"cannot update {result.location}: {name} in {source} {fault}; convert "
                 "the input, or fill a new store"
             )
     return line_up(list(stored.values()), arrived)
+
+
+def _from_xarray(data: Xarray, names: list[str], settings: Settings) -> dict[str, Series]:
+    """As from files, masks are not read, and some variables may have nothing new."""
+    if isinstance(data, xr.DataArray) and data.name is None and len(names) == 1:
+        data = data.rename(names[0])
+    given = [data.name] if isinstance(data, xr.DataArray) else list(data.data_vars)
+    present = [name for name in names if name in given]
+    if not present:
+        raise InputError(f"the data has no variable of the store; name it {' or '.join(names)}")
+    for name in names:
+        if name not in present:
+            log.warning("The input has no images of %s", name)
+    variables = tuple(settings.variable(name).model_copy(update={"mask": None}) for name in present)
+    unmasked = settings.model_copy(update={"mask": None, "variables": variables})
+    return {series.name: series for series in series_from_xarray(data, unmasked)}
 
 
 def _compare(job: Job, fitted: Model, changes: Sequence[Changes]) -> list[Changes]:

@@ -1,6 +1,5 @@
-"""The findings of a validation as text."""
+"""The findings of a validation, given as JSON data, as text."""
 
-import math
 from typing import Any
 
 from xdineof.commands.validate.tally import REASONS
@@ -29,7 +28,7 @@ _CONTEST = {
 
 
 def _number(value: float | None) -> str:
-    if value is None or math.isnan(value):
+    if value is None:
         return "-"
     return f"{value:,}" if isinstance(value, int) else f"{value:.4g}"
 
@@ -60,7 +59,7 @@ def as_text(found: dict[str, Any]) -> str:
     if "base_error" in found:
         lines.append(
             f"z in situ needs {FEWEST_FOR_BASE_ERROR} points in observed cells, or --base-error"
-            if math.isnan(found["base_error"])
+            if found["base_error"] is None
             else f"z in situ adds a base error of {found['base_error']:.4g}"
         )
     if against := found.get("against"):
@@ -69,10 +68,10 @@ def as_text(found: dict[str, Any]) -> str:
     return "\n".join([*lines, *_diagnostics(found["diagnostics"])])
 
 
-def _verdict(scores: dict[str, float]) -> str:
-    if scores["rmse"] == scores["other_rmse"]:
+def _verdict(scores: dict[str, Any]) -> str:
+    if scores["rmse"] is not None and scores["rmse"] == scores["other_rmse"]:
         return "The two runs are equally close"
-    if math.isnan(scores["p"]):
+    if scores["p"] is None:
         return "Too few independent images have points to test the difference"
     if scores["p"] >= SIGNIFICANCE:
         return f"The difference is not significant at the {SIGNIFICANCE:.0%} level"

@@ -1,0 +1,156 @@
+"""The keywords of each Python function, typed so that editors can complete them.
+
+The settings models give their meanings and validate them. A test keeps the two alike.
+"""
+
+import os
+from collections.abc import Mapping, Sequence
+from datetime import date
+from typing import Any, Literal, TypedDict
+
+import xarray as xr
+
+from xdineof.errors import InputError
+from xdineof.settings import Method, Settings, Variable, suggestion
+
+Place = str | os.PathLike[str]
+Names = str | Sequence[str]
+Box = Sequence[float]
+
+
+class AccessOptions(TypedDict, total=False):
+    storage_options: dict[str, Any]
+    quiet: bool
+
+
+class ClusterOptions(AccessOptions, total=False):
+    workers: int | None
+    scheduler: str | None
+    memory_limit: str | None
+
+
+class RunOptions(ClusterOptions, total=False):
+    scratch: Place | None
+    summary: Place | None
+
+
+class UpdateOptions(RunOptions, total=False):
+    skip_bad_files: bool
+
+
+class RefitOptions(RunOptions, total=False):
+    log: bool
+    mask: Place | xr.DataArray | None
+    start: str | date | None
+    end: str | date | None
+    climatology: Place | xr.DataArray | None
+    validation: Place | xr.DataArray
+    method: Method
+    modes: int | None
+    max_modes: int
+    filter_alpha: float | None
+    filter_steps: int
+    tolerance: float
+    max_iterations: int
+    fit_pixels: int | None
+    min_coverage: float
+    seed: int
+    eofs: Place
+    eof_period: Sequence[str | date] | None
+    beta: float | None
+    length_km: float | None
+    time_scale: str | None
+    snr: float | None
+    tile_size: int | None
+    combination: Literal["optimal", "simple"]
+    iterations: int
+    write_scales: bool
+    screen: bool
+    screen_side: Literal["low", "high", "both"]
+    keep_observed: bool
+    overwrite: bool
+
+
+class FillOptions(RefitOptions, UpdateOptions, total=False):
+    var: Names
+    variables: Sequence[Variable | Mapping[str, Any]]
+    level: float | None
+    bbox: Box | None
+    missing_value: float | Sequence[float]
+    duplicate_times: Literal["error", "mean", "first", "last"]
+    min_quality: int
+    sses_bias: bool
+    sses_error: bool
+    error_var: str | None
+    variance_var: str | None
+    count_var: str | None
+    ghrsst: bool
+
+
+class AverageOptions(ClusterOptions, total=False):
+    var: Names
+    bbox: Box | None
+    mask: Place | xr.DataArray | None
+    output: Place | Sequence[Place] | None
+    overwrite: bool
+
+
+class ValidateOptions(AccessOptions, total=False):
+    var: str | None
+    against: Place | None
+    units: str | None
+    date_order: Literal["dmy", "mdy", "ymd"] | None
+    missing_value: float | Sequence[float]
+    level: float | None
+    max_time_gap: str | None
+    max_distance_km: float | None
+    base_error: float | None
+
+
+class ReportOptions(ClusterOptions, total=False):
+    output: Place | None
+    var: Names
+    overwrite: bool
+
+
+def accepted(options: Mapping[str, Any], kind: type) -> dict[str, Any]:
+    """`options` with paths as text, if all of them are keys of `kind`."""
+    for key in options:
+        if key not in kind.__annotations__:
+            hint = suggestion(key, kind.__annotations__)
+            if key in Settings.model_fields:
+                raise InputError(f"the setting {key!r} does not apply here; leave it out")
+            raise InputError(f"unknown key {key!r}{hint}")
+    return {k: v if k == "storage_options" else _with_text_paths(v) for k, v in options.items()}
+
+
+def _with_text_paths(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_text_paths(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return tuple(map(_with_text_paths, value))
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def path(value: Any, role: str) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{role} must be a path or URL, not {type(value).__name__}")
+    return os.fspath(value)
+
+
+def listed(value: Any) -> Any:
+    """For a keyword that takes one value or several."""
+    if value is None:
+        return ()
+    return (value,) if isinstance(value, str | int | float) else value
+
+
+def merged(settings: Settings | None, options: Mapping[str, Any]) -> Settings:
+    """`options` take precedence over what is set in `settings`."""
+    if settings and not isinstance(settings, Settings):
+        raise InputError(
+            f"the second argument must be Settings, not {type(settings).__name__}; give anything "
+            'else by keyword, as in output="filled.zarr"'
+        )
+    chosen = {key: getattr(settings, key) for key in settings.model_fields_set} if settings else {}
+    return Settings.parse(chosen | accepted(options, FillOptions))

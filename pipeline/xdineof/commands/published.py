@@ -1,0 +1,47 @@
+"""A written result as a lazy Dataset, with the variables that a fill without an output gives."""
+
+import json
+from contextlib import ExitStack
+
+import xarray as xr
+
+from xdineof.output.layers import OBSERVATIONS
+from xdineof.output.writing import MODEL
+from xdineof.storage.locations import Location
+
+
+def open_published(output: Location) -> xr.Dataset:
+    decoding: dict = {"chunks": {}, "decode_timedelta": False}
+    with ExitStack() as files:
+        if output.kind() != "file":
+            store = output.zarr_store(read_only=True)
+            groups = {
+                f"/{group}": xr.open_zarr(store, group=group, **decoding)
+                for group in ("", MODEL, OBSERVATIONS)
+            }
+        elif output.is_local:
+            groups = xr.open_groups(output.path, engine="netcdf4", **decoding)
+        else:
+            stream = files.enter_context(output.fs.open(output.path, "rb"))
+            groups = xr.open_groups(stream, engine="h5netcdf", **decoding)
+        for group in groups.values():
+            files.callback(group.close)
+        result = _joined(groups)
+        result.set_close(files.pop_all().close)
+    return result
+
+
+def _joined(groups: dict[str, xr.Dataset]) -> xr.Dataset:
+    result = groups["/"].copy()
+    names = json.loads(result.attrs.get("variables", "[]"))
+    wanted = {
+        OBSERVATIONS: [f"{name}_validation" for name in names],
+        MODEL: ["singular_value", "cv_rmse", *(f"{name}_eof" for name in names)],
+    }
+    for path, keys in wanted.items():
+        group = groups.get(f"/{path}", xr.Dataset())
+        for key in keys:
+            if key in group:
+                own = {dim: group[dim] for dim in group[key].indexes if dim not in result.coords}
+                result = result.assign({key: group[key].variable}).assign_coords(own)
+    return result

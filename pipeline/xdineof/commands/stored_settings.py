@@ -1,0 +1,35 @@
+"""The settings of a refit: a store's own, with those that the user changed."""
+
+from xdineof.errors import InputError
+from xdineof.settings import Settings
+
+KAPLAN = ("projection", "oi", "kalman", "smoother")
+FIXED = (
+    *("var", "variables", "level", "bbox", "missing_value", "duplicate_times", "skip_bad_files"),
+    *("min_quality", "sses_bias", "sses_error", "error_var", "variance_var", "count_var", "ghrsst"),
+)
+"""These act while files are read or written, so a store's observations are past their reach."""
+
+
+def refuse_fixed(changes: Settings) -> None:
+    for key in FIXED:
+        if key in changes.model_fields_set:
+            raise InputError(
+                f"--{key.replace('_', '-')} does not apply to a refit, which takes the "
+                "observations as the store holds them; leave it out, or fill the input files anew"
+            )
+
+
+def overridden(stored: Settings, changes: Settings) -> Settings:
+    """What is set in `changes` holds for every variable, and displaces what would undo it."""
+    given = {key: getattr(changes, key) for key in changes.model_fields_set}
+    displaced: dict[str, object] = {}
+    if "max_modes" in given:
+        displaced["modes"] = None
+    if given.get("method", stored.method) not in KAPLAN:
+        displaced["eofs"] = "dineof"
+    variables = tuple(
+        own.model_copy(update={key: given[key] for key in own.model_fields_set & set(given)})
+        for own in stored.variables
+    )
+    return stored.model_copy(update=displaced | given | {"variables": variables})
