@@ -52,7 +52,8 @@ def flags_in(text):
 
 def flags_of(command):
     arguments = app[command].assemble_argument_collection(default_parameter=app.default_parameter)
-    return {name for argument in arguments for name in argument.names if name.startswith("-")}
+    shown = [argument for argument in arguments if argument.show]
+    return {name for argument in shown for name in argument.names if name.startswith("-")}
 
 
 def command_lines(page):
@@ -101,7 +102,8 @@ def test_the_reference_has_exactly_the_flags_of_a_command(command):
     text = section(command)
     for phrase, title in [("every [setting]", "Settings"), ("[running]", "Running")]:
         text += section(title) if phrase in text else ""
-    assert flags_in(text) == flags_of(command)
+    refused = flags_in(text.partition("It refuses")[2].partition("\n\n")[0])
+    assert flags_in(text) - refused == flags_of(command)
 
 
 @each(PAGES + NOTEBOOKS)
@@ -116,7 +118,7 @@ def test_command_lines_parse(page):
         # A sentence may name just a command and some flags, or placeholders for their values.
         if "--help" not in flags and (complete or (rest and re.match(r"[a-z]", rest[0]))):
             _, bound, _ = app.parse_args(words, exit_on_error=False, print_error=False)
-            if command in ("fill", "plan", "update", "run", "classic"):
+            if command in ("fill", "plan", "update", "refit", "run", "classic"):
                 Settings.parse(given({k: v for k, v in bound.kwargs.items() if k != "output"}))
 
 

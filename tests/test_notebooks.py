@@ -1,16 +1,14 @@
 """The notebooks run from top to bottom, and are kept without outputs."""
 
-import sys
+import re
 from pathlib import Path
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
-from nbclient.exceptions import CellExecutionError
 
 NOTEBOOKS = sorted((Path(__file__).resolve().parents[1] / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-needs_bash = pytest.mark.skipif(sys.platform == "win32", reason="the shell cells need bash")
 
 
 def code_cells(notebook):
@@ -28,28 +26,23 @@ def execute(tmp_path, monkeypatch):
 
 
 @each_notebook
-def test_a_notebook_is_kept_clean_and_hides_no_failure(path):
+def test_a_notebook_is_kept_clean_and_runs_no_shell_command(path):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
     assert "**simulated**" in notebook.cells[0].source
     for cell in code_cells(notebook):
         assert not cell.outputs and cell.execution_count is None
-        # `!command` ignores its exit status, and plain bash all but the last.
-        for line in map(str.strip, cell.source.splitlines()):
-            if line.startswith(("!", "%%bash", "%%sh")):
-                assert line == "%%bash -e"
+        assert not re.search(r"^\s*[!%]|subprocess|os\.system", cell.source, re.MULTILINE)
 
 
-@needs_bash
+def test_one_notebook_takes_a_store_through_its_whole_life():
+    cells = code_cells(nbformat.read(NOTEBOOKS[3], as_version=4))
+    called = set(re.findall(r"xdineof\.(\w+)\(", "\n".join(cell.source for cell in cells)))
+    assert called >= {"fill", "update", "refit", "average", "validate", "report"}
+
+
 @each_notebook
 def test_a_notebook_runs_and_draws(path, execute):
     notebook = execute(nbformat.read(path, as_version=4))
     outputs = [output for cell in code_cells(notebook) for output in cell.outputs]
     assert any("image/png" in output.get("data", {}) for output in outputs)
-
-
-@needs_bash
-def test_a_failed_shell_step_fails_its_notebook(execute):
-    cell = nbformat.v4.new_code_cell("%%bash -e\nfalse\ntrue")
-    with pytest.raises(CellExecutionError, match="non-zero exit status 1"):
-        execute(nbformat.v4.new_notebook(cells=[cell]))
