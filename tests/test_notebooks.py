@@ -41,6 +41,7 @@ def test_one_notebook_takes_a_store_through_its_whole_life():
     assert called >= {"fill", "update", "refit", "average", "validate", "report"}
 
 
+@pytest.mark.slow
 @each_notebook
 def test_a_notebook_runs_and_draws(path, execute):
     notebook = execute(nbformat.read(path, as_version=4))

@@ -14,7 +14,7 @@ from xdineof.commands.inputs import as_inputs
 from xdineof.commands.keywords import (
     AverageOptions,
     FillOptions,
-    Place,
+    PathOrURL,
     RefitOptions,
     ReportOptions,
     RunOptions,
@@ -27,7 +27,7 @@ from xdineof.storage.locations import Location
 if TYPE_CHECKING:
     from xdineof.commands.average.forms import Mean
 
-Data = xr.DataArray | xr.Dataset | Place | Sequence[Place]
+Data = xr.DataArray | xr.Dataset | PathOrURL | Sequence[PathOrURL]
 
 
 def fill(
@@ -35,7 +35,7 @@ def fill(
     settings: Settings | None = None,
     /,
     *,
-    output: Place | None = None,
+    output: PathOrURL | None = None,
     **options: Unpack[FillOptions],
 ) -> xr.Dataset:
     """Fill the gaps in an image series.
@@ -86,7 +86,7 @@ def fill(
     return open_published(Location.parse(output, chosen.storage_options))
 
 
-def fill_output(data: Data, output: Place, settings: Settings) -> dict[str, Any]:
+def fill_output(data: Data, output: PathOrURL, settings: Settings) -> dict[str, Any]:
     """`fill` without opening the result, for the command line. Returns the summary."""
     from xdineof.commands.fill import fill
 
@@ -94,7 +94,7 @@ def fill_output(data: Data, output: Place, settings: Settings) -> dict[str, Any]
     return fill(as_inputs(data), target, settings, display.stages()).close(settings)
 
 
-def update(data: Data, /, *, output: Place, **options: Unpack[UpdateOptions]) -> dict[str, Any]:
+def update(data: Data, /, *, output: PathOrURL, **options: Unpack[UpdateOptions]) -> dict[str, Any]:
     """Add new, late or corrected images to a store, with its own model and settings.
 
     Parameters
@@ -131,7 +131,7 @@ def update(data: Data, /, *, output: Place, **options: Unpack[UpdateOptions]) ->
     return update(as_inputs(data), target, chosen, display.stages()).close(chosen)
 
 
-def refit(output: Place, **options: Unpack[RefitOptions]) -> dict[str, Any]:
+def refit(output: PathOrURL, **options: Unpack[RefitOptions]) -> dict[str, Any]:
     """Fit a store anew from the observations that it holds, and replace it.
 
     Parameters
@@ -164,7 +164,7 @@ def refit(output: Place, **options: Unpack[RefitOptions]) -> dict[str, Any]:
     return refit_stored(keywords.path(output, "output"), chosen, display.stages()).close(chosen)
 
 
-def run(recipe: Place, **options: Unpack[RunOptions]) -> dict[str, Any]:
+def run(recipe: PathOrURL, **options: Unpack[RunOptions]) -> dict[str, Any]:
     """Fill, update or refit, as a recipe and the state of its output require.
 
     Parameters
@@ -192,9 +192,10 @@ def run(recipe: Place, **options: Unpack[RunOptions]) -> dict[str, Any]:
     from xdineof.commands.run.job import run
     from xdineof.commands.run.recipe import Recipe, load
 
+    given = keywords.accepted(options, RunOptions)
     # The command line has read the recipe already, to learn whether to be quiet.
     loaded = recipe if isinstance(recipe, Recipe) else load(keywords.path(recipe, "recipe"))
-    loaded = loaded.overridden(keywords.accepted(options, RunOptions))
+    loaded = loaded.overridden(given)
     return run(loaded, display.stages()).close(loaded.settings)
 
 
@@ -232,7 +233,7 @@ def plan(data: Data, **options: Unpack[FillOptions]) -> dict[str, Any]:
     return figures(as_inputs(data), keywords.merged(None, given))
 
 
-def average(store: Place, **options: Unpack[AverageOptions]) -> xr.Dataset:
+def average(store: PathOrURL, **options: Unpack[AverageOptions]) -> xr.Dataset:
     """Take area-weighted means over the domain, a box or a mask, with standard errors.
 
     Parameters
@@ -267,7 +268,7 @@ def average(store: Place, **options: Unpack[AverageOptions]) -> xr.Dataset:
     return xr.decode_cf(as_dataset(*average_series(store, **options)), decode_timedelta=False)
 
 
-def average_series(store: Place, **options: Unpack[AverageOptions]) -> tuple[list["Mean"], str]:
+def average_series(store: PathOrURL, **options: Unpack[AverageOptions]) -> tuple[list["Mean"], str]:
     """`average` before it becomes a Dataset, for the command line: the means, and their region."""
     from xdineof.commands.average.job import Averaging, average
 
@@ -276,7 +277,9 @@ def average_series(store: Place, **options: Unpack[AverageOptions]) -> tuple[lis
 
 
 def validate(
-    store: Place, reference: Place | xr.DataArray | xr.Dataset, **options: Unpack[ValidateOptions]
+    store: PathOrURL,
+    reference: PathOrURL | xr.DataArray | xr.Dataset,
+    **options: Unpack[ValidateOptions],
 ) -> dict[str, Any]:
     """Score a result against in-situ points or a withheld grid.
 
@@ -330,7 +333,7 @@ def validate(
     return dict(json.loads(as_json(found)))
 
 
-def report(store: Place, **options: Unpack[ReportOptions]) -> str:
+def report(store: PathOrURL, **options: Unpack[ReportOptions]) -> str:
     """Show a result as one self-contained HTML page.
 
     Parameters

@@ -16,11 +16,6 @@ DATA = sea(24, 12, 14)
 DAYS = [str(day)[:10] for day in DATA["time"].values]
 
 
-@pytest.fixture
-def store(tmp_path):
-    return tmp_path / "out.zarr"
-
-
 def assert_like_a_fill(store, data, **options):
     expected = store.with_name("expected.zarr")
     xdineof.fill(data, output=expected, **options)
@@ -113,3 +108,15 @@ def test_what_cannot_be_refitted_is_refused(tmp_path, store, capsys):
         assert command("refit", *arguments) == 2
         assert message in capsys.readouterr().err
     assert snapshot(store) == before and list(tmp_path.iterdir()) == [store]
+
+
+def test_arrays_serve_a_fill_and_an_average_and_only_points_must_be_given_again(store):
+    mask = (DATA["lat"] > DATA["lat"][2]) & (DATA["lon"] < np.inf)
+    points = DATA["sst"].copy(data=np.random.default_rng(0).random(DATA["sst"].shape) < 0.1)
+    arrays = {"mask": mask, "validation": points}
+    xdineof.fill(DATA, output=store, **arrays, **OPTIONS)
+    with pytest.raises(InputError, match="was a DataArray"):
+        xdineof.refit(store)
+    xdineof.refit(store, validation=points)
+    assert_like_a_fill(store, DATA, **arrays, **OPTIONS)
+    xr.testing.assert_allclose(xdineof.average(store, mask=mask), xdineof.average(store))

@@ -63,7 +63,7 @@ def fill(inputs: Inputs, output: str, settings: Settings, stages: Stages) -> Rep
     elif as_netcdf:
         netcdf.check(opened)
     mode: Mode = "overwrite" if settings.overwrite else "create"
-    protected = [*session.sources_of(opened), *map(str, session.references(opened, settings))]
+    protected = [*session.sources_of(opened), *map(str, session.references(settings))]
     protected += files_behind(inputs)
     with (
         session.workspace(target, mode, protected, settings) as place,

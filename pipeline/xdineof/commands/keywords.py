@@ -13,7 +13,7 @@ import xarray as xr
 from xdineof.errors import InputError
 from xdineof.settings import Method, Settings, Variable, suggestion
 
-Place = str | os.PathLike[str]
+PathOrURL = str | os.PathLike[str]
 Names = str | Sequence[str]
 Box = Sequence[float]
 
@@ -30,8 +30,8 @@ class ClusterOptions(AccessOptions, total=False):
 
 
 class RunOptions(ClusterOptions, total=False):
-    scratch: Place | None
-    summary: Place | None
+    scratch: PathOrURL | None
+    summary: PathOrURL | None
 
 
 class UpdateOptions(RunOptions, total=False):
@@ -40,11 +40,11 @@ class UpdateOptions(RunOptions, total=False):
 
 class RefitOptions(RunOptions, total=False):
     log: bool
-    mask: Place | xr.DataArray | None
+    mask: PathOrURL | xr.DataArray | None
     start: str | date | None
     end: str | date | None
-    climatology: Place | xr.DataArray | None
-    validation: Place | xr.DataArray
+    climatology: PathOrURL | xr.DataArray | None
+    validation: PathOrURL | xr.DataArray
     method: Method
     modes: int | None
     max_modes: int
@@ -55,7 +55,7 @@ class RefitOptions(RunOptions, total=False):
     fit_pixels: int | None
     min_coverage: float
     seed: int
-    eofs: Place
+    eofs: PathOrURL
     eof_period: Sequence[str | date] | None
     beta: float | None
     length_km: float | None
@@ -90,14 +90,14 @@ class FillOptions(RefitOptions, UpdateOptions, total=False):
 class AverageOptions(ClusterOptions, total=False):
     var: Names
     bbox: Box | None
-    mask: Place | xr.DataArray | None
-    output: Place | Sequence[Place] | None
+    mask: PathOrURL | xr.DataArray | None
+    output: PathOrURL | Sequence[PathOrURL] | None
     overwrite: bool
 
 
 class ValidateOptions(AccessOptions, total=False):
     var: str | None
-    against: Place | None
+    against: PathOrURL | None
     units: str | None
     date_order: Literal["dmy", "mdy", "ymd"] | None
     missing_value: float | Sequence[float]
@@ -108,28 +108,20 @@ class ValidateOptions(AccessOptions, total=False):
 
 
 class ReportOptions(ClusterOptions, total=False):
-    output: Place | None
+    output: PathOrURL | None
     var: Names
     overwrite: bool
 
 
 def accepted(options: Mapping[str, Any], kind: type) -> dict[str, Any]:
-    """`options` with paths as text, if all of them are keys of `kind`."""
+    """`options`, if all of them are keys of `kind`."""
     for key in options:
         if key not in kind.__annotations__:
             hint = suggestion(key, kind.__annotations__)
             if key in Settings.model_fields:
                 raise InputError(f"the setting {key!r} does not apply here; leave it out")
             raise InputError(f"unknown key {key!r}{hint}")
-    return {k: v if k == "storage_options" else _with_text_paths(v) for k, v in options.items()}
-
-
-def _with_text_paths(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _with_text_paths(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return tuple(map(_with_text_paths, value))
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+    return dict(options)
 
 
 def path(value: Any, role: str) -> str:
@@ -142,7 +134,7 @@ def listed(value: Any) -> Any:
     """For a keyword that takes one value or several."""
     if value is None:
         return ()
-    return (value,) if isinstance(value, str | int | float) else value
+    return (value,) if isinstance(value, str | int | float | os.PathLike) else value
 
 
 def merged(settings: Settings | None, options: Mapping[str, Any]) -> Settings:

@@ -11,6 +11,7 @@ from xdineof.commands.fill import NETCDF_SUFFIXES, deliver
 from xdineof.commands.session import Report
 from xdineof.commands.update import arrivals
 from xdineof.commands.update.changes import is_numbered
+from xdineof.conventions.references import EOF_KEYWORDS, file_of
 from xdineof.errors import InputError
 from xdineof.execution.progress import Stages
 from xdineof.methods import schema
@@ -22,8 +23,7 @@ from xdineof.reading import Series, open_series
 from xdineof.reading.formats.discovery import discover
 from xdineof.reading.grid.alignment import locate
 from xdineof.reading.opening import with_domain
-from xdineof.reading.references import file_of
-from xdineof.settings import Reading, Settings
+from xdineof.settings import ARRAY, GivenArray, Reading, Settings
 from xdineof.storage.locations import Location
 
 log = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ def refit(inputs: Sequence[str], target: Location, settings: Settings, stages: S
     report = Report(str(target), "refitted", stage_seconds=stages.seconds)
     with stages.stage("open"):
         opened = open_series(inputs, settings)
-    protected = [*session.sources_of(opened), *map(str, session.references(opened, settings))]
+    protected = [*session.sources_of(opened), *map(str, session.references(settings))]
     with session.workspace(target, "overwrite", protected, settings) as place:
         result = Result.open(place.output)
         for name in sorted(set(result.names) - {series.name for series in opened}):
@@ -96,12 +96,18 @@ def _held(result: Result, settings: Settings, changes: Settings) -> list[Series]
 
 
 def _require_references(result: Result, settings: Settings) -> None:
-    """Refuse at once a refit that needs a file which is gone."""
+    """Refuse at once a refit that needs a file or an array which is gone."""
     needed = []
     for options in map(settings.variable, result.names):
         for key, other in (("validation", "clouds"), ("climatology", "fit")):
-            needed.append((key, other, file_of(getattr(options, key), settings.storage_options)))
-    if settings.eofs not in ("dineof", "pairwise"):
+            value = getattr(options, key)
+            if value == ARRAY and not isinstance(value, GivenArray):
+                raise InputError(
+                    f"the {key} of {options.name} was a DataArray, which the store does not keep; "
+                    f"give it again, or give --{key} {other}"
+                )
+            needed.append((key, other, file_of(value)))
+    if settings.eofs not in EOF_KEYWORDS:
         needed.append(("eofs", "dineof", settings.eofs))
     for key, other, path in needed:
         try:

@@ -10,6 +10,7 @@ from uuid import uuid4
 
 from threadpoolctl import threadpool_limits
 
+from xdineof.conventions.references import named_files
 from xdineof.cubes.plan import Plan, make_plan
 from xdineof.execution.cluster import Cluster, connect
 from xdineof.execution.job import Job
@@ -17,6 +18,7 @@ from xdineof.execution.progress import Stages
 from xdineof.output.contents import as_json
 from xdineof.reading import Series
 from xdineof.reading.formats.faults import stamp_of
+from xdineof.reading.references import array_digests
 from xdineof.settings import Settings
 from xdineof.storage import guard
 from xdineof.storage.locations import Location
@@ -73,14 +75,9 @@ def sources_of(inputs: Sequence[Series]) -> list[str]:
     return [source for series in inputs for source in series.sources]
 
 
-def references(inputs: Sequence[Series], settings: Settings) -> list[Location]:
+def references(settings: Settings) -> list[Location]:
     """The files that settings name."""
-    options = [settings.variable(series.name) for series in inputs]
-    named = [text for o in options for text in (o.mask, o.validation, o.climatology) if text]
-    paths = [text.rpartition("#")[0] for text in named if "#" in text]
-    if settings.eofs not in ("dineof", "pairwise"):
-        paths.append(settings.eofs)
-    return [Location.parse(path, settings.storage_options) for path in paths if path]
+    return [Location.parse(path, settings.storage_options) for path in named_files(settings)]
 
 
 def _stamp(place: Location) -> str | None:
@@ -135,7 +132,7 @@ def running(
     """
     with connected(settings) as cluster:
         plan = make_plan(inputs, settings, cluster)
-        marks = [_stamp(reference) for reference in references(inputs, settings)]
+        marks = [*map(_stamp, references(settings)), *array_digests(settings)]
         if store:
             marks.append(_stamp(store))
         job = begin(place, plan, inputs, settings, stages, marks)

@@ -1,6 +1,6 @@
 """Average a result over a selection, and write the series where it may go."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BeforeValidator
 
@@ -8,10 +8,11 @@ from xdineof.commands.average import forms
 from xdineof.commands.average.regional import regional_mean
 from xdineof.commands.average.selection import Selection
 from xdineof.commands.keywords import listed
+from xdineof.conventions.references import named_files
 from xdineof.errors import InputError
 from xdineof.output.filled import Filled
 from xdineof.output.result import Result
-from xdineof.settings import Execution
+from xdineof.settings import Execution, Place, TextOrArray
 from xdineof.storage import guard, side_outputs
 from xdineof.storage.locations import Location
 
@@ -19,8 +20,8 @@ from xdineof.storage.locations import Location
 class Averaging(Execution):
     var: Annotated[tuple[str, ...], BeforeValidator(listed)] = ()
     bbox: tuple[float, float, float, float] | None = None
-    mask: Any = None
-    output: Annotated[tuple[str, ...], BeforeValidator(listed)] = ()
+    mask: TextOrArray | None = None
+    output: Annotated[tuple[Place, ...], BeforeValidator(listed)] = ()
     overwrite: bool = False
 
 
@@ -61,8 +62,4 @@ def _form(target: Location) -> forms.Form:
 
 def _inputs(result: Result, selection: Selection) -> list[str]:
     """Every file that the fill or the selection read."""
-    settings = result.settings
-    named = [selection.mask]
-    for own in (settings, *settings.variables):
-        named += [own.mask, own.validation, own.climatology]
-    return [*result.parsed("inputs"), *(text for text in named if text and "#" in text)]
+    return [*result.parsed("inputs"), *named_files(result.settings), *selection.files]

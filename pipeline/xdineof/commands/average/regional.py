@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xdineof.commands.average.stored_records import InStore, stored_record
+from xdineof.commands.average.stored_records import stored_record
 from xdineof.commands.session import connected
 from xdineof.cubes.fields import Apply, Field
 from xdineof.cubes.matrix import Matrix
@@ -23,7 +23,7 @@ from xdineof.execution.progress import Stages
 from xdineof.methods import schema
 from xdineof.methods.model import Model
 from xdineof.output import cf
-from xdineof.output.canonical import Canonical
+from xdineof.output.canonical import Canonical, InStore
 from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.result import Result
 from xdineof.settings import Execution

@@ -5,6 +5,7 @@ from math import ceil, sqrt
 
 import numpy as np
 
+from xdineof.conventions.longitudes import wrapped
 from xdineof.reading import Grid
 
 SIDE = 420
@@ -65,7 +66,7 @@ def _length(north: np.ndarray, east: np.ndarray, axis: int) -> float:
     """The grid's size along an axis in degrees of latitude, at the scale of its middle."""
     known = north[np.isfinite(north)]
     shrink = np.cos(np.radians(known.mean())) if len(known) else 1.0
-    turn = (np.diff(east, axis=axis) + 180) % 360 - 180
+    turn = wrapped(np.diff(east, axis=axis))
     steps = np.hypot(np.diff(north, axis=axis), turn * shrink)
     steps = steps[np.isfinite(steps)]
     return float(np.median(steps)) * north.shape[axis] if len(steps) else 0.0
@@ -73,7 +74,7 @@ def _length(north: np.ndarray, east: np.ndarray, axis: int) -> float:
 
 def _extent(north: np.ndarray, east: np.ndarray) -> str:
     def degrees(value: float, sides: str) -> str:
-        value = value if abs(value) <= 180 else (value + 180) % 360 - 180
+        value = value if abs(value) <= 180 else wrapped(value)
         return f"{abs(round(value, 2)):g}°{sides[int(value < 0)]}"
 
     return ", ".join(

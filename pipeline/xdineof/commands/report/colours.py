@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from PIL import Image
 
 from xdineof.conventions.attributes import text_of
-from xdineof.output import cf
+from xdineof.conventions.units import temperature_unit
 
 LEVELS = 96
 GAP, LAND, BLANK = range(LEVELS, LEVELS + 3)
@@ -37,7 +37,7 @@ _KINDS = {
 def colour_map_for(name: str, attrs: dict[str, Any], log: bool) -> str:
     """The cmocean map made for this kind of variable."""
     words = f"{name} {text_of(attrs, 'standard_name')} {text_of(attrs, 'long_name')}"
-    words = words.lower().replace("_", " ") + (" temperature" if cf.temperature_unit(attrs) else "")
+    words = words.lower().replace("_", " ") + (" temperature" if temperature_unit(attrs) else "")
     found = (key for key, kind in _KINDS.items() if re.search(kind, words))
     return next((key for key in found if not (log and key == DIVERGING)), "haline")
 

@@ -17,7 +17,7 @@ from xdineof.commands.average.regional import regional_mean
 from xdineof.commands.report import charts, colours
 from xdineof.commands.report.canvas import canvas_for
 from xdineof.commands.report.maps import Mapper
-from xdineof.output import cf
+from xdineof.conventions.units import temperature_unit
 from xdineof.output.canonical import Canonical, stored_time
 from xdineof.output.result import Result
 from xdineof.output.writing import MODEL
@@ -88,7 +88,7 @@ def _short(value: Any) -> str:
 
 def _units(attrs: dict[str, Any]) -> str:
     text = str(attrs.get("original_units", attrs.get("units", "")))
-    return _SYMBOLS.get(cf.temperature_unit(attrs) or "", "" if text == "1" else text)
+    return _SYMBOLS.get(temperature_unit(attrs) or "", "" if text == "1" else text)
 
 
 def _section(

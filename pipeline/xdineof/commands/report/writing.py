@@ -10,7 +10,7 @@ from xdineof.commands.keywords import listed
 from xdineof.commands.report import page
 from xdineof.errors import InputError
 from xdineof.output.result import Result
-from xdineof.settings import Execution
+from xdineof.settings import Execution, Place
 from xdineof.storage import guard, side_outputs
 from xdineof.storage.locations import Location
 
@@ -20,7 +20,7 @@ MOST_VARIABLES = 8
 
 
 class Reporting(Execution):
-    output: str | None = None
+    output: Place | None = None
     var: Annotated[tuple[str, ...], BeforeValidator(listed)] = ()
     overwrite: bool = False
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from xdineof.settings import Duration, StrictModel
+from xdineof.settings import Duration, Place, StrictModel
 
 MAX_POINTS = 5_000_000
 DateOrder = Literal["dmy", "mdy", "ymd"]
@@ -15,7 +15,7 @@ GEOGRAPHIC = ("latitude", "longitude")
 
 class Request(StrictModel):
     var: str | None = None
-    against: str | None = None
+    against: Place | None = None
     units: str | None = None
     date_order: DateOrder | None = None
     missing_value: tuple[float, ...] = ()
