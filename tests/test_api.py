@@ -108,6 +108,7 @@ def test_a_function_takes_the_flags_of_its_command_and_documents_itself(name):
     assert {*parameters, "Returns", "Examples"} <= set(lines)
 
 
+@pytest.mark.slow
 def test_the_examples_of_the_docstrings_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     small = sea(10, 8, 8)
@@ -160,9 +161,11 @@ def test_update_gives_what_the_command_gives(folder, tmp_path, kind):
         xdineof.update(DATA.rename(sst="other"), output=store)
 
 
+@pytest.mark.slow
 def test_data_that_lives_on_a_cluster_fills_and_updates_a_store(folder, tmp_path):
-    local = {"host": "127.0.0.1", "dashboard_address": None}
-    with Client(n_workers=1, threads_per_worker=1, processes=False, **local):
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    local["worker_dashboard_address"] = "127.0.0.1:0"
+    with Client(n_workers=1, threads_per_worker=1, **local):
         data = DATA.chunk(time=5).persist()
         xdineof.fill(data.isel(time=slice(20)), output=tmp_path / "out.zarr", **OPTIONS)
         xdineof.update(data, output=tmp_path / "out.zarr")
