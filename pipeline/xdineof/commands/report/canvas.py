@@ -74,7 +74,7 @@ def _length(north: np.ndarray, east: np.ndarray, axis: int) -> float:
 
 def _extent(north: np.ndarray, east: np.ndarray) -> str:
     def degrees(value: float, sides: str) -> str:
-        value = value if abs(value) <= 180 else wrapped(value)
+        value = value if abs(value) <= 180 else float(wrapped(np.array(value)))
         return f"{abs(round(value, 2)):g}°{sides[int(value < 0)]}"
 
     return ", ".join(
