@@ -1,0 +1,78 @@
+site_name: xdineof
+site_description: Fill the gaps in satellite image series, with error maps
+strict: true
+# The built site then also works from a folder, without a server.
+use_directory_urls: false
+
+nav:
+  - Home: index.md
+  - Guide:
+      - choosing.md
+      - input.md
+      - output.md
+      - uncertainty.md
+      - fortran.md
+  - Notebooks:
+      - notebooks/1-first-fill.md
+      - notebooks/2-sst-and-chlorophyll.md
+      - notebooks/3-historical-record.md
+      - notebooks/4-cluster-and-updates.md
+  - In production:
+      - operations.md
+      - deployment.md
+      - sizing.md
+  - Background:
+      - methods.md
+      - benchmarks.md
+      - glossary.md
+  - Reference:
+      - Commands and settings: reference.md
+      - python.md
+  - Development:
+      - contributing.md
+      - architecture.md
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false  # the theme's fonts come from another site
+  features: [content.code.copy, navigation.footer, navigation.sections]
+  palette:
+    primary: teal
+
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
+extra_css: [style.css]
+watch: [README.md, CONTRIBUTING.md, notebooks, pipeline]
+
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [pipeline]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            heading_level: 3
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_heading: true
+            show_source: false
