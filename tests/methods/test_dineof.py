@@ -97,6 +97,7 @@ def test_a_sample_of_pixels_is_as_good_as_all():
     assert gap_rmse(some, sea) < 1.1 * gap_rmse(every, sea)
 
 
+@pytest.mark.slow
 def test_validation_chooses_the_filter_that_helps_under_clouds():
     sea = cloudy_sea((160, 20, 24), cover=0.8, eddies=0.05).drop_isel(time=[5, 6, 30])
     options = {"method": "dineof", "max_modes": 6}

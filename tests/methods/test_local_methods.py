@@ -39,7 +39,7 @@ def test_validation_points_take_no_part_in_what_they_judge(sea, auto):
         assert candidate["rmse"] == pytest.approx(5, abs=0.15)
 
 
-@pytest.mark.parametrize("combination", ["optimal", "simple"])
+@pytest.mark.parametrize("combination", ["optimal", pytest.param("simple", marks=pytest.mark.slow)])
 def test_dineofoi_beats_dineof(sea, plain_rmse, combination):
     result = xdineof.fill(
         sea.sst, method="dineofoi", combination=combination, filter_alpha=0, max_modes=10

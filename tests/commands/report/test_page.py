@@ -115,6 +115,7 @@ def test_any_values_get_a_labelled_scale(values, log):
     assert len(set(labels)) == len(labels) > 1 and 0 <= min(positions) < max(positions) <= 100
 
 
+@pytest.mark.slow
 def test_each_variable_keeps_its_own_grid_and_times(tmp_path):
     sea().to_netcdf(tmp_path / "sst.nc")
     coarse = sea().isel(time=slice(2, None), lat=slice(0, None, 2)).rename(sst="other")
