@@ -9,11 +9,12 @@ import numpy as np
 from xdineof.conventions.times import nearest
 from xdineof.cubes.fields import Constant, Field, Reindexed, without
 from xdineof.cubes.record import Record
-from xdineof.cubes.regions import Region, Shape, regions
+from xdineof.cubes.regions import Region, Shape, extent, regions, spans
 from xdineof.errors import InputError
 from xdineof.settings import duration_in_days
 
 T = TypeVar("T")
+FEWEST_TASKS = 4
 TIE = 1e-6
 """In days: distances that differ by less count as equal."""
 
@@ -32,6 +33,21 @@ class Panel:
 
     def blocks(self) -> list[Region]:
         return regions(self.shape, self.block)
+
+    def area(self, pixels: int) -> Shape:
+        """An even part of a block's area of about these many pixels, or fewer on a small grid."""
+        _, height, width = self.block
+        pixels = min(pixels, self.shape[1] * self.shape[2] // FEWEST_TASKS + 1)
+        pieces = -(-height * width // max(pixels, 64))
+        if height >= pieces:
+            return 1, -(-height // pieces), width
+        return 1, 1, -(-height * width // pieces)
+
+    def slabs(self, place: tuple[slice, slice]) -> list[Region]:
+        """All images of an area, in regions the size of a block."""
+        height, width = extent(place)
+        depth = self.block[0] * max(self.block[1] * self.block[2] // (height * width), 1)
+        return [(times, *place) for times in spans(self.shape[0], depth)]
 
     def training(self) -> "Panel":
         return replace(self, values=without(self.values, self.points))

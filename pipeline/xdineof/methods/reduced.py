@@ -78,18 +78,7 @@ class Fitting:
             for i, panel in enumerate(panels)
         ]
         width = min(len(found.gains), sources.with_truncated(modes))
-        return ReducedModel(
-            method=self.method,
-            bases=bases,
-            noise=self.noise,
-            prior=Markov(np.zeros(modes), np.ones(modes), np.ones(modes)),
-            truncated=np.ones(width - modes),
-            beta=0.0,
-            inflation=1.0,
-            error_inflation=1.0,
-            error_weights=[np.array([1.0, 1.0, 0.0])] * len(panels),
-            correlations=[np.zeros(len(correlogram.LENGTHS))] * len(panels),
-        )
+        return ReducedModel.uncalibrated(self.method, bases, self.noise, modes, width - modes)
 
     def redistribute(self, model: ReducedModel, found: Decomposition, beta: float) -> ReducedModel:
         """Kaplan et al. (1997), eq. 19. The mean eigenvalue is the variance of a pixel, one."""

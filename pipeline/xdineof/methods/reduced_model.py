@@ -12,6 +12,7 @@ from xdineof.cubes.outcome import Analysis
 from xdineof.execution.job import Job
 from xdineof.stages import images
 from xdineof.stages.patterns import Basis
+from xdineof_tasks import correlogram
 from xdineof_tasks.reduced import estimators, normal
 from xdineof_tasks.reduced.estimators import Estimate
 from xdineof_tasks.reduced.inflation import per_image
@@ -30,7 +31,9 @@ def _unresolved_signal(noise: float, beta: float, unresolved: np.ndarray) -> np.
 
 
 def _with_noise(noise: float, signal: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    return signal + noise / precision
+    if signal.strides[0] or precision.strides[0]:
+        return signal + noise / precision
+    return np.broadcast_to(signal[:1] + noise / precision[:1], signal.shape)
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,23 @@ class ReducedModel:
     """Calibrated factors on the resolved and the unresolved error variance, and a constant."""
     correlations: list[np.ndarray]
     """Shares at `correlogram.LENGTHS`, for the unresolved errors."""
+
+    @classmethod
+    def uncalibrated(
+        cls, method: str, bases: list[Basis], noise: list[float], modes: int, truncated: int = 0
+    ) -> "ReducedModel":
+        return cls(
+            method=method,
+            bases=bases,
+            noise=noise,
+            prior=Markov(np.zeros(modes), np.ones(modes), np.ones(modes)),
+            truncated=np.ones(truncated),
+            beta=0.0,
+            inflation=1.0,
+            error_inflation=1.0,
+            error_weights=[np.array([1.0, 1.0, 0.0])] * len(bases),
+            correlations=[np.zeros(len(correlogram.LENGTHS))] * len(bases),
+        )
 
     @property
     def modes(self) -> int:

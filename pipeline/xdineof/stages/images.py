@@ -8,7 +8,7 @@ import numpy as np
 
 from xdineof.cubes.fields import Field
 from xdineof.cubes.matrix import Panel
-from xdineof.cubes.regions import Region, areas, spans
+from xdineof.cubes.regions import Region, areas, slabs, spans
 from xdineof.execution.job import Array, Job
 from xdineof_tasks.reduced import normal
 
@@ -27,11 +27,14 @@ def _reduce(
 ) -> tuple[np.ndarray, np.ndarray]:
     part = parts[index]
     values = part.panel.values.read(region)
+    values = values.reshape(len(values), -1)
     seen = ~np.isnan(values)
-    weights = (seen / part.variance.read(region)).reshape(len(values), -1)
-    values = np.where(seen, values, np.float32(0)).reshape(weights.shape)
+    variance = part.variance.read(region)
+    if not variance.strides[0]:
+        variance = variance[:1]
+    weights = seen * (1 / variance.reshape(len(variance), -1))
     design = part.patterns[:modes, region[1], region[2]].reshape(modes, -1)
-    information, scores = normal.normal_equations(design, values, weights)
+    information, scores = normal.normal_equations(design, normal.zeroed(values, seen), weights)
     share = (part.panel.stands_for / inflation[region[0], None]).astype(np.float32)
     return information * share, scores * share
 
@@ -54,17 +57,59 @@ def statistics(
     """
     truncated = np.zeros(0) if truncated is None else truncated
     images = parts[0].panel.shape[0]
-    slabs = spans(images, min(part.panel.block[0] for part in parts))
+    periods = spans(images, min(part.panel.block[0] for part in parts))
     places = [
         (index, area)
         for index, part in enumerate(parts)
         for area in areas(part.panel.shape, part.panel.block)
     ]
-    groups = [[(index, (slab, *area)) for index, area in places] for slab in slabs]
+    groups = [[(index, (slab, *area)) for index, area in places] for slab in periods]
     function = partial(_reduce, parts, modes + len(truncated), inflation)
     information = np.empty((images, modes * (modes + 1) // 2), np.float32)
     scores = np.empty((images, modes), np.float32)
     results = job.totals(function, groups, partial(_marginalise, truncated))
-    for slab, result in zip(slabs, results, strict=True):
+    for slab, result in zip(periods, results, strict=True):
         information[slab], scores[slab] = result
     return information, scores
+
+
+def _count_points(panel: Panel, region: Region) -> tuple[np.ndarray]:
+    return (np.array([np.count_nonzero(image) for image in panel.points.read(region)]),)
+
+
+def point_counts(job: Job, panel: Panel) -> np.ndarray:
+    """The number of validation points in each image."""
+    counts = job.totals(partial(_count_points, panel), slabs(panel.shape, panel.block))
+    return np.concatenate([each[0] for each in counts])
+
+
+def _reduce_points(
+    panel: Panel, patterns: Array, chosen: np.ndarray, *place: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    modes = patterns.shape[0]
+    moments, counts = np.zeros((len(chosen), modes + 1, modes + 1)), np.zeros(len(chosen))
+    design = patterns[:, *place].reshape(modes, -1).T.copy()
+    for times in spans(panel.shape[0], panel.block[0]):
+        own = np.flatnonzero((chosen >= times.start) & (chosen < times.stop))
+        if not len(own):
+            continue
+        first = int(chosen[own[0]])
+        region = slice(first, int(chosen[own[-1]]) + 1), place[0], place[1]
+        values, points = panel.values.read(region), panel.points.read(region)
+        for row, t in zip(own, chosen[own] - first, strict=True):
+            at = np.flatnonzero(points[t] & ~np.isnan(values[t]))
+            both = np.column_stack([design[at], values[t].ravel()[at]]).astype(float)
+            moments[row], counts[row] = both.T @ both, len(at)
+    return normal.pack(moments), counts
+
+
+def point_moments(
+    job: Job, panel: Panel, patterns: Array, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """[H d].T @ [H d] at the validation points of the `chosen` images, and their counts.
+
+    The squared misses of any amplitudes follow from these, without another pass.
+    """
+    places = areas(panel.shape, panel.block)
+    ((moments, counts),) = job.totals(partial(_reduce_points, panel, patterns, chosen), [places])
+    return normal.unpack(moments), counts

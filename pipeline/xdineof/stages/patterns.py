@@ -7,11 +7,9 @@ import numpy as np
 
 from xdineof.cubes.fields import Constant, Field
 from xdineof.cubes.matrix import Panel
-from xdineof.cubes.regions import Shape, areas, extent, spans
+from xdineof.cubes.regions import Shape, areas
 from xdineof.execution.job import Array, Job
 from xdineof_tasks.reduced.regression import Regression
-
-FEWEST_TASKS = 4
 
 
 @dataclass(frozen=True)
@@ -26,15 +24,7 @@ class Basis:
 
 def area_of_task(panel: Panel, modes: int) -> Shape:
     """Few enough pixels that their k x k matrices take no more room than a few blocks."""
-    _, height, width = panel.block
-    pixels = min(
-        8 * int(np.prod(panel.block)) // (modes * (modes + 1)),
-        panel.shape[1] * panel.shape[2] // FEWEST_TASKS + 1,
-    )
-    pieces = -(-height * width // max(pixels, 64))
-    if height >= pieces:
-        return 1, -(-height // pieces), width
-    return 1, 1, -(-height * width // pieces)
+    return panel.area(8 * int(np.prod(panel.block)) // (modes * (modes + 1)))
 
 
 def _regress(
@@ -44,15 +34,12 @@ def _regress(
     target: Basis,
     place: tuple[slice, slice],
 ) -> None:
-    height, width = extent(place)
-    depth = panel.block[0] * max(panel.block[1] * panel.block[2] // (height * width), 1)
-    slabs = ((times, *place) for times in spans(panel.shape[0], depth))
     uniform = isinstance(panel.precision, Constant)
     modes = regression.amplitudes.shape[1]
     patterns, unresolved = regression.solve(
         (
             (slab[0], panel.values.read(slab), None if uniform else panel.precision.read(slab))
-            for slab in slabs
+            for slab in panel.slabs(place)
         ),
         None if known is None else known.read((slice(0, modes), *place)),
     )
@@ -60,10 +47,19 @@ def _regress(
     target.unresolved[:, *place] = unresolved[None]
 
 
-def regress(job: Job, panel: Panel, regression: Regression, known: Field | None = None) -> Basis:
-    """`known` holds patterns to keep as they are, and NaN at the pixels that need a regression."""
+def regress(
+    job: Job,
+    panel: Panel,
+    regression: Regression,
+    known: Field | None = None,
+    area: Shape | None = None,
+) -> Basis:
+    """`known` holds patterns to keep as they are, and NaN at the pixels that need a regression.
+
+    Where few do, a task can take a larger `area` than it would by default.
+    """
     modes = regression.amplitudes.shape[1]
-    area = area_of_task(panel, modes)
+    area = area or area_of_task(panel, modes)
     basis = Basis(
         job.array((modes, *panel.shape[1:]), (modes, *area[1:])),
         job.array((1, *panel.shape[1:]), area),

@@ -77,15 +77,39 @@ def kalman(
 def smoother(
     information: np.ndarray, scores: np.ndarray, prior: Markov, days: np.ndarray
 ) -> Estimate:
-    """The Rauch-Tung-Striebel smoother (section 2.2 b)."""
-    amplitudes, covariances = kalman(information, scores, prior, days)
-    for t in reversed(range(len(days) - 1)):
-        filtered = unpack(covariances[t]).astype(float)
-        forecast, spread, kept = _forecast(amplitudes[t], filtered, prior, days[t + 1] - days[t])
-        gain = np.linalg.solve(spread, kept[:, None] * filtered).T
-        amplitudes[t] += gain @ (amplitudes[t + 1] - forecast)
-        covariances[t] = pack(filtered + gain @ (unpack(covariances[t + 1]) - spread) @ gain.T)
-    return amplitudes, covariances
+    """The optimal smoother (section 2.2 b), by block elimination of its tridiagonal system.
+
+    This gives what the Rauch-Tung-Striebel recursion does, with one inverse for each image.
+    """
+    images, modes = scores.shape
+    kept = prior.persistence(np.diff(days, prepend=-np.inf, append=np.inf)[:, None])
+    precision = 1 / (prior.variance * (1 - kept**2 + 1e-9))
+    links = kept * precision  # Row t ties image t to the one before it.
+    diagonals = precision[:-1] + (kept * links)[1:]
+    anomalies, covariances = np.empty((images, modes)), np.empty_like(information)
+    parts = list(strips(images, 8 * modes**2))
+
+    anomaly, inverse = np.zeros(modes), np.zeros((modes, modes))
+    for part in parts:
+        matrices = unpack(information[part]).astype(float)
+        pulls = scores[part] - matrices @ prior.mean
+        matrices[:, range(modes), range(modes)] += diagonals[part]
+        for t, matrix in enumerate(matrices, part.start):
+            matrix -= inverse * links[t] * links[t, :, None]
+            matrix[:] = inverse = np.linalg.inv(matrix)
+            anomalies[t] = anomaly = inverse @ (pulls[t - part.start] + links[t] * anomaly)
+        covariances[part] = pack(matrices)
+
+    covariance = np.zeros((modes, modes))
+    for part in reversed(parts):
+        matrices = unpack(covariances[part]).astype(float)
+        for t, matrix in reversed(list(enumerate(matrices, part.start))):
+            gain = matrix * links[t + 1]
+            anomalies[t] = anomaly = anomalies[t] + gain @ anomaly
+            matrix += gain @ covariance @ gain.T
+            covariance = matrix
+        covariances[part] = pack(matrices)
+    return (prior.mean + anomalies).astype(scores.dtype), covariances
 
 
 ESTIMATORS: dict[str, Estimator] = {

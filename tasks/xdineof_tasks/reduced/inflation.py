@@ -41,3 +41,16 @@ def matching_errors(squared_misses: np.ndarray, variances: np.ndarray) -> float:
 def best_analysis(misses: np.ndarray) -> float:
     """The second calibration: the r whose (r, point) misses are smallest."""
     return float(CANDIDATES[np.argmin(np.mean(misses**2, axis=1))])
+
+
+def amplitudes_for(information: np.ndarray, scores: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """(image, factor, mode) OI amplitudes under a unit prior, for (image, factor) inflations."""
+    strength, rotation = np.linalg.eigh(information)
+    pull = scores[:, None] @ rotation
+    return (pull / (factors[..., None] + np.maximum(strength, 0)[:, None])) @ rotation.mT
+
+
+def squared_misses(amplitudes: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """For each choice of (image, choice, mode) amplitudes, from every image's [H d].T @ [H d]."""
+    extended = np.concatenate([amplitudes, -np.ones((*amplitudes.shape[:2], 1))], axis=2)
+    return np.maximum(np.sum((extended @ moments) * extended, axis=(0, 2)), 0)

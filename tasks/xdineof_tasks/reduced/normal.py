@@ -36,6 +36,12 @@ def strips(count: int, values_each: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, count, step))
 
 
+def zeroed(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Single-precision `values` where `kept`, and zero elsewhere, also in place of NaN."""
+    # Several times faster than `np.where`, which branches on every cell.
+    return (values.astype(np.float32, copy=False).view(np.int32) * kept).view(np.float32)
+
+
 def _outer_products(design: np.ndarray) -> np.ndarray:
     """The packed outer product of each column of a (k, points) array with itself."""
     size = len(design)
@@ -56,7 +62,7 @@ def normal_equations(
     """
     size = len(design)
     information = np.zeros((len(values), size * (size + 1) // 2), design.dtype)
-    for part in strips(design.shape[1], information.shape[1]):
+    for part in strips(design.shape[1] if len(values) else 0, information.shape[1]):
         information += weights[:, part] @ _outer_products(design[:, part]).T
     return information, (weights * values) @ design.T
 

@@ -27,13 +27,21 @@ class Regression:
 
         Where `known` coefficients are not NaN they are kept, and only judged.
         """
-        amplitudes = self.amplitudes.astype(np.float32)
+        amplitudes, ridge = self.amplitudes.astype(np.float32), self.ridge.astype(np.float32)
+        modes = len(ridge)
+        given = None
+        sought: slice | np.ndarray = slice(None)
+        if known is not None:
+            given = known.reshape(modes, -1)
+            sought = np.flatnonzero(np.isnan(given[0]))
+            given = np.nan_to_num(given) if len(sought) else given
         sums: list[np.ndarray] = []
         for times, cube, precision in slabs:
             area, design = cube.shape[1:], np.ascontiguousarray(amplitudes[times].T)
             values = cube.reshape(len(cube), -1)
-            seen = ~np.isnan(values) & np.any(design, axis=0).reshape(-1, 1)
-            values = np.where(seen, values, np.float32(0))
+            seen = ~np.isnan(values)
+            seen[~np.any(design, axis=0)] = False
+            values = normal.zeroed(values if given is None else values - design.T.dot(given), seen)
             weights = seen.astype(np.float32)
             count = weights.sum(axis=0)
             if precision is not None:
@@ -41,37 +49,23 @@ class Regression:
             energy = np.einsum(
                 "tp,tp->p", values if precision is None else values * weights, values
             )
-            parts = [*normal.normal_equations(design, values.T, weights.T), energy, count]
+            equations = normal.normal_equations(design, values[:, sought].T, weights[:, sought].T)
+            parts = [*equations, np.dot(weights.T, design.T**2), energy, count]
             sums = (
                 [np.add(a, b, out=a) for a, b in zip(sums, parts, strict=True)] if sums else parts
             )
-        information, scores, energy, count = sums
+        information, scores, diagonal, energy, count = sums
 
-        modes, ridge = scores.shape[1], self.ridge.astype(np.float32)
-        found = np.zeros_like(scores)
-        solved = count > 0
-        explained = np.zeros_like(energy)
-        if known is not None:
-            given = known.reshape(modes, -1).T
-            kept = ~np.isnan(given[:, 0])
-            found[kept], solved = given[kept], solved & ~kept
-            explained[kept] = _explained(information[kept], scores[kept], given[kept])
-        found[solved] = normal.solve(information[solved], scores[solved], ridge)
-        explained[solved] = np.sum(found * (scores + ridge * found), axis=1)[solved]
+        solution, solved = np.zeros_like(scores), count[sought] > 0
+        solution[solved] = normal.solve(information[solved], scores[solved], ridge)
+        found = np.zeros((modes, len(count)), np.float32) if given is None else given.copy()
+        found[:, sought] = solution.T
+        energy[sought] -= np.sum(solution * (scores + ridge * solution), axis=1)
 
-        diagonal = information[:, normal.pack(np.eye(modes, dtype=bool))]
-        freedom = np.maximum(count - np.sum(diagonal / (diagonal + ridge), axis=1), 0)
-        squares = np.maximum(energy - explained, 0) + PRIOR_OBSERVATIONS * self.residual
+        inverse = 1 / (diagonal + ridge)
+        freedom = np.maximum(count - np.einsum("pk,pk->p", diagonal, inverse), 0)
+        squares = np.maximum(energy, 0) + PRIOR_OBSERVATIONS * self.residual
         # The coefficients' own uncertainty: all of the signal where nothing was observed.
-        doubt = self.residual * np.sum(1 / (diagonal + ridge), axis=1)
+        doubt = self.residual * np.einsum("pk->p", inverse)
         unresolved = squares / (freedom + PRIOR_OBSERVATIONS) + doubt
-        return found.T.reshape(modes, *area), unresolved.reshape(area)
-
-
-def _explained(information: np.ndarray, scores: np.ndarray, found: np.ndarray) -> np.ndarray:
-    """By how much these coefficients lower each pixel's sum of squares."""
-    result = 2 * np.sum(found * scores, axis=1)
-    for part in normal.strips(len(found), 2 * information.shape[1]):
-        matrices = normal.unpack(information[part])
-        result[part] -= np.sum(found[part] * (matrices @ found[part, :, None])[..., 0], axis=1)
-    return result
+        return found.reshape(modes, *area), unresolved.reshape(area)

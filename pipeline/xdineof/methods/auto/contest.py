@@ -9,7 +9,7 @@ from xdineof.cubes.matrix import Matrix, typical_step
 from xdineof.cubes.outcome import Analysis, Diagnostics, Score
 from xdineof.cubes.record import Record
 from xdineof.execution.job import Job
-from xdineof.methods.auto.eofs import eofs_of_fills
+from xdineof.methods.auto.eofs import fit_eofs
 from xdineof.methods.auto.model import (
     FEW_MODES,
     JOINT,
@@ -52,14 +52,8 @@ class _Eofs:
     @classmethod
     def of(cls, job: Job, matrix: Matrix, fills: list[Field], noise: list[float]) -> "_Eofs":
         with job.stage("fit EOFs"):
-            fitting = eofs_of_fills(job, matrix, fills, noise)
-            trial = fitting.calibrate()
-            found = fitting.extend(trial.model, training=True)
-        return cls(
-            found.model,
-            Smoothed.of(found.model, matrix, found.estimate),
-            fitting.diagnose(trial, found),
-        )
+            model, estimate, diagnostics = fit_eofs(job, matrix, fills, noise)
+        return cls(model, Smoothed.of(model, matrix, estimate), diagnostics)
 
 
 def _best(entries: list[_Entry]) -> _Entry:

@@ -1,55 +1,161 @@
 """EOFs of a complete first fill, with a Kalman smoother for their amplitudes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xdineof.cubes.fields import Constant, Field, Stored
+from xdineof.cubes.fields import Field
 from xdineof.cubes.matrix import Matrix
+from xdineof.cubes.outcome import Diagnostics, Score
 from xdineof.execution.job import Job
-from xdineof.methods.reduced import Fitting
-from xdineof.methods.sources import Source
-from xdineof.stages import dineof, patterns, sample
-from xdineof_tasks.eof.temporal_filter import TemporalFilter
+from xdineof.methods.reduced_model import ReducedModel, Statistics
+from xdineof.stages import decomposition, dineof, images, patterns, windows
+from xdineof.stages.decomposition import Filled, Projected
+from xdineof.stages.patterns import Basis
+from xdineof_tasks.eof.complete import Modes
+from xdineof_tasks.reduced import estimators, inflation, normal
+from xdineof_tasks.reduced.estimators import Estimate
+from xdineof_tasks.reduced.regression import Regression
+
+RUNS, RUN_IMAGES = 12, 12
+"""The smoother is judged on runs of consecutive images, since each leans on its neighbours."""
+MOST_DOUBLINGS = 3
 
 
 def _mode_count(job: Job, images: int, pixels: int) -> int:
     """With nearly as many modes as images, the EOFs would only repeat the first fill."""
     settings = job.settings
+    dineof.most_modes(settings, images, pixels)
     return settings.modes or max(min(settings.max_modes, images // 2, pixels // 2), 1)
 
 
-def eofs_of_fills(
-    job: Job, matrix: Matrix, fills: Sequence[Field], noise: Sequence[float]
-) -> Fitting:
-    """A smoother on the EOFs of complete fields, one for each variable of `matrix`."""
-    settings = job.settings
+def _columns(job: Job, matrix: Matrix) -> np.ndarray:
     # A first fill leans on neighbours, so even a record of sparse images has EOFs to offer.
     usual = min(np.median(m.record.coverage[m.record.coverage > 0]) for m in matrix.members)
-    columns = dineof.fitted_columns(matrix, settings, min(settings.min_coverage, usual / 2))
-    dineof.filters(matrix.days[columns], settings)
-    picked = sample.gather(job, matrix, 0)
-    dineof.most_modes(settings, len(columns), picked.size)
-    modes = _mode_count(job, len(columns), picked.size)
-    complete = [
-        replace(panel, precision=Constant(1.0), points=Constant(False))
-        for panel in matrix.panels_of(fills)
-    ]
-    gathered = [
-        sample.gather_panel(job, panel, pixels, len(pixels))[0]
-        for panel, pixels in zip(complete, picked.pixels, strict=True)
-    ]
-    packed = dineof.HeldBlocks(job, gathered, columns, None)
-    found = packed.describe(packed.zero, TemporalFilter(matrix.days[columns], 0.0, 1), modes)
-    del packed
+    columns = dineof.fitted_columns(matrix, job.settings, min(job.settings.min_coverage, usual / 2))
+    dineof.filters(matrix.days[columns], job.settings)
+    return columns
 
-    noises = matrix.per_member([max(own, 1e-6) for own in noise])
-    found = replace(found, residual=noises)
-    fit = dineof.Fit(columns, modes, found, found, [])
-    fitting = Fitting(job, matrix, Source(picked, fit, None), noises, "smoother")
-    known: list[Field] = [
-        Stored(patterns.regress(job, panel, fitting.regression(found, index)).patterns)
-        for index, panel in enumerate(complete)
+
+def _bases(
+    job: Job,
+    matrix: Matrix,
+    parts: list[Filled],
+    columns: np.ndarray,
+    found: Modes,
+    noise: list[float],
+    pixels: list[int],
+) -> list[Basis]:
+    """Each fill's loadings, damped where they are small beside the noise, and what they leave."""
+    amplitudes = np.zeros((len(matrix.days), found.vectors.shape[1]))
+    amplitudes[columns] = found.vectors * np.sqrt(len(columns))
+    bases = []
+    for index, member in enumerate(matrix.members):
+        ridge = noise[index] / (found.energies[index] / (len(columns) * pixels[index]) + 1e-12)
+        # A fill has no gaps, so all of its pixels share one set of normal equations.
+        own = amplitudes * (member.images >= 0)[:, None]
+        weights = np.linalg.solve(own.T @ own + np.diag(ridge), own.T).T.astype(np.float32)
+        training = member.panel().training()
+        regression = Regression(amplitudes.astype(np.float32), ridge, noise[index])
+        loadings, area = (
+            Projected(parts[index].panel, weights),
+            decomposition.area_of_pass(training),
+        )
+        bases.append(patterns.regress(job, training, regression, loadings, area))
+    return bases
+
+
+@dataclass(frozen=True, eq=False)
+class _Validation:
+    """The validation points of some images, as `images.point_moments` sums them up."""
+
+    chosen: np.ndarray
+    moments: np.ndarray
+    points: float
+
+    @classmethod
+    def of(cls, job: Job, matrix: Matrix, bases: list[Basis]) -> "_Validation":
+        panels = {index: member.panel() for index, member in matrix.primaries()}
+        chosen = np.arange(len(matrix.days))
+        if len(chosen) > RUNS * RUN_IMAGES:
+            counts = np.sum([images.point_counts(job, panel) for panel in panels.values()], axis=0)
+            starts = windows.spread_over(counts, RUNS) - RUN_IMAGES // 2
+            chosen = np.intersect1d(chosen, np.add.outer(starts, np.arange(RUN_IMAGES)))
+        found = [
+            images.point_moments(job, own, bases[i].patterns, chosen) for i, own in panels.items()
+        ]
+        return cls(
+            chosen, np.sum([each[0] for each in found], 0), sum(each[1].sum() for each in found)
+        )
+
+    def rmse(self, amplitudes: np.ndarray) -> np.ndarray:
+        """For each choice of (chosen image, choice, mode) amplitudes."""
+        return np.sqrt(inflation.squared_misses(amplitudes, self.moments) / (self.points or np.nan))
+
+
+def _inflated(statistics: Statistics, factor: float, clustering: np.ndarray) -> Statistics:
+    # No mode counts as error, so the inflation only scales each image's statistics.
+    factors = inflation.per_image(factor, clustering)[:, None].astype(np.float32)
+    return statistics[0] / factors, statistics[1] / factors
+
+
+def _inflation(
+    model: ReducedModel, statistics: Statistics, matrix: Matrix, validation: _Validation
+) -> float:
+    """The r with the smallest misses: first for OI, where every r costs next to nothing."""
+    chosen = validation.chosen
+    days, clustering = matrix.days[chosen], matrix.clustering()[chosen]
+    own = statistics[0][chosen], statistics[1][chosen]
+    factors = inflation.per_image(inflation.CANDIDATES, clustering[:, None])
+    tried = inflation.amplitudes_for(normal.unpack(own[0]).astype(float), own[1], factors)
+    start = float(inflation.CANDIDATES[np.argmin(validation.rmse(tried))])
+
+    # The smoother has the neighbouring images too, and so does better to trust each one less.
+    best, least = start, np.inf
+    for factor in start * 2.0 ** np.arange(MOST_DOUBLINGS + 1):
+        inflated = _inflated(own, factor, clustering)
+        prior = model.with_dynamics(inflated, days, np.arange(len(days))).prior
+        (rmse,) = validation.rmse(estimators.smoother(*inflated, prior, days)[0][:, None])
+        if not rmse < least:
+            break
+        best, least = float(factor), rmse
+    return best
+
+
+def fit_eofs(
+    job: Job, matrix: Matrix, fills: Sequence[Field], noise: Sequence[float]
+) -> tuple[ReducedModel, Estimate, Diagnostics]:
+    """A smoother on the EOFs of complete fields, one for each variable of `matrix`.
+
+    Its estimate leaves out the validation points. The diagnostics have a curve but no scores,
+    which belong to the analysis that these EOFs go into.
+    """
+    columns = _columns(job, matrix)
+    pixels = [int(np.count_nonzero(m.record.census.per_pixel)) for m in matrix.members]
+    modes = _mode_count(job, len(columns), sum(pixels))
+    observations = matrix.panels_of([record.observations for record in matrix.records])
+    parts = [
+        Filled(panel, own.values)
+        for panel, own in zip(matrix.panels_of(fills), observations, strict=True)
     ]
-    return replace(fitting, source=Source(picked, fit, known, known))
+    found = decomposition.leading_modes(job, parts, columns, modes)
+    noises = matrix.per_member([max(own, 1e-6) for own in noise])
+    bases = _bases(job, matrix, parts, columns, found, noises, pixels)
+
+    model = ReducedModel.uncalibrated("smoother", bases, noises, modes)
+    clustering = matrix.clustering()
+    statistics = model.statistics(job, [panel.training() for panel in matrix.panels()], clustering)
+    validation = _Validation.of(job, matrix, bases)
+    factor = _inflation(model, statistics, matrix, validation) if validation.points else 1.0
+    statistics = _inflated(statistics, factor, clustering)
+    model = replace(model, inflation=factor, error_inflation=factor)
+    model = model.with_dynamics(statistics, matrix.days, columns)
+    estimate = model.estimate(statistics, matrix)
+
+    curve = validation.rmse(estimate[0][validation.chosen, None] * np.tri(modes))
+    choices = {"modes": modes, "fit_pixels": sum(pixels), "inflation_for_analysis": factor}
+    own = [bases[index].patterns for index, _ in matrix.primaries()]
+    unscored = [Score.of(np.zeros(0), np.zeros(0))] * len(own)
+    diagnostics = Diagnostics(own, estimate[0], matrix.days, curve.tolist(), unscored, choices)
+    return model, estimate, diagnostics
