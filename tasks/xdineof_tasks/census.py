@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 
 class Extreme(NamedTuple):
@@ -36,7 +37,7 @@ def extremes(values: np.ndarray) -> tuple[Extreme, Extreme]:
     )
 
 
-def coverage(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def coverage(values: np.ndarray, dtype: DTypeLike = np.int32) -> tuple[np.ndarray, np.ndarray]:
     """Observations in each pixel; and in each image, with those whose neighbour is observed too.
 
     Neighbours are the pairs of columns 2j and 2j + 1, which no block boundary separates.
@@ -46,7 +47,7 @@ def coverage(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     per_image = [
         (np.count_nonzero(a), 2 * np.count_nonzero(b)) for a, b in zip(seen, paired, strict=True)
     ]
-    return seen.sum(axis=0, dtype=np.int32), np.array(per_image).reshape(-1, 2)
+    return seen.view(np.uint8).sum(axis=0, dtype=dtype), np.array(per_image).reshape(-1, 2)
 
 
 def roughness(values: np.ndarray) -> np.ndarray:

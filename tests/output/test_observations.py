@@ -29,4 +29,4 @@ def test_observations_come_back(tmp_path):
 
     result = Result.open(Location.parse(str(tmp_path / "out.zarr"), {}))
     stored = StoredVariable.of(result, "sst").series.values[np.s_[3:7, 1:8, 0:9]]
-    np.testing.assert_array_equal(stored, np.where(sea, values, np.nan)[3:7, 1:8])
+    np.testing.assert_array_equal(stored, values[3:7, 1:8])

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xdineof.commands import pipeline, session
 from xdineof.commands.inputs import Inputs, files_behind, open_inputs
+from xdineof.commands.retention import losses
 from xdineof.commands.session import Report
 from xdineof.cubes.plan import Plan, make_plan
 from xdineof.errors import InputError
@@ -39,6 +40,7 @@ def deliver(
     `kept` are root attributes that carry over from an earlier result.
     """
     contents = pipeline.analyse(job, inputs, plan)
+    dropped = losses.announce(job, place.output, contents)
     with job.stage("write"):
         writing.write(job, contents, place.draft, {**contents.attrs(job.settings), **(kept or {})})
     with job.stage("publish"):
@@ -46,7 +48,7 @@ def deliver(
             netcdf.publish(place, convert)
         else:
             place.publish()
-    return {"method": job.settings.method, **contents.summary.attrs}
+    return {"method": job.settings.method, **contents.summary.attrs, **dropped}
 
 
 def fill(inputs: Inputs, output: str, settings: Settings, stages: Stages) -> Report:

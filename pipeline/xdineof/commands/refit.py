@@ -8,27 +8,27 @@ import numpy as np
 
 from xdineof.commands import pipeline, session, stored_settings
 from xdineof.commands.fill import NETCDF_SUFFIXES, deliver
+from xdineof.commands.retention import likeness, rule
+from xdineof.commands.retention.overlap import Overlap
 from xdineof.commands.session import Report
-from xdineof.commands.update import arrivals
-from xdineof.commands.update.changes import is_numbered
+from xdineof.commands.update.changes import Changes
 from xdineof.conventions.references import EOF_KEYWORDS, file_of
+from xdineof.cubes.plan import Layout
 from xdineof.errors import InputError
+from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
 from xdineof.methods import schema
 from xdineof.output import cf
 from xdineof.output.observations import StoredVariable
 from xdineof.output.result import Result
-from xdineof.output.splicing import positions, snapped, splice
+from xdineof.output.splicing import snapped, splice
 from xdineof.reading import Series, open_series
 from xdineof.reading.formats.discovery import discover
-from xdineof.reading.grid.alignment import locate
 from xdineof.reading.opening import with_domain
 from xdineof.settings import ARRAY, GivenArray, Reading, Settings
 from xdineof.storage.locations import Location
 
 log = logging.getLogger(__name__)
-
-_APPLIED_WHILE_READING = ("missing_value", "duplicate_times", "min_quality", "sses_bias")
 
 
 def refit(inputs: Sequence[str], target: Location, settings: Settings, stages: Stages) -> Report:
@@ -39,12 +39,21 @@ def refit(inputs: Sequence[str], target: Location, settings: Settings, stages: S
     with session.workspace(target, "overwrite", protected, settings) as place:
         result = Result.open(place.output)
         for name in sorted(set(result.names) - {series.name for series in opened}):
-            _drop(result, settings, f"the variable {name}", "the recipe does not name it")
-        whole = [_completed(s, result, settings) if s.name in result.names else s for s in opened]
+            named = bool(settings.var or settings.variables)
+            why = "the recipe does not name it" if named else "the input no longer has it"
+            rule.require_consent(settings, f"the variable {name}", why, asked=named)
+        changes = [_lined_up(series, result, settings) for series in opened]
+        # Which of two images is taken changes neither the plan nor what a resumed run must match.
+        whole = [own.series() if own else new for own, new in zip(changes, opened, strict=True)]
         pipeline.check(whole, settings)
-        with session.running(place, whole, settings, stages) as started:
+        with session.running(place, whole, settings, stages, result.location) as started:
             if started:
-                report.details = deliver(*started, whole, place)
+                job, plan = started
+                job.cluster.check_visible([str(result.location / "zarr.json")], [])
+                for index, own in enumerate(changes):
+                    if own and len(own.shared()):
+                        whole[index] = _judged(job, plan.layouts[index], result, own)
+                report.details = deliver(job, plan, whole, place)
     return report
 
 
@@ -83,8 +92,7 @@ def _held(result: Result, settings: Settings, changes: Settings) -> list[Series]
         images = np.flatnonzero(in_period(series, changes))
         if not len(images):
             raise InputError(f"the store has no image of {name} from --start to --end; widen them")
-        if dropped := len(series.time) - len(images):
-            log.warning("Dropping %d images of %s, which lie outside the period", dropped, name)
+        if len(images) < len(series.time):
             series = splice(series, series.time.days[images], (series, images))
         if "mask" in changes.model_fields_set:
             series = with_domain(series, options, settings)
@@ -127,41 +135,51 @@ def in_period(series: Series, options: Reading) -> np.ndarray:
     return (time.days >= first) & (time.days <= last)
 
 
-def _drop(result: Result, settings: Settings, what: str, why: str) -> None:
-    if not settings.overwrite:
-        raise InputError(
-            f"a refit of {result.location} would lose {what}: {why}; choose another output, or "
-            "set overwrite = true for one run"
-        )
-    log.warning("Dropping %s: %s", what, why)
+def _terms(result: Result, settings: Settings, name: str) -> rule.Terms:
+    options, before = settings.variable(name), result.settings.variable(name)
+    return rule.Terms(options, before, result.attrs["format_version"], refit=True)
 
 
-def _completed(new: Series, result: Result, settings: Settings) -> Series:
-    """`new` with the stored images that it lacks, and in the store's layout if on its grid."""
-    stored, options = StoredVariable.of(result, new.name), settings.variable(new.name)
-    old = stored.series
-    given = snapped(new.time, old.time.days)
-    only = np.setdiff1d(old.time.days[in_period(old, options)], given)
-    fault, moved = arrivals.other_meaning(new, old), arrivals.other_grid(new, old)
-    like = new
-    if not (moved or fault):
-        time = replace(new.time, dim=old.time.dim)
-        like = replace(new, dims=old.dims, grid=old.grid, time=time)
-    elif (cells := locate(new.grid, old.grid)) and cells[0] == old.grid.dims:
-        old = stored.cut(new.grid, cells[1].rows, cells[1].columns)
-    else:
-        fault = fault or moved
-    if not len(only):
-        return like
-    if is_numbered(new):
-        fault = fault or "has no dates to place them by"
+def _judged(job: Job, layout: Layout, result: Result, own: Changes) -> Series:
+    """Stamps spare no image the comparison: the input may have what the store never took."""
+    return own.compared(job, layout, _terms(result, job.settings, own.name), own.shared()).series()
+
+
+def _lined_up(new: Series, result: Result, settings: Settings) -> Changes | None:
+    """`new` beside the stored images of the period, or None if the store gives it nothing."""
+    if new.name not in result.names:
+        return None
+    stored, terms = StoredVariable.of(result, new.name), _terms(result, settings, new.name)
+    old, options = stored.series, terms.options
+    given, held = snapped(new.time, old.time.days), old.time.days[in_period(old, options)]
+    only = np.setdiff1d(held, given)
     what = f"{len(only)} images of {new.name} that are no longer among the inputs"
-    if fault:
-        _drop(result, settings, what, f"the input {fault}")
-        return new
-    log.info("Taking %s from the store", what)
-    before = result.settings.variable(new.name)
-    if keys := [k for k in _APPLIED_WHILE_READING if getattr(before, k) != getattr(options, k)]:
-        log.warning("The change of %s does not reach the %s", " and ".join(keys), what)
-    days = np.union1d(only, given)
-    return splice(like, days, (old, positions(old.time.days, days)), (new, positions(given, days)))
+    asked = options.bbox != terms.before.bbox or "level" in terms.changed
+
+    overlap, moved = Overlap.of(old, new, options.bbox), likeness.other_grid(new, old)
+    fault = likeness.other_meaning(new, old) or (None if overlap and overlap.keeps_box else moved)
+    if len(only) and likeness.is_numbered(new):
+        fault = fault or "has no dates to place them by"
+    if fault or not overlap:
+        if len(held):
+            everything = what if len(only) else f"the {len(held)} stored images of {new.name}"
+            rule.require_consent(settings, everything, f"the input {fault}", asked or not len(only))
+        return None
+    if len(only) and not overlap.covered:
+        rule.require_consent(settings, what, f"the input {moved}", asked)
+        only = only[:0]
+    if len(only):
+        log.info("Taking %s from the store", what)
+        if terms.changed:
+            log.warning("The change of %s does not reach the %s", " and ".join(terms.changed), what)
+
+    # On its own grid, a store keeps its layout.
+    like = new
+    if not moved:
+        like = replace(new, dims=old.dims, grid=old.grid, time=replace(new.time, dim=old.time.dim))
+    old = overlap.on_new_grid(old, like.grid)
+    like = replace(
+        like, dtype=np.result_type(old.dtype, new.dtype), errors=old.errors or new.errors
+    )
+    old = splice(like, old.time.days, (old, np.arange(len(old.time))))
+    return Changes.at(np.union1d(only, given), replace(stored, series=old), new, given)

@@ -9,6 +9,8 @@ FIXED = (
     *("min_quality", "sses_bias", "sses_error", "error_var", "variance_var", "count_var", "ghrsst"),
 )
 """These act while files are read or written, so a store's observations are past their reach."""
+NO_MASK = "none"
+"""A flag cannot be given as None."""
 
 
 def refuse_fixed(changes: Settings) -> None:
@@ -23,6 +25,8 @@ def refuse_fixed(changes: Settings) -> None:
 def overridden(stored: Settings, changes: Settings) -> Settings:
     """What is set in `changes` holds for every variable, and displaces what would undo it."""
     given = {key: getattr(changes, key) for key in changes.model_fields_set}
+    if given.get("mask") == NO_MASK:
+        given["mask"] = None
     displaced: dict[str, object] = {}
     if "max_modes" in given:
         displaced["modes"] = None

@@ -2,13 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import ceil
 
 import numpy as np
 
-from xdineof.cubes.fields import Apply, Constant, Field, without
+from xdineof.cubes.fields import Apply, Constant, Field
 from xdineof.cubes.plan import Layout
+from xdineof.cubes.regions import Region
+from xdineof.execution.job import Array
 from xdineof.reading.series import Series
 from xdineof.settings import Variable
+from xdineof_tasks.gaps import blank
 
 MAX_EXPONENT = 37.0
 PRECISION_RANGE = (1e-4, 30.0)
@@ -25,11 +29,17 @@ class Scaling:
     """The geometric mean of the errors that came with the observations."""
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        anomaly = ((np.log10(values) if self.log else values) - self.mean) / self.scale
+        return self.standardised(np.log10(values) if self.log else values)
+
+    def standardised(self, values: np.ndarray) -> np.ndarray:
+        """A new array, from values that are in log10 already under `log`."""
+        anomaly = values - self.mean
+        anomaly /= self.scale
         return anomaly.astype(np.float32, copy=False)
 
     def backward(self, anomaly: np.ndarray) -> np.ndarray:
-        values = anomaly * np.float32(self.scale) + np.float32(self.mean)
+        values = anomaly * np.float32(self.scale)
+        values += np.float32(self.mean)
         return 10 ** values.clip(-MAX_EXPONENT, MAX_EXPONENT) if self.log else values
 
     def precision(self, errors: np.ndarray) -> np.ndarray:
@@ -46,6 +56,24 @@ class Census:
     per_image: np.ndarray
     clustering: np.ndarray
     """For each image, the share of its observations that have an observed neighbour."""
+    staged: Array = None
+    """`per_pixel` as a (1, row, column) array for tasks, and -1 outside the domain."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Anomaly(Field):
+    """Methods read it many times over, so its steps share one array."""
+
+    observations: Field
+    scaling: Scaling
+    climatology: Field | None
+    rejected: Field | None
+
+    def read(self, region: Region) -> np.ndarray:
+        anomaly = self.scaling.standardised(self.observations.read(region))
+        if self.climatology:
+            anomaly -= self.climatology.read(region)
+        return blank(anomaly, self.rejected.read(region)) if self.rejected else anomaly
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +82,12 @@ class Record:
     options: Variable
     layout: Layout
     observations: Field
-    """In the input's units."""
+    """Those within the domain. Under `log`, the log10 of the positive ones."""
     errors: Field | None
-    """Each observation's error, in log10 units under `log`."""
+    """Each observation's error, in log10 units under `log`, if the settings weigh by it."""
+    as_read: Field
+    """Every observation, bit for bit, as the store keeps them."""
+    errors_as_read: Field | None
     domain: np.ndarray
     census: Census
     scaling: Scaling
@@ -77,9 +108,7 @@ class Record:
 
     @property
     def anomaly(self) -> Field:
-        anomaly: Field = Apply(self.scaling.forward, self.observations)
-        anomaly = anomaly - self.climatology if self.climatology else anomaly
-        return without(anomaly, self.rejected) if self.rejected else anomaly
+        return _Anomaly(self.observations, self.scaling, self.climatology, self.rejected)
 
     @property
     def precision(self) -> Field:
@@ -98,6 +127,10 @@ class Record:
     def usable_images(self, min_coverage: float) -> np.ndarray:
         return (self.coverage >= min_coverage) & (self.coverage > 0)
 
-    def usable_pixels(self, min_coverage: float) -> np.ndarray:
+    def fewest_observations(self, min_coverage: float) -> int:
+        """What a pixel needs to be usable."""
         images = max(int(np.count_nonzero(self.usable_images(min_coverage))), 1)
-        return self.census.per_pixel >= max(min_coverage * images, 1)
+        return max(ceil(min_coverage * images), 1)
+
+    def usable_pixels(self, min_coverage: float) -> np.ndarray:
+        return self.census.per_pixel >= self.fewest_observations(min_coverage)

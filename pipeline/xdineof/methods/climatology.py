@@ -75,12 +75,12 @@ def _fitted(job: Job, training: Record) -> Climatology:
     return Climatology(basis.patterns, None, common)
 
 
-def _copy(source: Lazy, scaling: Scaling, domain: Array, target: Array, region: Region) -> int:
+def _copy(source: Lazy, scaling: Scaling, counts: Array, target: Array, region: Region) -> int:
     with np.errstate(invalid="ignore", divide="ignore"):
         values = scaling.forward(source[region])
     known = np.isfinite(values)
     target[region] = np.where(known, values, 0)
-    return int(np.count_nonzero(~known & domain[:, region[1], region[2]]))
+    return int(np.count_nonzero(~known & (counts[:, region[1], region[2]] >= 0)))
 
 
 def _supplied(job: Job, record: Record, reference: str) -> Climatology:
@@ -89,8 +89,8 @@ def _supplied(job: Job, record: Record, reference: str) -> Climatology:
     source, phases = open_cycle(reference, record.series.grid, job.settings.storage_options)
     layout = record.layout
     shape, chunks = (len(phases), *layout.shape[1:]), (12, *layout.chunks[1:])
-    maps, domain = job.array(shape, chunks), job.share(record.domain[None], layout.map_chunks)
-    copy = partial(_copy, source, record.scaling, domain, maps)
+    maps = job.array(shape, chunks)
+    copy = partial(_copy, source, record.scaling, record.census.staged, maps)
     if missing := sum(job.stage_from(reference, copy, regions(shape, chunks))):
         raise InputError(
             f"the climatology lacks {missing} values over the domain of {record.name}; "

@@ -17,7 +17,6 @@ from xdineof.methods.climatology import Climatology
 from xdineof.methods.dineofoi import CombinedModel
 from xdineof.methods.reduced_model import ReducedModel
 from xdineof.methods.screening import Screen
-from xdineof.output.cf import LAND
 from xdineof.output.layers import gap_flags
 from xdineof.stages import points
 from xdineof.stages.error_map import ErrorModel
@@ -107,10 +106,10 @@ def fit(job: Job, staged: Sequence[Record]) -> Fitted:
 
 
 def restore(job: Job, model: Model, staged: Sequence[Record]) -> list[Record]:
-    """Prepare records, staged with the model's scalings, as the fit's own were."""
+    """Prepare records, staged with the model's scalings and domains, as the fit's own were."""
     records = []
     for record, variable in zip(staged, model.variables, strict=True):
-        record = replace(record, domain=variable.gap_flags[0] != LAND, constant=variable.constant)
+        record = replace(record, constant=variable.constant)
         if variable.screen:
             with job.stage("screen"):
                 record, _ = variable.screen.apply(job, record)

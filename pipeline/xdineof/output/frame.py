@@ -7,13 +7,18 @@ import numpy as np
 import xarray as xr
 
 from xdineof.cubes.fields import Field
-from xdineof.cubes.regions import Region, read_at
+from xdineof.cubes.regions import Region, indices_of, read_at
 from xdineof.errors import InputError
 from xdineof.output import cf
 from xdineof.reading import Series
 
 RESERVED = ("model", "observations", "mode", "n_modes", "singular_value", "cv_rmse", "amplitude")
 SUFFIXES = ("_error", "_flag", "_large_scale", "_small_scale", "_validation", "_eof")
+
+
+def _step(indices: np.ndarray) -> int:
+    """1 or -1 if they run without a break, so that a view serves in place of a copy."""
+    return next((step for step in (1, -1) if (np.diff(indices) == step).all()), 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +40,12 @@ class Orientation:
 
     def read(self, field: Field, region: Region) -> np.ndarray:
         """A region counted in the output's directions, still as (time, row, column)."""
-        times = np.arange(region[0].start, region[0].stop)
-        return read_at(field.read, times, self.rows[region[1]], self.columns[region[2]])
+        rows, columns = self.rows[region[1]], self.columns[region[2]]
+        y, x = _step(rows), _step(columns)
+        if not (y and x):
+            return read_at(field.read, indices_of(region[0]), rows, columns)
+        height, width = (slice(int(i.min()), int(i.max()) + 1) for i in (rows, columns))
+        return field.read((region[0], height, width))[:, ::y, ::x]
 
     def arrange(self, triple: Sequence) -> tuple:
         """A shape or region in the output's order of dimensions."""

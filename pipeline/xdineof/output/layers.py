@@ -1,19 +1,22 @@
 """The (time, row, column) variables of a result, rendered one block at a time."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from xdineof.cubes.fields import Field, Static
+from xdineof.cubes.fields import Apply, Field, Static
 from xdineof.cubes.outcome import Analysis
 from xdineof.cubes.record import Record, Scaling
 from xdineof.cubes.regions import Region
-from xdineof.execution.job import Job
+from xdineof.execution.job import Array, Job
 from xdineof.output import cf
 from xdineof.output.frame import Orientation
+from xdineof.stages import pixel_counts
 
 OBSERVATIONS = "observations"
+EXTRAS = ("as_read", "errors_as_read", "points", "errors", "rejected", "climatology")
 
 
 @dataclass(frozen=True)
@@ -35,13 +38,14 @@ class Renderer:
     """The flag that each pixel has where it is not observed."""
     sparse_images: np.ndarray
     extras: dict[str, Field]
-    """The observations, and whichever of points, errors, rejected and climatology there are."""
+    """Those of the record's `EXTRAS` that it has."""
     keep_observed: bool
     write_scales: bool
 
     @classmethod
     def of(cls, job: Job, record: Record, analysis: Analysis, gap_flags: Any) -> "Renderer":
-        names = ("observations", "points", "errors", "rejected", "climatology")
+        # Weights show in a result only as the errors of observations that are put back.
+        names = [name for name in EXTRAS if name != "errors" or job.settings.keep_observed]
         return cls(
             record.name,
             analysis,
@@ -72,12 +76,12 @@ class Renderer:
             Layer(name, exact, value | {"ancillary_variables": f"{name}_error {name}_flag"}),
             Layer(f"{name}_error", single, error),
             Layer(f"{name}_flag", byte, cf.flag_attrs(name)),
-            Layer(f"{OBSERVATIONS}/{name}", exact, value),
+            Layer(f"{OBSERVATIONS}/{name}", record.series.dtype, value),
             Layer(f"{OBSERVATIONS}/{name}_validation", byte, points),
         ]
-        if "errors" in self.extras:
+        if "errors_as_read" in self.extras:
             given = {"long_name": f"error that came with each observation of {name}"}
-            layers.append(Layer(f"{OBSERVATIONS}/{name}_error", single, given))
+            layers.append(Layer(f"{OBSERVATIONS}/{name}_error", record.series.dtype, given))
         if self.write_scales:
             for size in ("large", "small"):
                 scale = cf.difference_attrs(f"{size} scales of {name}", attrs, log)
@@ -93,14 +97,16 @@ class Renderer:
             self.orientation,
         )
         extras = {key: orientation.read(field, region) for key, field in self.extras.items()}
-        observations = extras["observations"]
-        flags = orientation.read(self.gap_flags, region).astype(np.int8)
-        sea = flags[:1] != cf.LAND
+        observations = extras["as_read"]
+        fixed = orientation.read(self.gap_flags, region)[:1]
+        sea = fixed != cf.LAND
         # Multiplying by this blanks the land far faster than a masked assignment.
         blank = np.where(sea, np.float32(1), np.float32(np.nan))
+        used = observations > 0 if scaling.log else ~np.isnan(observations)
+        used &= sea
+        flags = np.repeat(fixed, len(used), axis=0)
         flags[self.sparse_images[region[0]]] = np.where(sea, cf.SPARSE_IMAGE, cf.LAND)
-        used = ~np.isnan(observations)
-        np.putmask(flags, used, cf.OBSERVED)
+        flags += used.view(np.int8) * (cf.OBSERVED - flags)
         if "rejected" in extras:
             np.putmask(flags, extras["rejected"], cf.OUTLIER)
             used &= ~extras["rejected"]
@@ -110,10 +116,10 @@ class Renderer:
             large += extras["climatology"]
         small = orientation.read(analysis.small, region) if analysis.small else np.float32(0)
         values = scaling.backward(large + small if analysis.small else large)
-        error = np.sqrt(orientation.read(analysis.variance, region)) * (
-            blank * np.float32(scaling.scale)
-        )
-        if np.count_nonzero(np.isfinite(values + error)) != len(values) * np.count_nonzero(sea):
+        error = np.sqrt(orientation.read(analysis.variance, region))
+        error *= blank * np.float32(scaling.scale)
+        cells = len(values) * np.count_nonzero(sea)
+        if any(np.count_nonzero(np.isfinite(cube)) != cells for cube in (values, error)):
             raise ArithmeticError(f"the analysis of {name} is not finite in {region}")
         if self.keep_observed:
             values = np.where(used, observations, values)
@@ -126,12 +132,10 @@ class Renderer:
             f"{name}_error": error,
             f"{name}_flag": flags,
             f"{OBSERVATIONS}/{name}": observations,
-            f"{OBSERVATIONS}/{name}_validation": extras["points"].astype(np.int8),
+            f"{OBSERVATIONS}/{name}_validation": extras["points"].view(np.int8),
         }
-        if "errors" in extras:
-            # They are kept as they came, so that an update reads them like any input.
-            units = observations * np.float32(np.log(10)) if scaling.log else np.float32(1)
-            cubes[f"{OBSERVATIONS}/{name}_error"] = (extras["errors"] * units).astype("f4")
+        if "errors_as_read" in extras:
+            cubes[f"{OBSERVATIONS}/{name}_error"] = extras["errors_as_read"]
         if self.write_scales:
             cubes[f"{name}_large_scale"] = large * np.float32(scaling.scale) + np.float32(
                 scaling.mean
@@ -142,9 +146,23 @@ class Renderer:
         return {path: orientation.transpose(cube) for path, cube in cubes.items()}
 
 
-def gap_flags(job: Job, record: Record) -> Any:
+def _flag_pixels(counts: Array, fewest: int, target: Array, region: Region) -> None:
+    own = counts[region]
+    flags = np.full(own.shape, cf.FILLED, np.int8)
+    flags[own < fewest] = cf.SPARSE_PIXEL
+    flags[own < 0] = cf.LAND
+    target[region] = flags
+
+
+def gap_flags(job: Job, record: Record) -> Array:
     """The (1, row, column) map of land, and of the pixels too empty for the EOF fit."""
-    sea = np.where(record.usable_pixels(job.settings.min_coverage), cf.FILLED, cf.SPARSE_PIXEL)
-    return job.share(
-        np.where(record.domain, sea, cf.LAND).astype(np.int8)[None], record.layout.map_chunks
-    )
+    layout, fewest = record.layout, record.fewest_observations(job.settings.min_coverage)
+    flags = job.array((1, *layout.shape[1:]), layout.map_chunks, np.int8)
+    flag = partial(_flag_pixels, record.census.staged, fewest, flags)
+    job.map(flag, pixel_counts.bands(layout), staged=True)
+    return flags
+
+
+def outside_domain(flags: Array) -> Field:
+    """From a model's `gap_flags`."""
+    return Apply(partial(np.equal, cf.LAND), Static(flags))

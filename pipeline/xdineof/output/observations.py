@@ -1,7 +1,7 @@
 """A store's own observations, as series like any input's."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import zarr
@@ -62,12 +62,3 @@ class StoredVariable:
             chunks=(chunks[0], chunks.get(1, 1), chunks[2]),
         )
         return cls(series, time_dim)
-
-    def cut(self, grid: Grid, rows: np.ndarray, columns: np.ndarray) -> Series:
-        """The series on a part of its grid, whose canonical cells are at these stored indices."""
-
-        def part(source: Any) -> Any:
-            return None if source is None else replace(source, rows=rows, columns=columns)
-
-        series = self.series
-        return replace(series, grid=grid, values=part(series.values), errors=part(series.errors))

@@ -47,6 +47,8 @@ def splice(like: Series, days: np.ndarray, *sources: tuple[Series, np.ndarray]) 
         values=_Spliced(values, like.dtype),
         errors=None if like.errors is None else _Spliced(errors, like.dtype),
         stamps=stamps.as_stamps(digests),
+        duplicates=None,
+        lazy=False,
     )
 
 

@@ -15,13 +15,31 @@ GROUP = "model/sources"
 UNKNOWN = 0
 
 _DIGESTED = "digest:"
+_HASH_BITS = 56
+_MOST_DUPLICATES = 127
 
 
 def digests(series: Series) -> np.ndarray:
-    """One number for each image, which changes when its source does."""
-    if not series.stamps:
-        return np.full(len(series.time), UNKNOWN, np.int64)
-    return np.array([_digest(stamp) for stamp in series.stamps], np.int64)
+    """One number for each image, which changes when its source does.
+
+    Its top byte counts the further images that the input had for the same time.
+    """
+    numbers = np.full(len(series.time), UNKNOWN, np.int64)
+    if series.stamps:
+        numbers[:] = [_digest(stamp) for stamp in series.stamps]
+    if series.duplicates is not None:
+        numbers |= series.duplicates.clip(max=_MOST_DUPLICATES).astype(np.int64) << _HASH_BITS
+    return numbers
+
+
+def duplicates(numbers: np.ndarray) -> np.ndarray:
+    return numbers >> _HASH_BITS
+
+
+def same_source(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Where two arrays of digests show that an image's source has not been rewritten."""
+    first, second = (numbers % 2**_HASH_BITS for numbers in (first, second))
+    return (first == second) & (first != UNKNOWN)
 
 
 def as_stamps(numbers: np.ndarray) -> tuple[str, ...]:
@@ -42,4 +60,4 @@ def _digest(stamp: str) -> int:
         return int(stamp.removeprefix(_DIGESTED))
     if not stamp or stamp.endswith(":"):  # A size alone, as some web servers give, proves nothing.
         return UNKNOWN
-    return int.from_bytes(hashlib.blake2b(stamp.encode(), digest_size=7).digest())
+    return int.from_bytes(hashlib.blake2b(stamp.encode(), digest_size=_HASH_BITS // 8).digest())

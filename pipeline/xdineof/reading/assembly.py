@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.conventions import times
 from xdineof.conventions.attributes import text_of
 from xdineof.conventions.roles import role_of
 from xdineof.conventions.units import comparable
@@ -19,6 +20,7 @@ from xdineof.reading.grid.grid import Grid, Subgrid
 from xdineof.reading.parts import Part
 from xdineof.reading.scanning import report
 from xdineof.reading.series import Series
+from xdineof.reading.time.axis import TimeAxis
 from xdineof.reading.timeline import arrange, dated, days_of, period
 from xdineof.settings import Variable
 
@@ -70,7 +72,22 @@ def assemble(parts: Sequence[Part], settings: Variable) -> Series:
         sources=tuple(str(part.source) for part in parts if isinstance(part.source, FileSource)),
         stamps=_stamps(parts, images),
         lazy=lead.lazy,
+        duplicates=_duplicates(parts, time),
+        chunk_numbers=_chunk_numbers(lead, grid),
     )
+
+
+def _duplicates(parts: Sequence[Part], time: TimeAxis) -> np.ndarray:
+    days, counts = np.unique(np.concatenate([days_of(p) for p in parts]), return_counts=True)
+    return counts[times.nearest(time.days, days)] - 1
+
+
+def _chunk_numbers(lead: Part, grid: Grid) -> tuple[np.ndarray, np.ndarray] | None:
+    """Stations are left out: a chunk may have a single one, and its gaps say nothing."""
+    if not lead.chunked or len(grid.dims) == 1:
+        return None
+    height, width = (lead.chunks[dim] for dim in grid.dims)
+    return grid.subgrid.rows // height, grid.subgrid.columns // width
 
 
 def placements(

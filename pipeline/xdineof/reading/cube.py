@@ -1,11 +1,12 @@
 """The lazy cube: images from many sources, read a region at a time."""
 
+import copy
 import logging
 import pickle
 import uuid
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,11 +16,15 @@ from xdineof.errors import InputError
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.gather import gather
 from xdineof.reading.formats.sources import FileSource, Source
-from xdineof.reading.series import Region
+from xdineof.reading.series import Region, Series
 from xdineof.reading.values.derivation import Derivation, Quantity
 
 logger = logging.getLogger(__name__)
 _SOURCES_PER_PAGE = 256
+
+
+class DamagedImage(InputError):
+    """The values of a source cannot be read."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +128,7 @@ class Cube:
                 raw = [gather(variables[name], wanted, dict(at.fixed)) for name in names]
         except BadFile as fault:
             if not self.skip_bad_files:
-                raise InputError(
+                raise DamagedImage(
                     f"{source} {fault}; replace it, or leave it out with --skip-bad-files"
                 ) from None
             if len(images) > 1:
@@ -134,6 +139,18 @@ class Cube:
             return np.full([len(index) for index in indices], np.nan, self.dtype)
         evaluate = partial(at.derivation.evaluate, self.quantity, decoders, self.dtype)
         return _deferred(evaluate, raw, self.dtype) if self.lazy else evaluate(*raw)
+
+
+def strictly(series: Series) -> Series:
+    """With cubes that raise `DamagedImage`, where `skip_bad_files` would give missing values."""
+
+    def strict(cube: Any) -> Any:
+        if isinstance(cube, Cube):
+            cube = copy.copy(cube)
+            cube.skip_bad_files = False
+        return cube
+
+    return replace(series, values=strict(series.values), errors=strict(series.errors))
 
 
 def _packed(value: Any) -> bytes:

@@ -38,6 +38,8 @@ class Part:
     attrs: dict[str, Any]
     dtype: np.dtype
     chunks: dict[str, int]
+    chunked: bool
+    """Whether the source has chunks of its own, any of which may never have been written."""
     stamps: list[str]
     lazy: bool
 
@@ -88,6 +90,7 @@ class Describer:
             attrs,
             derivation.decoders(dataset.variables, "errors")[self.name].dtype,
             _chunks(variable),
+            bool(variable.chunks),
             dataset.stamps(names, dimensions.time, count)
             if dataset.stamps and self.settings
             else [],

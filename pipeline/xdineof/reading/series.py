@@ -1,6 +1,7 @@
 """What reading hands to the stages: one variable as a lazy cube in canonical order."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -48,6 +49,12 @@ class Series:
     """For each image, a text that changes when its source does. Empty for data in memory."""
     lazy: bool = False
     """Whether slicing `values` and `errors` gives Dask arrays."""
+    duplicates: np.ndarray | None = None
+    """For each time, how many further images the input has for it."""
+    chunk_numbers: tuple[np.ndarray, np.ndarray] | None = None
+    """For each row and each column, which of a chunked source's chunks it lies in."""
+    checksums: Mapping[int, int] = field(default_factory=dict)
+    """By image, what reading it must give, where it replaces a stored one."""
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import product
+from typing import Any
 
 import numpy as np
 
-from xdineof.cubes.fields import Stored
+from xdineof.cubes.fields import Field, Static, Stored
 from xdineof.cubes.plan import Layout
 from xdineof.cubes.record import Census, Record, Scaling
 from xdineof.cubes.regions import Region, spans
@@ -16,7 +17,9 @@ from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
 from xdineof.reading.series import Lazy, Series
 from xdineof.reading.values.hints import check_values
-from xdineof_tasks import census
+from xdineof.settings import Variable
+from xdineof.stages import pixel_counts
+from xdineof_tasks import census, differences, gaps
 from xdineof_tasks.eof.iteration import add
 
 log = logging.getLogger(__name__)
@@ -27,32 +30,60 @@ LARGEST_VALUE = 1e18
 
 @dataclass(frozen=True, eq=False)
 class _Intake:
-    values: Array
+    """The arrays are those of a `Record`. One serves for two where they would be equal."""
+
+    as_read: Array
+    errors_as_read: Array | None
+    observations: Array
     errors: Array | None
-    domain: Array | None
+    counts: Array
+    """(group in time, row, column): each group's observations in each pixel."""
+    group_images: int
+    outside: Field | None
+    masked: bool
+    """Whether the user put cells outside. If only a fit did, their values are still checked."""
     log: bool
+    verified: bool
 
     def read(self, source: Lazy, errors: Lazy | None, region: Region) -> tuple:
         return self.keep(region, source[region], None if errors is None else errors[region])
 
     def keep(self, region: Region, values: np.ndarray, errors: np.ndarray | None) -> tuple:
-        if self.domain is not None:
-            values = np.where(self.domain[:, region[1], region[2]], values, np.nan)
-        read = census.moments(values)
-        ranges, used = census.extremes(values), read
+        self.as_read[region] = values
+        if self.errors_as_read is not None:
+            self.errors_as_read[region] = errors
+        given = None if self.errors is None else errors
+        checksums = differences.checksums(values, given, values.dtype) if self.verified else None
+
+        if self.outside and self.masked:
+            values = gaps.without(values, self.outside.read(region))
+        read = used = census.moments(values)
+        ranges = census.extremes(values)
         if self.log:
-            values = np.where(values > 0, values, np.nan)
+            values = gaps.positive(values)
             used = census.moments(np.log10(values))
-        self.values[region] = values
+        per_pixel, per_image = census.coverage(values, self.counts.dtype)
+        if self.outside and not self.masked:
+            values = gaps.without(values, self.outside.read(region))
+            per_image = census.coverage(values)[1]
+
+        if self.observations is not self.as_read:
+            rounded_values = values.astype(self.observations.dtype, copy=False)
+            self.observations[region] = np.log10(rounded_values) if self.log else rounded_values
         spread = np.zeros(3)
         if errors is not None and self.errors is not None:
-            errors = np.where(np.isfinite(values) & (errors >= 0), errors, np.nan)
-            if self.log:
-                errors = errors / (values * np.log(10))
-            self.errors[region] = errors
-            spread = census.moments(np.log(np.where(errors > 0, errors, np.nan)))
-        per_pixel, per_image = census.coverage(values)
-        return per_pixel, [(region[0].start, per_image)], read, used, spread, *ranges
+            errors = gaps.usable_errors(self.log, errors, values)
+            if self.errors is not self.errors_as_read:
+                self.errors[region] = errors
+            spread = census.moments(np.log(gaps.positive(errors)))
+        slab = region[0].start, per_image, checksums
+        return per_pixel, [region], [slab], read, used, spread, *ranges
+
+    def finish(self, total: tuple) -> tuple:
+        """A group's map stays in scratch, since a long record has hundreds of them."""
+        per_pixel, ((times, *area), *_), *rest = total
+        self.counts[times.start // self.group_images, *area] = per_pixel
+        return tuple(rest)
 
 
 def _groups(layout: Layout) -> list[list[tuple[Region]]]:
@@ -67,42 +98,84 @@ def _groups(layout: Layout) -> list[list[tuple[Region]]]:
 def _read(job: Job, series: Series, intake: _Intake, groups: list) -> Iterator[tuple]:
     if not series.lazy:
         read = partial(intake.read, series.values, series.errors)
-        yield from job.totals(read, groups, staged=True)
+        yield from job.totals(read, groups, intake.finish, staged=True)
         return
     from dask import delayed
 
     errors = series.errors
-    keep = delayed(intake.keep, pure=False)
-    tasks = [
-        delayed(reduce)(
-            add,
-            [keep(r, series.values[r], None if errors is None else errors[r]) for (r,) in group],
-        )
+    keep, finish = (delayed(step, pure=False) for step in (intake.keep, intake.finish))
+    slabs = (
+        [keep(r, series.values[r], None if errors is None else errors[r]) for (r,) in group]
         for group in groups
-    ]
-    yield from job.runner.compute(tasks)
-
-
-def stage(job: Job, series: Series, layout: Layout, scaling: Scaling | None = None) -> Record:
-    """Stage one variable. Without a stored `scaling`, its own statistics give one."""
-    options = job.settings.variable(series.name)
-    dtype = series.dtype if job.settings.keep_observed else np.float32
-    intake = _Intake(
-        job.array(layout.shape, layout.chunks, dtype),
-        None if series.errors is None else job.array(layout.shape, layout.chunks),
-        None if series.domain is None else job.share(series.domain[None], layout.map_chunks),
-        options.log,
     )
-    per_pixel, per_image = np.zeros(layout.shape[1:], np.int32), np.zeros((layout.shape[0], 2))
-    groups = _groups(layout)
+    tasks = [finish(delayed(reduce)(add, group)) for group in slabs]
+    yield from job.step(partial(job.runner.compute, tasks), list[Any], staged=True)
+
+
+def weighs_by_errors(options: Variable) -> bool:
+    """A store goes on holding errors that its settings have ceased to use."""
+    return bool(options.error_var or options.sses_error or options.variance_var)
+
+
+def _prepare(job: Job, series: Series, layout: Layout, outside: Field | None) -> _Intake:
+    options = job.settings.variable(series.name)
+    if series.domain is not None:
+        outside = Static(job.share(~series.domain[None], pixel_counts.band(layout)))
+    unaltered = outside is None and not options.log
+    cube = partial(job.array, layout.shape, layout.chunks)
+    as_read = cube(series.dtype)
+    dtype = series.dtype if job.settings.keep_observed else np.float32
+    observations = as_read if unaltered and dtype == series.dtype else cube(dtype)
+    errors = errors_as_read = None if series.errors is None else cube(series.dtype)
+    if errors is None or not weighs_by_errors(options):
+        errors = None
+    elif not (unaltered and series.dtype == np.float32):
+        errors = cube(np.float32)
+    images = layout.intake[0] * SLABS_PER_GROUP
+    counts = job.array(
+        (-(-layout.shape[0] // images), *layout.shape[1:]),
+        (1, layout.chunks[1], layout.intake[2]),
+        np.min_scalar_type(min(images, layout.shape[0])),
+    )
+    masked = series.domain is not None or options.mask is not None
+    return _Intake(
+        *(as_read, errors_as_read, observations, errors, counts, images, outside, masked),
+        options.log,
+        bool(series.checksums),
+    )
+
+
+def _verify(series: Series, checksums: np.ndarray) -> None:
+    for image, expected in series.checksums.items():
+        if checksums[image] != expected:
+            raise InputError(
+                f"the image of {series.name} at {series.time.label(image)} changed or went bad "
+                "while it was being read, so the store stays as it was; run again"
+            )
+
+
+def stage(
+    job: Job,
+    series: Series,
+    layout: Layout,
+    scaling: Scaling | None = None,
+    outside: Field | None = None,
+) -> Record:
+    """Stage one variable. Its own statistics give what no earlier fit does.
+
+    A fit gives the `scaling`, and the cells `outside` its domain.
+    """
+    options = job.settings.variable(series.name)
+    intake = _prepare(job, series, layout, outside)
+    per_image, checksums = np.zeros((layout.shape[0], 2)), np.zeros(layout.shape[0], np.int64)
     sums: list[tuple] = []
-    for group, result in zip(groups, _read(job, series, intake, groups), strict=True):
-        counts, slabs, *moments, low, high = result
-        per_pixel[group[0][0][1:]] += counts
-        for first, slab in slabs:
-            per_image[first : first + len(slab)] += slab
+    for slabs, *moments, low, high in _read(job, series, intake, _groups(layout)):
+        for first, counts, own in slabs:
+            per_image[first : first + len(counts)] += counts
+            checksums[first : first + len(counts)] += 0 if own is None else own
         sums.append((*moments, census.Extreme(*low), census.Extreme(*high)))
     read, used, spread, low, high = reduce(add, sums)
+    _verify(series, checksums)
 
     if read[0]:
         extremes = -low.value, high.value, low.times, high.times
@@ -130,14 +203,25 @@ def stage(job: Job, series: Series, layout: Layout, scaling: Scaling | None = No
         typical = np.exp(spread[1] / spread[0]) if spread[0] else 1.0
         scale = 1.0 if constant else rounded(std)
         scaling = Scaling(options.log, rounded(mean), scale, rounded(typical))
+    pixels = pixel_counts.add_up(job, layout, intake.counts, intake.outside)
+    if pixels.seen_outside:
+        log.warning(
+            "%s has observations in %d cells that had none at the fit; they are kept, and a refit "
+            "will fill those cells",
+            *(series.name, pixels.seen_outside),
+        )
+    clustering = per_image[:, 1] / np.maximum(per_image[:, 0], 1)
+    as_read = Stored(intake.as_read)
     return Record(
         series,
         options,
         layout,
-        Stored(intake.values),
+        as_read if intake.observations is intake.as_read else Stored(intake.observations),
         None if intake.errors is None else Stored(intake.errors),
-        per_pixel > 0 if series.domain is None else series.domain,
-        Census(per_pixel, per_image[:, 0], per_image[:, 1] / np.maximum(per_image[:, 0], 1)),
+        as_read,
+        None if intake.errors_as_read is None else Stored(intake.errors_as_read),
+        pixels.domain if series.domain is None else series.domain,
+        Census(pixels.counts, per_image[:, 0], clustering, pixels.staged),
         scaling,
         constant,
     )

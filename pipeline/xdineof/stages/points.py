@@ -4,12 +4,11 @@ import logging
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from math import prod
 
 import numpy as np
 
 from xdineof.conventions.references import is_map
-from xdineof.cubes.fields import Apply, Field, Stored
+from xdineof.cubes.fields import Field, Stored
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, extent, indices_of, read_at, regions
 from xdineof.errors import InputError
@@ -24,8 +23,6 @@ log = logging.getLogger(__name__)
 CLOUD_SHARE = 0.1
 RANDOM_SHARE = 0.03
 FEWEST_POINTS = 50
-COUNTED_CELLS = 12_000_000
-"""A larger record with moving gaps is taken to give enough points, which saves it a pass."""
 IMAGE_STRIPS, MOST_STRIPS, NARROWEST_STRIP = 96, 6, 16
 
 
@@ -42,7 +39,7 @@ class BorrowedClouds(Field):
     @classmethod
     def of(cls, record: Record, seed: int) -> "BorrowedClouds":
         """A short record is cut into strips, so that the points come from more of its images."""
-        per_column = record.census.per_pixel.sum(axis=0)
+        per_column = record.census.per_pixel.sum(axis=0, dtype=np.int64)
         most = min(MOST_STRIPS, int(np.count_nonzero(per_column)) // NARROWEST_STRIP)
         strips = max(min(round(IMAGE_STRIPS / max(float(record.coverage.sum()), 1)), most), 1)
         inner = np.searchsorted(
@@ -77,47 +74,62 @@ class RandomCells(Field):
         return pick_cells(self.seed, times, pixels, self.share).reshape(extent(region))
 
 
-def _copy(source: Lazy, observations: Field, target: Array, region: Region) -> int:
-    target[region] = chosen = np.nan_to_num(source[region]) != 0
-    return int(np.count_nonzero(chosen & np.isfinite(observations.read(region))))
+@dataclass(frozen=True, eq=False)
+class _Marked(Field):
+    source: Lazy
+
+    def read(self, region: Region) -> np.ndarray:
+        return np.nan_to_num(self.source[region]) != 0
 
 
-def _count(points: Field, region: Region) -> int:
-    return int(np.count_nonzero(points.read(region)))
+def _mark(cover: Field, observed: Field, target: Array, region: Region) -> int:
+    chosen = cover.read(region)
+    if chosen.any():
+        chosen = chosen & np.isfinite(observed.read(region))
+    target[region] = chosen
+    return int(np.count_nonzero(chosen))
 
 
-def _observed(chosen: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return chosen & np.isfinite(values)
+def under(job: Job, record: Record, cover: Field) -> tuple[Field, int]:
+    """The accepted observations under `cover`, staged since many passes read them, and how many."""
+    layout = record.layout
+    target = job.array(layout.shape, layout.chunks, bool)
+    mark = partial(_mark, cover, _accepted(record), target)
+    return Stored(target), sum(job.map(mark, layout.blocks(), staged=True))
+
+
+def _accepted(record: Record) -> Field:
+    return record.anomaly if record.rejected else record.observations
+
+
+def _gaps_move(record: Record) -> bool:
+    """Gaps that never move, as in a record with fixed holes, hide nothing when borrowed."""
+    counts, total = record.census.per_pixel, record.census.per_image.sum()
+    squares = np.einsum("ij,ij->", counts, counts, dtype=float)
+    return bool(total - squares / np.count_nonzero(record.coverage) > 0.002 * total)
 
 
 def choose(job: Job, record: Record) -> Record:
     """`record` with its validation points."""
     settings, layout, choice = job.settings, record.layout, record.options.validation
-    observed = record.anomaly if record.rejected else record.observations
     if choice not in ("clouds", "random"):
         if not is_map(choice):
             raise InputError(f"--validation is clouds, random or FILE#VAR, not {choice!r}")
-        source = open_like(choice, record.series, settings.storage_options)
+        source = _Marked(open_like(choice, record.series, settings.storage_options))
         own = job.array(layout.shape, layout.chunks, bool)
-        copy = partial(_copy, source, observed, own)
-        if not sum(job.stage_from(choice, copy, regions(layout.shape, layout.intake))):
+        mark = partial(_mark, source, _accepted(record), own)
+        if not sum(job.stage_from(choice, mark, regions(layout.shape, layout.intake))):
             raise InputError(f"the validation points mark no observed value of {record.name}")
-        return replace(record, points=Apply(_observed, Stored(own), observed))
+        return replace(record, points=Stored(own))
     if choice == "clouds":
         clouds = BorrowedClouds.of(record, settings.seed)
-        points = Apply(_observed, clouds, observed)
-        # Gaps that never move, as in a record with fixed holes, hide nothing when borrowed.
-        counts = record.census.per_pixel[record.census.per_pixel > 0]
-        seen = counts / np.count_nonzero(record.coverage)
-        moving = counts @ (1 - seen) > 0.002 * counts.sum() and (clouds.donors >= 0).any()
-        small = prod(layout.shape) <= COUNTED_CELLS
-        if moving and (
-            not small or sum(job.map(partial(_count, points), layout.blocks())) >= FEWEST_POINTS
-        ):
-            return replace(record, points=points)
+        if _gaps_move(record) and (clouds.donors >= 0).any():
+            points, count = under(job, record, clouds)
+            if count >= FEWEST_POINTS:
+                return replace(record, points=points)
         log.info("%s: too few moving gaps to borrow, so validation uses random points", record.name)
     total = record.census.per_image.sum()
     share = min(max(RANDOM_SHARE, 4 * FEWEST_POINTS / total), 0.15)
-    cells = RandomCells(settings.seed, layout.shape[2], share)
+    points, _ = under(job, record, RandomCells(settings.seed, layout.shape[2], share))
     options = record.options.model_copy(update={"validation": "random"})
-    return replace(record, points=Apply(_observed, cells, observed), options=options)
+    return replace(record, points=points, options=options)

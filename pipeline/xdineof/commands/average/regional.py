@@ -60,9 +60,9 @@ class _Sums:
             if self.log
             else np.broadcast_to(weights, values.shape)
         )
-        residual = np.where(
-            observed & (weights > 0), np.log10(seen / values) if self.log else seen - values, 0
-        )
+        # The store also holds observations that the analysis did not use.
+        seen = np.where(observed & (weights > 0), seen.astype(values.dtype), values)
+        residual = np.log10(seen / values) if self.log else seen - values
         spread = np.where(observed | (weights == 0), 0, gain * self.deviations.read(region))
 
         short = 1.5 * self.pool > correlogram.LENGTHS

@@ -12,41 +12,46 @@ from xdineof.execution.job import Job
 from xdineof.methods.model import Preparation
 from xdineof.output import cf
 from xdineof.output.canonical import Canonical, InStore
-from xdineof.output.layers import OBSERVATIONS
+from xdineof.output.layers import OBSERVATIONS, outside_domain
 from xdineof.reading import Series
-from xdineof_tasks import census
+from xdineof.stages.intake import weighs_by_errors
+from xdineof_tasks import census, gaps
 
 
 def _coverage(observations: Field, region: Region) -> tuple[np.ndarray]:
     return (census.coverage(observations.read(region))[1],)
 
 
-def _in_log10(errors: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return errors / (values * np.float32(np.log(10)))
+def _weighing_errors(log: bool, errors: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return gaps.usable_errors(log, errors, values).astype(np.float32)
 
 
 def stored_record(job: Job, variable: Canonical, prepared: Preparation) -> Record:
-    name, result = variable.name, variable.result
-    observations = InStore(variable, f"{OBSERVATIONS}/{name}")
+    name = variable.name
+    options, log = job.settings.variable(name), prepared.scaling.log
+    as_read = InStore(variable, f"{OBSERVATIONS}/{name}")
     dims = (variable.time.dim, *variable.grid.dims)
-    series = Series(
-        name, {}, dims, variable.time, variable.grid, observations, np.dtype("f4"), variable.chunks
-    )
+    dtype = variable.array(as_read.path).dtype
+    series = Series(name, {}, dims, variable.time, variable.grid, as_read, dtype, variable.chunks)
     layout = lay_out(series, job.settings, job.cluster.memory_per_thread // 2)
-    errors: Field | None = None
-    if f"{name}_error" in result.dataset(OBSERVATIONS):
-        errors = InStore(variable, f"{OBSERVATIONS}/{name}_error")
-        errors = Apply(_in_log10, errors, observations) if prepared.scaling.log else errors
-    counted = job.totals(partial(_coverage, observations), slabs(layout.shape, layout.block))
+    usable = Apply(partial(gaps.usable, log), as_read, outside_domain(prepared.gap_flags))
+    observations = Apply(np.log10, usable) if log else usable
+    errors = errors_as_read = None
+    if weighs_by_errors(options):
+        errors_as_read = InStore(variable, f"{OBSERVATIONS}/{name}_error")
+        errors = Apply(partial(_weighing_errors, log), errors_as_read, usable)
+    counted = job.totals(partial(_coverage, usable), slabs(layout.shape, layout.block))
     per_image, paired = np.vstack([counts for (counts,) in counted]).T
     domain = prepared.gap_flags[0] != cf.LAND
     rejected = Apply(partial(np.equal, cf.OUTLIER), InStore(variable, f"{name}_flag"))
     record = Record(
         series,
-        job.settings.variable(name),
+        options,
         layout,
         observations,
         errors,
+        as_read,
+        errors_as_read,
         domain,
         Census(domain, per_image, paired / np.maximum(per_image, 1)),
         prepared.scaling,

@@ -11,6 +11,7 @@ from xdineof.output import cf
 from xdineof.output.canonical import Canonical
 from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.writing import MODEL
+from xdineof_tasks import gaps
 
 MOST_FRAMES = 120
 FRAME_PIXELS = 4_000_000
@@ -77,6 +78,7 @@ class Mapper:
         cubes = [
             self.read(path, times) for path in (f"{OBSERVATIONS}/{name}", name, f"{name}_error")
         ]
+        cubes[0] = gaps.usable(log, cubes[0], coverage.land)
         colours = colour_map_for(name, dict(self.variable.array(name).attrs), log)
         values = Scale.fitted(cubes[1], colours, log)
         errors = Scale.fitted(cubes[2], "amp", from_zero=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 from xdineof.commands import fill, session
 from xdineof.commands.refit import in_period, refit
+from xdineof.commands.retention import losses
 from xdineof.commands.run.recipe import Recipe, Refit
 from xdineof.commands.session import Report
 from xdineof.commands.update import job as update
@@ -65,9 +66,12 @@ def _run(recipe: Recipe, target: Location, stages: Stages) -> Report:
             raise
     report = bring_up_to_date()
     if reason := _due(Upkeep.of(Result.open(target)), policy):
-        images = report.details["images"]
+        updated = report.details
         report = fit_anew(reason)
-        report.details["images"] = images
+        report.details["images"] = updated["images"]
+        for name, loss in report.details.get(losses.KEY, {}).items():
+            for key, count in updated[losses.KEY][name].items():
+                loss[key] += count
     return report
 
 

@@ -1,27 +1,21 @@
 """Which images of the input are new to the store, late, or corrected."""
 
-import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
+from xdineof.commands.retention import rule
+from xdineof.commands.retention.likeness import is_numbered
+from xdineof.commands.retention.losses import Loss
 from xdineof.cubes.plan import Layout
-from xdineof.cubes.regions import Region, regions
 from xdineof.errors import InputError
-from xdineof.execution.job import Array, Job
-from xdineof.output import cf, stamps
+from xdineof.execution.job import Job
+from xdineof.output import stamps
 from xdineof.output.observations import StoredVariable
 from xdineof.output.splicing import NONE, positions, snapped, splice
 from xdineof.reading import Series
-from xdineof.settings import Variable
-
-log = logging.getLogger(__name__)
-
-ERROR_TOLERANCE = 1e-5
-"""Errors are stored after a round trip through log10 units."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +30,19 @@ class Changes:
     offered: np.ndarray
     """Its index in the input, or NONE."""
     corrected: np.ndarray
+    checksums: Mapping[int, int] = field(default_factory=dict)
+    """Of the corrected images, as they were when they were judged."""
+    extended: tuple[int, ...] = ()
+    """The corrected images that keep all of their stored values."""
+    loss: Loss = field(default_factory=Loss)
+
+    @classmethod
+    def at(
+        cls, days: np.ndarray, stored: StoredVariable, arrived: Series | None, offered: np.ndarray
+    ) -> Self:
+        """Before any value is looked at. `offered` are the days of the input's images."""
+        places = positions(stored.series.time.days, days), positions(offered, days)
+        return cls(stored, arrived, days, *places, np.zeros(len(days), bool))
 
     @property
     def name(self) -> str:
@@ -59,12 +66,23 @@ class Changes:
         kinds = {"new": self.added & given & ~late, "late": late & given}
         return {kind: int(at.sum()) for kind, at in (kinds | {"corrected": self.corrected}).items()}
 
-    def series(self, images: np.ndarray) -> Series:
-        """These images as they will be, laid out as the store is."""
+    def series(self, images: np.ndarray | None = None) -> Series:
+        """These images, or all, as they will be, laid out as the store is."""
+        images = np.arange(len(self.days)) if images is None else images
+        series = self._spliced(images, self.fresh)
+        if self.arrived and self.arrived.errors is None and self.extended:
+            fresh = self.fresh
+            fresh[list(self.extended)] = False
+            series = replace(series, errors=self._spliced(images, fresh).errors)
+        places = enumerate(images.tolist())
+        checked = {i: self.checksums[t] for i, t in places if t in self.checksums}
+        return replace(series, stamps=stamps.as_stamps(self.digests()[images]), checksums=checked)
+
+    def _spliced(self, images: np.ndarray, fresh: np.ndarray) -> Series:
         stored = self.stored.series
         sources = [(stored, self.origin[images])]
         if self.arrived:
-            sources.append((self.arrived, np.where(self.fresh, self.offered, NONE)[images]))
+            sources.append((self.arrived, np.where(fresh, self.offered, NONE)[images]))
             stored = replace(stored, chunks=self.arrived.chunks, sources=self.arrived.sources)
         return splice(stored, self.days[images], *sources)
 
@@ -72,71 +90,45 @@ class Changes:
         """The stamps that the store will have."""
         return self._digests(self.offered)
 
+    def shared(self) -> np.ndarray:
+        """The images that store and input both have."""
+        return np.flatnonzero(~self.added & (self.offered != NONE))
+
     def doubtful(self) -> np.ndarray:
-        """The images that store and input both have, and that no stamp vouches for."""
-        new, old = self.digests(), self._digests(np.full(len(self.days), NONE))
-        both = ~self.added & (self.offered != NONE)
-        return np.flatnonzero(both & ((new != old) | (new == stamps.UNKNOWN)))
+        """Those of them that no stamp vouches for."""
+        same = stamps.same_source(self.digests(), self._digests(np.full(len(self.days), NONE)))
+        return np.setdiff1d(self.shared(), np.flatnonzero(same))
 
     def _digests(self, offered: np.ndarray) -> np.ndarray:
         stored = self.stored.series
         given = [(self.arrived, offered)] if self.arrived else []
         return stamps.digests(splice(stored, self.days, (stored, self.origin), *given))
 
-    def compared(self, job: Job, layout: Layout, gap_flags: Array) -> Self:
-        """With the doubtful images judged by their values. `layout` is that of those images."""
-        images, stored = self.doubtful(), self.stored.series
+    def compared(self, job: Job, layout: Layout, terms: rule.Terms, images: np.ndarray) -> Self:
+        """With these shared images judged by their values."""
         assert self.arrived
-        new = splice(stored, self.days[images], (self.arrived, self.offered[images]))
-        options = job.settings.variable(self.name)
-        pieces = regions(layout.shape, layout.intake)
-        compare = partial(_differences, new, self.series(images), gap_flags, options)
-        differs, emptied = np.zeros((2, len(images)), bool)
-        for region, found in zip(pieces, job.map(compare, pieces), strict=True):
-            differs[region[0]] |= found[0]
-            emptied[region[0]] |= found[1]
+        pairs = (self.stored.series, self.origin[images]), (self.arrived, self.offered[images])
+        with job.stage("compare"):
+            verdict = rule.judge(job, layout, terms, *pairs)
+        if is_numbered(self.arrived) and verdict.displaced.any():
+            why = f"{self.name} has no dates, and its first images are not those in the store"
+            if not terms.refit:
+                raise InputError(
+                    f"{why}; give the whole series from its first image, or fill it anew"
+                )
+            rule.require_consent(job.settings, f"{verdict.displaced.sum()} images", why)
         corrected, offered = self.corrected.copy(), self.offered.copy()
-        # What cannot be read then arrives as missing, and must not erase what was read before.
-        if options.skip_bad_files and emptied.any():
-            log.warning(
-                "%s: keeping %d stored images that are now empty or damaged in the input",
-                *(self.name, emptied.sum()),
-            )
-            offered[images[emptied]] = NONE
-            differs &= ~emptied
-        corrected[images] = differs
-        if corrected.any() and is_numbered(self.arrived):
-            raise InputError(
-                f"{self.name} has no dates, and its first images are not those in the store; give "
-                "the whole series from its first image, or fill it anew"
-            )
-        return replace(self, offered=offered, corrected=corrected)
-
-
-def is_numbered(series: Series) -> bool:
-    """Whether only their order dates the images, so that a part of them would be misplaced."""
-    time = series.time
-    return time.calendar is None and np.array_equal(time.days, np.arange(len(time)))
-
-
-def _differences(
-    new: Series, old: Series, gap_flags: Array, options: Variable, region: Region
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each image, whether it differs here, and whether it has lost all its values."""
-    values, kept = new.values[region], old.values[region]
-    emptied = np.isnan(values).all(axis=(1, 2)) & ~np.isnan(kept).all(axis=(1, 2))
-    land = gap_flags[:, region[1], region[2]] == cf.LAND
-    if options.log:
-        values[values <= 0] = np.nan
-    differs = (values != kept) & ~(np.isnan(values) & np.isnan(kept))
-    if options.mask:
-        differs &= ~land
-    if new.errors is not None and old.errors is not None:
-        errors = new.errors[region]
-        errors[errors < 0] = np.nan
-        same = np.isclose(errors, old.errors[region], ERROR_TOLERANCE, 0, equal_nan=True)
-        differs |= ~same & ~np.isnan(values) & ~land
-    return differs.any(axis=(1, 2)), emptied
+        corrected[images] = verdict.taken
+        offered[images[verdict.unsound]] = NONE
+        checksums = images[verdict.taken].tolist(), verdict.checksums[verdict.taken].tolist()
+        return replace(
+            self,
+            offered=offered,
+            corrected=corrected,
+            checksums=dict(zip(*checksums, strict=True)),
+            extended=tuple(images[verdict.taken & ~verdict.displaced].tolist()),
+            loss=Loss(0, verdict.lost, verdict.altered),
+        )
 
 
 def line_up(stored: Sequence[StoredVariable], arrived: Mapping[str, Series]) -> list[Changes]:
@@ -153,6 +145,5 @@ def line_up(stored: Sequence[StoredVariable], arrived: Mapping[str, Series]) -> 
     found = []
     for variable in stored:
         name, days = variable.series.name, axes[variable.time_dim]
-        places = positions(variable.series.time.days, days), positions(offered[name], days)
-        found.append(Changes(variable, arrived.get(name), days, *places, np.zeros(len(days), bool)))
+        found.append(Changes.at(days, variable, arrived.get(name), offered[name]))
     return found

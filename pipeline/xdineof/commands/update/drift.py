@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime
-from functools import partial
 from math import sqrt
 from typing import Any, Self
 
@@ -104,14 +103,6 @@ class _InImages(Field):
         return self.chosen[region[0], None, None]
 
 
-def _seen(cover: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return cover & np.isfinite(values)
-
-
-def _count(hidden: Field, region: tuple[slice, slice, slice]) -> int:
-    return int(np.count_nonzero(hidden.read(region)))
-
-
 def _hide(job: Job, record: Record, new: np.ndarray) -> tuple[Field, int]:
     """Points in the `new` images that resemble the fit's validation points, and their number."""
     targets = np.flatnonzero(new & (record.coverage > 0))
@@ -132,8 +123,8 @@ def _hide(job: Job, record: Record, new: np.ndarray) -> tuple[Field, int]:
     if record.options.validation != "random" and not record.constant:
         covers.insert(0, points.BorrowedClouds(record.observations, donors[None]))
     for cover in covers:  # Gaps that never move hide nothing when borrowed.
-        hidden = Apply(_seen, cover, record.anomaly)
-        if count := sum(job.map(partial(_count, hidden), record.layout.blocks())):
+        hidden, count = points.under(job, record, cover)
+        if count:
             break
     return hidden, count
 

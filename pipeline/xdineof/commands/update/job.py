@@ -10,6 +10,7 @@ import xarray as xr
 from xdineof.commands import session
 from xdineof.commands.fill import NETCDF_SUFFIXES
 from xdineof.commands.inputs import Inputs, Xarray, files_behind
+from xdineof.commands.retention import likeness, losses, rule
 from xdineof.commands.session import Report
 from xdineof.commands.update import arrivals, drift, windows
 from xdineof.commands.update.changes import Changes, line_up
@@ -23,6 +24,7 @@ from xdineof.execution.progress import Stages
 from xdineof.methods import schema
 from xdineof.methods.model import Model
 from xdineof.output.contents import as_json, inputs_attr
+from xdineof.output.layers import outside_domain
 from xdineof.output.observations import StoredVariable
 from xdineof.output.result import Result
 from xdineof.reading import Series, series_from_xarray
@@ -90,12 +92,13 @@ def bring_up_to_date(
         if any(own.added.any() or len(own.doubtful()) for own in changes):
             with session.connected(settings) as cluster:
                 fitted = schema.read(result)
-                changes = _compare(Job(settings, cluster, stages), fitted, changes)
+                changes = _compare(Job(settings, cluster, stages), result, fitted, changes)
                 if any(own.fresh.any() for own in changes):
                     upkeep = _apply(place, cluster, settings, stages, result, fitted, changes)
                     report.action = "updated"
     report.details = {
         "images": {own.name: own.counts() for own in changes},
+        **losses.told({own.name: own.loss for own in changes}),
         **describe(upkeep, max_drift),
     }
     return report
@@ -119,7 +122,7 @@ def _open(inputs: Inputs, result: Result, settings: Settings) -> list[Changes]:
     guard.require_no_input_in([result.location, work_folder(result.location)], sources)
     for name, new in arrived.items():
         old = stored[name].series
-        if fault := arrivals.other_grid(new, old) or arrivals.other_meaning(new, old):
+        if fault := likeness.other_grid(new, old) or likeness.other_meaning(new, old):
             source = new.sources[0] if new.sources else "the data"
             raise InputError(
                 f"cannot update {result.location}: {name} in {source} {fault}; convert "
@@ -144,16 +147,18 @@ def _from_xarray(data: Xarray, names: list[str], settings: Settings) -> dict[str
     return {series.name: series for series in series_from_xarray(data, unmasked)}
 
 
-def _compare(job: Job, fitted: Model, changes: Sequence[Changes]) -> list[Changes]:
+def _compare(job: Job, result: Result, fitted: Model, changes: Sequence[Changes]) -> list[Changes]:
     compared = []
     for own, variable in zip(changes, fitted.variables, strict=True):
         if len(images := own.doubtful()):
             series = own.series(images)
             plan = make_plan([series], job.settings, job.cluster)
             job.cluster.check_visible(series.sources, [])
-            with job.stage("compare"):
-                within = Job(job.settings, plan.cluster, job.stages)
-                own = own.compared(within, plan.layouts[0], variable.gap_flags)
+            options = job.settings.variable(own.name)
+            outside = outside_domain(variable.gap_flags) if options.mask else None
+            terms = rule.Terms(options, options, result.attrs["format_version"], outside)
+            within = Job(job.settings, plan.cluster, job.stages)
+            own = own.compared(within, plan.layouts[0], terms, images)
         compared.append(own)
     return compared
 

@@ -1,0 +1,1 @@
+"""Which observations a store keeps. It is often their only copy."""
