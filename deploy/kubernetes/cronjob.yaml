@@ -12,6 +12,8 @@ spec:
     spec:
       # A repeated run resumes the interrupted one.
       backoffLimit: 4
+      # Over all attempts. A job that hangs would otherwise block every later night.
+      activeDeadlineSeconds: 72000
       template:
         spec:
           restartPolicy: Never

@@ -10,6 +10,7 @@ from distributed import Client
 
 from services import dask_cluster, logged, python_process, wait_for
 from xdineof.errors import InputError
+from xdineof.execution import checks, workers
 from xdineof.execution import cluster as module
 from xdineof.execution.cluster import Cluster, connect, describe
 from xdineof.settings import Execution
@@ -115,7 +116,7 @@ def test_the_active_client_is_used_and_left_open(running):
 
 
 def test_another_version_on_workers_is_refused(running, monkeypatch):
-    monkeypatch.setattr(module, "__version__", "99")
+    monkeypatch.setattr(checks, "__version__", "99")
     with pytest.raises(InputError, match="install xdineof 99 on every worker"):
         describe(Execution(scheduler=running.address))
 
@@ -134,7 +135,7 @@ def test_an_absent_scheduler_is_explained():
 
 
 def test_a_scheduler_without_workers_is_not_awaited_for_ever(monkeypatch):
-    monkeypatch.setattr(module, "WORKER_WAIT_SECONDS", 0.2)
+    monkeypatch.setattr(workers, "WORKER_WAIT_SECONDS", 0.2)
     with dask_cluster(workers=0) as empty, pytest.raises(InputError, match="no worker joined"):
         describe(Execution(scheduler=empty.address))
 
@@ -149,7 +150,7 @@ def test_shared_paths_pass_and_probing_leaves_nothing(running, tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a path that differs between processes")
 def test_paths_that_workers_do_not_share_are_refused(running, tmp_path, monkeypatch):
-    monkeypatch.setattr(module, "SHARING_WAIT_SECONDS", 0)
+    monkeypatch.setattr(checks, "SHARING_WAIT_SECONDS", 0)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "in.nc").write_bytes(b"data")
     with connect(Execution(scheduler=running.address)) as cluster:

@@ -20,7 +20,7 @@ from xdineof.cli import (
     update,
     validate,
 )
-from xdineof.errors import InputError
+from xdineof.errors import InputError, RunError
 from xdineof.version import __version__
 
 app = App(
@@ -42,6 +42,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         app(arguments, exit_on_error=False, print_error=False)
     except (InputError, CycloptsError) as error:
         return _fail(f"xdineof: {error}", 2)
+    except RunError as error:
+        return _fail(f"xdineof: {error}", 1)
     except KeyboardInterrupt:
         return _fail("xdineof: interrupted; repeat the command to resume", 130)
     except Exception:

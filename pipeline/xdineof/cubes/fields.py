@@ -15,6 +15,7 @@ from xdineof.execution.job import Array, Job
 from xdineof_tasks.reduced.normal import quadratic_forms
 
 GRAPH_BYTES = 2_000_000
+NAN_BITS = np.float32(np.nan).view(np.int32)
 
 
 class Field(ABC):
@@ -136,11 +137,21 @@ class Reindexed(Field):
 
 
 def _blank(values: np.ndarray, hidden: np.ndarray) -> np.ndarray:
-    return np.where(hidden, np.float32(np.nan), values)
+    # Here and in `_patch`, np.where would branch on each cell, which ragged masks make slow.
+    if values.dtype != np.float32 or hidden.dtype != bool:
+        return np.where(hidden, np.float32(np.nan), values)
+    bits = np.multiply(hidden, NAN_BITS, dtype=np.int32)
+    bits |= values.view(np.int32)
+    return bits.view(np.float32)
 
 
 def _patch(values: np.ndarray, others: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(values), others, values)
+    if not values.dtype == others.dtype == np.float32:
+        return np.where(np.isnan(values), others, values)
+    bits = values.view(np.int32) ^ others.view(np.int32)
+    bits *= np.isnan(values)
+    bits ^= values.view(np.int32)
+    return bits.view(np.float32)
 
 
 def _restrict(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -149,7 +160,7 @@ def _restrict(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 def without(field: Field, hidden: Field) -> Field:
     """`field` with gaps where `hidden` is true."""
-    return Apply(_blank, field, hidden)
+    return field if hidden == Constant(False) else Apply(_blank, field, hidden)
 
 
 def patched(field: Field, other: Field) -> Field:

@@ -177,4 +177,8 @@ def make_plan(inputs: Sequence[Series], settings: Settings, cluster: Cluster) ->
             f"this job does not fit in {format_bytes(cluster.memory_limit)} per worker; "
             f"it needs --memory-limit {limit}MB or more"
         )
+    if cluster.pool and not settings.memory_limit:
+        cluster.pool.needed_memory = lambda threads: ceil(
+            (PROCESS_BYTES + held + threads * need) / USABLE_SHARE
+        )
     return Plan(layouts, cluster, in_memory, 0 if in_memory else staged, client)

@@ -4,32 +4,23 @@ import contextlib
 import logging
 import os
 import sys
-import time
-import uuid
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from xdineof.errors import InputError
+from xdineof.execution.workers import Workers
 from xdineof.settings import Execution
 from xdineof.storage.locations import Location, redact
-from xdineof.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
 
 logger = logging.getLogger(__name__)
 
-WORKER_WAIT_SECONDS = 120.0
-"""How long a cluster may take to offer its first worker."""
-SHARING_WAIT_SECONDS = 5.0
-"""How long a network file system may take to show a new file to workers."""
-
 # An idle worker with the numerical libraries loaded needs most of this.
 _SMALLEST_WORKER = 200_000_000
-_PATHS_CHECKED = 256
 
 _LOCAL_CONFIG = {
     # Dask's own trim threshold of 64 kB also pins glibc's mmap threshold at 128 kB, so that every
@@ -61,24 +52,13 @@ class Cluster:
     memory_limit: int
     """For each worker; on threads, for the process."""
     workers: int
+    pool: Workers | None = field(default=None, compare=False)
+    """The workers as they come and go. The figures above are those of the start."""
 
     def check_visible(self, paths: Sequence[str], writable: Sequence[Location]) -> None:
         """Refuse local inputs that workers cannot see, and folders that they do not share."""
-        if self.client is None:
-            return
-        local = [path for path in paths if "://" not in path.removeprefix("file://")]
-        # A missing mount hides all of a folder, so a spread of a long list is enough.
-        sample = local[:: len(local) // _PATHS_CHECKED + 1] + local[-1:]
-        sizes = _sizes([Location.parse(path).path for path in sample])
-        sizes = {path: size for path, size in sizes.items() if size is not None}
-        for worker, seen in _ask(self.client, _off_loop, _sizes, list(sizes)).items():
-            if hidden := [path for path in sizes if seen[path] != sizes[path]]:
-                raise InputError(
-                    f"the worker {worker} cannot see the local input {hidden[0]}; put inputs in "
-                    "a bucket, or in a folder that every worker mounts at the same path"
-                )
-        for location in writable:
-            _require_shared(self.client, location)
+        if self.pool:
+            self.pool.require_sight(paths, writable)
 
 
 @contextlib.contextmanager
@@ -180,10 +160,11 @@ def _start(figures: Cluster) -> Iterator[Cluster]:
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.ERROR,
         ) as local,
-        Client(local) as client,
+        Client(local, direct_to_workers=True) as client,
     ):
-        limit = figures.memory_limit
-        yield Cluster(client, figures.threads, limit, limit, figures.workers)
+        pool = Workers(client)
+        pool.survey()
+        yield replace(figures, client=client, pool=pool)
 
 
 @contextlib.contextmanager
@@ -231,111 +212,12 @@ def _join(address: str) -> "Client":
 
 
 def _survey(client: "Client", limit: int | None) -> Cluster:
-    # Nested, so that it travels as code and runs on workers that lack xdineof.
-    def introduce(dask_worker: Any) -> dict[str, Any]:
-        from distributed.system import MEMORY_LIMIT
-
-        try:
-            from xdineof.version import __version__ as version
-        except ImportError:
-            version = ""
-        return {
-            "version": version,
-            "threads": dask_worker.state.nthreads,
-            "limit": dask_worker.memory_manager.memory_limit,
-            "host": dask_worker.ip,
-            "machine": MEMORY_LIMIT,
-        }
-
-    workers = _ask(client, introduce)
-    if not workers:
-        _await_worker(client)
-        workers = _ask(client, introduce)
-    if not workers:
-        raise InputError("the Dask cluster has lost its workers; start some and repeat the command")
-    for address, worker in workers.items():
-        if worker["version"] != __version__:
-            has = f"has xdineof {worker['version']}" if worker["version"] else "lacks xdineof"
-            raise InputError(
-                f"the worker {address} {has}; install xdineof {__version__} on every worker"
-            )
-    sharing = Counter(worker["host"] for worker in workers.values())
-    own = [w["limit"] or w["machine"] // sharing[w["host"]] for w in workers.values()]
+    pool = Workers(client)
+    found = pool.survey()
+    own = [worker.memory for worker in found]
     if limit and limit > min(own):
         logger.warning("--memory-limit exceeds the %.3g GB of the smallest worker", min(own) / 1e9)
     limits = [limit] * len(own) if limit else own
-    threads = [worker["threads"] for worker in workers.values()]
+    threads = [worker.threads for worker in found]
     per_thread = min(memory // count for memory, count in zip(limits, threads, strict=True))
-    return Cluster(client, sum(threads), per_thread, min(limits), len(workers))
-
-
-def _await_worker(client: "Client") -> None:
-    logger.info("Waiting up to %.0f s for a Dask worker", WORKER_WAIT_SECONDS)
-    # An adaptive cluster starts workers only when there is a task for them.
-    task = client.submit(int, pure=False)
-    try:
-        task.result(timeout=WORKER_WAIT_SECONDS)
-    except TimeoutError:
-        raise InputError(
-            f"no worker joined the Dask scheduler within {WORKER_WAIT_SECONDS:.0f} s; "
-            "start some with `dask worker` and repeat the command"
-        ) from None
-    finally:
-        task.release()
-
-
-def _ask(client: "Client", function: Callable[..., Any], *args: Any) -> dict[str, Any]:
-    """The answer of each worker, leaving out those that are pre-empted meanwhile."""
-    answers = client.run(function, *args, on_error="return")
-    for answer in answers.values():
-        if isinstance(answer, Exception) and not isinstance(answer, OSError):
-            raise answer
-    return {worker: a for worker, a in answers.items() if not isinstance(a, Exception)}
-
-
-async def _off_loop(function: Callable[..., Any], *args: Any) -> Any:
-    """Slow storage must not stop a worker from answering its scheduler."""
-    import asyncio
-
-    return await asyncio.to_thread(function, *args)
-
-
-def _sizes(paths: list[str]) -> dict[str, int | None]:
-    """None for what cannot be read. Folders count as 0, since their size varies by mount."""
-    sizes: dict[str, int | None] = dict.fromkeys(paths)
-    for path in paths:
-        if os.access(path, os.R_OK):
-            sizes[path] = 0 if os.path.isdir(path) else os.path.getsize(path)
-    return sizes
-
-
-def _require_shared(client: "Client", location: Location) -> None:
-    folder = location
-    while folder.is_local and folder.kind() != "directory":  # Probing should create no folder.
-        folder = folder.parent
-    token = folder / f"xdineof.{uuid.uuid4().hex}.partial"
-    token.write_bytes(b"")
-    try:
-        faults = _ask(client, _off_loop, _find_fault, token, SHARING_WAIT_SECONDS)
-    finally:
-        token.remove()
-    for worker, fault in faults.items():
-        if fault:
-            raise InputError(
-                f"the worker {worker} {redact(fault)} {location}; put the output and --scratch in "
-                "a bucket that workers have credentials for, or in a folder that all of them mount"
-            )
-
-
-def _find_fault(token: Location, patience: float) -> str | None:
-    deadline = time.monotonic() + patience
-    try:
-        while not token.exists():
-            if time.monotonic() > deadline:
-                return "does not share"
-            time.sleep(0.2)
-    except Exception as error:
-        return f"fails ({redact(str(error))}) to reach"
-    if token.is_local and not os.access(token.parent.path, os.W_OK):
-        return "may not write to"
-    return None
+    return Cluster(client, sum(threads), per_thread, min(limits), len(found), pool)

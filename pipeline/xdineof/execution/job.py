@@ -1,37 +1,39 @@
 """One run's means: workers, scratch arrays, checkpoints and progress."""
 
+import logging
+import tempfile
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import count
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from xdineof.execution import trees
+from xdineof.execution.checkpoints import Checkpoints, History
 from xdineof.execution.cluster import Cluster
 from xdineof.execution.progress import Stages
 from xdineof.execution.runner import Runner
+from xdineof.execution.scratch import LostChunkError, MemoryArray, StoredArray
 from xdineof.settings import GivenArray, Settings
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
 
+log = logging.getLogger(__name__)
+
 T = TypeVar("T")
 Array = Any
-"""A NumPy or a Zarr array: stages only slice it and assign to slices."""
+"""A NumPy, Zarr or scratch array: stages only slice it and assign to slices."""
 
-TASKS_PER_THREAD = 64
-
-
-class Checkpoints(Protocol):
-    def load(self, name: str) -> bytes | None: ...
-    def save(self, name: str, data: bytes) -> None: ...
+SHARED_BYTES = 16_000_000
+"""Of shared maps, the client keeps this much in memory, and the rest in a temporary file."""
 
 
 class Job:
     """Stages are deterministic, so a run is a fixed sequence of steps and scratch arrays.
 
     Both are numbered as they come. A repeated run goes through the same sequence, finds the
-    results of the steps that were finished, and computes only the rest.
+    results of the steps that were finished, and computes only the rest. A scratch chunk that
+    turns out to be lost is made again, by repeating the step that wrote it.
     """
 
     def __init__(
@@ -44,68 +46,49 @@ class Job:
     ) -> None:
         self.settings = settings
         self.cluster = cluster
-        self.runner = Runner(cluster)
         self.stages = stages
         self.stage = stages.stage
         self._scratch = scratch
-        self._checkpoints = checkpoints
-        self._steps, self._arrays = count(), count()
-        # Batches are steps, so a resumed run keeps their size whatever workers it has now.
-        self._batch_tasks = self.step(lambda: TASKS_PER_THREAD * cluster.threads)
+        self._history = History(checkpoints)
+        self._origins = _Origins()
+        self.runner = Runner(cluster, self._origins.mend)
 
     def array(self, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any = "f4") -> Array:
-        """A scratch array of zeros. Two tasks must never write to the same chunk."""
-        if self._scratch is None:
-            return np.zeros(shape, dtype)
-        import zarr
-        from zarr.codecs import BytesCodec
+        """A scratch array, for a staged step to fill.
 
-        store = (self._scratch / f"array-{next(self._arrays)}").zarr_store()
-        codecs = [BytesCodec()]
-        array = retrying(
-            zarr.open_array,
-            store,
-            mode="a",
-            shape=shape,
-            chunks=chunks,
-            dtype=dtype,
-            fill_value=0,
-            codecs=codecs,
-        )
-        # Looking for empty chunks costs more than writing the few that there are.
-        return array.with_config({"write_empty_chunks": True})
+        Tasks write whole chunks, and a chunk always gets the same content, so that a task may run
+        twice. Reading a chunk that was not written is an error.
+        """
+        if self._scratch is None:
+            return MemoryArray(shape, chunks, dtype)
+        array = StoredArray(self._scratch / self._history.name("array"), shape, chunks, dtype)
+        self._origins.add_array(array)
+        return array
 
     def share(self, values: np.ndarray, chunks: tuple[int, ...]) -> Array:
         """Put a map made on the client where tasks can read their part of it."""
         if self._scratch is None:
             return values
         array = self.array(values.shape, chunks, values.dtype)
-        retrying(array.__setitem__, ..., values)
+        array[...] = values
+        self._origins.add_copy(array, values)
         return array
 
-    def step(self, compute: Callable[[], T], kind: Any = Any, staged: bool = False) -> T:
-        """The result of `compute`, checkpointed. `staged` says that it fills scratch arrays."""
-        name = f"step-{next(self._steps)}"
-        if self._checkpoints is None or (staged and self._scratch is None):
-            return compute()
-        if saved := self._checkpoints.load(name):
-            return trees.from_bytes(saved, kind)
-        result = compute()
-        self._checkpoints.save(name, trees.to_bytes(result))
-        return result
+    def discard(self, *arrays: Array) -> None:
+        """Free the room of scratch arrays that no later step reads. Other arrays are left alone."""
+        for array in arrays:
+            if isinstance(array, MemoryArray):
+                array.remove()
+        if stored := [[(array,)] for array in arrays if isinstance(array, StoredArray)]:
+            self.runner.run(StoredArray.remove, stored)
 
-    def batches(self, groups: Sequence[Sequence[T]]) -> Iterator[list[Sequence[T]]]:
-        """Runs of groups small enough for one graph and one checkpoint."""
-        batch: list[Sequence[T]] = []
-        tasks = 0
-        for group in groups:
-            batch.append(group)
-            tasks += len(group)
-            if tasks >= self._batch_tasks:
-                yield batch
-                batch, tasks = [], 0
-        if batch:
-            yield batch
+    def step(self, compute: Callable[[], T], kind: Any = Any, staged: bool = False) -> T:
+        """The result of `compute`, checkpointed. `staged` says that it fills scratch arrays.
+
+        It may use the runner, but takes no steps and makes no arrays of its own.
+        """
+        (result,) = self._results(1, lambda _: (compute() for _ in range(1)), kind, staged, compute)
+        return result
 
     def totals(
         self,
@@ -115,11 +98,18 @@ class Job:
         kind: Any = Any,
         staged: bool = False,
     ) -> Iterator[Any]:
-        """`Runner.run` in checkpointed batches."""
-        self.stages.expect(len(groups))
-        for batch in self.batches(groups):
-            run = partial(self.runner.run, function, batch, finish, self.stages.advance)
-            yield from self.step(run, list[kind], staged)
+        """`Runner.stream`, checkpointed as it goes."""
+        stream = partial(self.runner.stream, function, finish=finish)
+
+        def compute(first: int) -> Iterator[Any]:
+            self.stages.expect(sum(map(len, groups[first:])))
+            return stream(groups[first:], advance=self.stages.advance)
+
+        def repeat() -> None:
+            for _ in stream(groups):
+                pass
+
+        return self._results(len(groups), compute, kind, staged, repeat)
 
     def map(
         self,
@@ -136,5 +126,71 @@ class Job:
         An array is read here, a piece at a time, so that no task has to carry all of it.
         """
         if isinstance(origin, GivenArray):
-            return self.step(lambda: [retrying(copy, item) for item in items], list[Any], True)
+            pieces = list(items)
+            return self.step(lambda: [retrying(copy, piece) for piece in pieces], list[Any], True)
         return self.map(copy, items, staged=True)
+
+    def _results(
+        self,
+        count: int,
+        compute: Callable[[int], Iterator[Any]],
+        kind: Any,
+        staged: bool,
+        repeat: Callable[[], Any],
+    ) -> Iterator[Any]:
+        if staged and self._scratch is not None:
+            self._origins.add_step(repeat)
+        return self._history.results(count, compute, kind, not staged or self._scratch is not None)
+
+
+class _Origins:
+    """How each scratch array was filled, so that it can be filled again."""
+
+    def __init__(self) -> None:
+        self._steps: list[Callable[[], Any]] = []
+        self._first_steps: dict[str, int] = {}
+        self._copies: dict[str, int] = {}
+        self._file = tempfile.SpooledTemporaryFile(SHARED_BYTES)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._mending: set[str] = set()
+
+    def add_array(self, array: StoredArray) -> None:
+        self._first_steps[array.folder.name] = len(self._steps)
+        array.mend_with(self.mend)
+
+    def add_step(self, repeat: Callable[[], Any]) -> None:
+        self._steps.append(repeat)
+
+    def add_copy(self, array: StoredArray, values: np.ndarray) -> None:
+        self._copies[array.folder.name] = self._file.seek(0, 2)
+        self._file.write(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
+
+    def mend(self, lost: LostChunkError) -> None:
+        array, chunk = lost.args
+        name = array.folder.name
+        if array.holds(chunk):  # Several tasks may report one loss.
+            return
+        if name in self._mending or name not in self._first_steps:
+            raise lost
+        log.warning("The scratch chunk %s is lost; making its array again", array.place(chunk))
+        self._mending.add(name)
+        try:
+            for repeat in self._makers(array):
+                repeat()
+                if array.holds(chunk):
+                    return
+        finally:
+            self._mending.remove(name)
+        raise lost
+
+    def _makers(self, array: StoredArray) -> list[Callable[[], Any]]:
+        """The staged steps that came after the array. As a rule the first one wrote it."""
+        if (offset := self._copies.get(array.folder.name)) is None:
+            return self._steps[self._first_steps[array.folder.name] :]
+
+        def copy() -> None:
+            self._file.seek(offset)
+            data = self._file.read(int(np.prod(array.shape)) * array.dtype.itemsize)
+            array[...] = np.frombuffer(data, array.dtype).reshape(array.shape)
+
+        return [copy]

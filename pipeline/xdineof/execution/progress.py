@@ -42,6 +42,6 @@ class Stages:
         if self._bar:
             self._bar[0].reset(self._bar[1], total=units)
 
-    def advance(self) -> None:
+    def advance(self, units: int = 1) -> None:
         if self._bar:
-            self._bar[0].advance(self._bar[1])
+            self._bar[0].advance(self._bar[1], units)

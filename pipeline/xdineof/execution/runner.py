@@ -1,111 +1,170 @@
-"""Dask graphs of one shape: map over blocks, then add up each group in a tree.
+"""Passes of one shape: call a function on each block, and add up the results of each group."""
 
-Every graph is new and refers to no earlier one, so the scheduler keeps no history and a lost
-worker costs only the tasks that it was running.
-"""
-
-from collections.abc import Callable, Sequence
-from functools import cache, reduce
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
-from uuid import uuid4
 
-import dask.threaded
-from dask.task_spec import DataNode, Task, TaskRef
-from threadpoolctl import threadpool_limits
+import dask
 
+from xdineof.execution.bundles import Call, Pace, Sums
 from xdineof.execution.cluster import Cluster
-from xdineof.storage.retry import retrying
-from xdineof_tasks.eof.iteration import add
+from xdineof.execution.pools import Held, Pool, ThreadPool, WorkerPool, held_in, name_of
+from xdineof.execution.scratch import LostChunkError
+from xdineof.execution.workers import is_unchecked
 
-FAN_IN = 8
-
-
-@cache
-def _single_threaded_blas() -> None:
-    # Dask supplies the parallelism, and only workers under a nanny have BLAS limited already.
-    threadpool_limits(1, "blas")
-
-
-def _on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
-    _single_threaded_blas()
-    return retrying(function, *arguments)
+THREAD_SECONDS = (0.005, 0.5)
+WORKER_SECONDS = (0.3, 10.0)
+"""The least and most for a bundle. Client and scheduler spend about 5 ms on each."""
+RUNNING_PER_THREAD = 2
+WAITING_PER_THREAD = 8
+"""Results are taken in order. This many may wait, where they were made, behind a slow bundle."""
+MOST_LOSSES = 5
+"""Of one chunk for one bundle. More means that the worker does not see what others write."""
 
 
-def _add_all(*parts: tuple) -> tuple:
-    return reduce(add, parts)
+@dataclass(eq=False)
+class _Bundle:
+    calls: Sequence[Call]
+    future: Any
+    losses: Counter[str]
+    done: bool = False
+
+
+def _give_up(lost: LostChunkError) -> None:
+    raise lost
 
 
 class Runner:
-    """Runs idempotent tasks on the cluster, or on Dask's threaded scheduler without one."""
+    """Runs idempotent calls on the cluster, or on threads without one."""
 
-    def __init__(self, cluster: Cluster) -> None:
-        self.cluster = cluster
-        self._call = _on_worker if cluster.client else retrying
+    def __init__(self, cluster: Cluster, mend: Callable[[LostChunkError], None] = _give_up) -> None:
+        """`mend` makes a scratch chunk again."""
+        self.cluster, self._mend = cluster, mend
+        self._paces: dict[tuple[str, int], Pace] = {}
+
+    def stream(
+        self,
+        function: Callable[..., Any],
+        groups: Sequence[Sequence[tuple]],
+        finish: Callable[[Any], Any] | None = None,
+        advance: Callable[[int], None] | None = None,
+    ) -> Iterator[Any]:
+        """For each group, `finish` of the sum of `function(*arguments)` over its members.
+
+        `advance` is told how many more calls are done.
+        """
+        if not all(map(len, groups)):
+            raise ValueError("a group has no members")
+        calls = [Call(i, len(group), each) for group in groups for i, each in enumerate(group)]
+        workers = self.cluster.pool
+        pace = self._paces.setdefault(
+            (name_of(function), len(calls)), Pace(*(WORKER_SECONDS if workers else THREAD_SECONDS))
+        )
+        pool: Pool = (
+            WorkerPool(function, finish, workers)
+            if workers
+            else ThreadPool(function, finish, self.cluster.threads)
+        )
+        sums, start = Sums(finish), 0
+        waiting: deque[_Bundle] = deque()
+        running: dict[Any, _Bundle] = {}
+
+        def submit(some: Sequence[Call]) -> None:
+            waiting.append(_Bundle(some, pool.submit(some), Counter()))
+            running[waiting[-1].future] = waiting[-1]
+
+        with closing(pool):
+            while start < len(calls) or waiting:
+                threads = workers.count_threads() if workers else self.cluster.threads
+                while start < len(calls):
+                    if held_in(calls[start]):
+                        stop = _end_of_slot(calls, start)
+                    elif (
+                        len(running) < RUNNING_PER_THREAD * threads
+                        and len(waiting) < WAITING_PER_THREAD * threads
+                    ):
+                        stop = pace.cut(calls, start, threads)
+                    else:
+                        break
+                    submit(calls[start:stop])
+                    start = stop
+                if not waiting[0].done:
+                    if (ended := pool.next_done()) is None:
+                        continue
+                    bundle = running.pop(ended)
+                    # A failure is dealt with at once, since others are likely to meet its cause.
+                    if _has_failed(bundle.future) and self._taken(pool, bundle) is None:
+                        running[bundle.future] = bundle
+                        continue
+                    bundle.done = True
+                    if advance:
+                        advance(len(bundle.calls))
+                if waiting[0].done:
+                    bundle = waiting[0]
+                    if (result := self._taken(pool, bundle)) is None:
+                        running[bundle.future] = bundle
+                        continue
+                    waiting.popleft()
+                    pace.record(len(bundle.calls), result)
+                    yield from (whole.value for term in result.terms for whole in sums.take(term))
+
+    def _taken(self, pool: Pool, bundle: _Bundle) -> Any:
+        """The bundle's result, or None if it has been submitted again for a cause now mended."""
+        try:
+            return pool.result(bundle.future)
+        except LostChunkError as lost:
+            bundle.losses[str(lost)] += 1
+            if bundle.losses[str(lost)] > MOST_LOSSES:
+                raise
+            self._mend(lost)
+        except PermissionError as error:
+            if not (self.cluster.pool and is_unchecked(error)):
+                raise
+            self.cluster.pool.admit(error.args[1])
+        bundle.future, bundle.done = pool.submit(bundle.calls), False
+        return None
 
     def run(
         self,
         function: Callable[..., Any],
         groups: Sequence[Sequence[tuple]],
         finish: Callable[[Any], Any] | None = None,
-        advance: Callable[[], None] | None = None,
+        advance: Callable[[int], None] | None = None,
     ) -> list[Any]:
-        """For each group, `finish` of the sum of `function(*arguments)` over its members."""
-        name = getattr(getattr(function, "func", function), "__name__", "task").strip("_")
-        token = uuid4().hex
-        # What the function closes over travels once, not with every task.
-        shared = TaskRef(f"shared-{token}")
-        graph: dict[Any, Any] = {shared.key: DataNode(shared.key, function)}
-
-        def task(label: str, *call: Any) -> TaskRef:
-            key = (f"{label}-{token}", len(graph))
-            graph[key] = Task(key, *call)
-            return TaskRef(key)
-
-        keys = []
-        for group in groups:
-            level = [task(name, self._call, shared, *arguments) for arguments in group]
-            while len(level) > 1:
-                starts = range(0, len(level), FAN_IN)
-                level = [task("add", _add_all, *level[i : i + FAN_IN]) for i in starts]
-            keys.append((task("finish", finish, level[0]) if finish else level[0]).key)
-        return self._compute(graph, keys, advance)
+        """All of `stream`."""
+        return list(self.stream(function, groups, finish, advance))
 
     def total(self, function: Callable[..., tuple], arguments: Sequence[tuple]) -> tuple:
         """The sum over one group."""
         return self.run(function, [arguments])[0]
 
     def hold(self, function: Callable[..., Any], arguments: Sequence[tuple]) -> list[Any]:
-        """Results that stay on the workers, to pass to later tasks. Lost ones are made again."""
-        if client := self.cluster.client:
-            return [client.submit(_on_worker, function, *each, pure=False) for each in arguments]
-        return self.run(function, [[each] for each in arguments])
+        """Results that stay on the workers, to be arguments of later calls.
+
+        They are made when first needed, and again if they are lost. Neighbours share a worker.
+        """
+        if not (workers := self.cluster.pool):
+            return self.run(function, [[each] for each in arguments])
+        workers.count_threads()
+        slots = [worker for worker, n in workers.threads_of.items() for _ in range(n)] or [""]
+        numbers = (i * len(slots) // len(arguments) for i in range(len(arguments)))
+        return [Held(function, each, n, slots[n]) for each, n in zip(arguments, numbers, strict=True)]
 
     def compute(self, delayed: Sequence[Any]) -> list[Any]:
         """Compute tasks that depend on the user's own Dask graph."""
-        scheduler = self.cluster.client or "threads"
-        options = {} if self.cluster.client else {"num_workers": self.cluster.threads}
-        return list(dask.compute(*delayed, scheduler=scheduler, **options))
+        if workers := self.cluster.pool:
+            return workers.compute(delayed)
+        return list(dask.compute(*delayed, scheduler="threads", num_workers=self.cluster.threads))
 
-    def _compute(self, graph: dict, keys: list, advance: Callable[[], None] | None) -> list[Any]:
-        if client := self.cluster.client:
-            from distributed import as_completed
 
-            futures = client.get(graph, keys, sync=False)
-            if advance:
-                for future in as_completed(futures, loop=client.loop):
-                    if future.status != "finished":
-                        break
-                    advance()
-            return client.gather(futures)
-        wanted = set(keys)
+def _has_failed(future: Any) -> bool:
+    return future.status != "finished" if hasattr(future, "status") else bool(future.exception())
 
-        def done(key: Any, *_: Any) -> None:
-            if advance and key in wanted:
-                advance()
 
-        # The documented form: start, start_state, pretask, posttask, finish. A `Callback` would
-        # be active for every thread of the process.
-        hooks = [(None, None, None, done, None)]
-        return list(
-            dask.threaded.get(graph, keys, num_workers=self.cluster.threads, callbacks=hooks)
-        )
+def _end_of_slot(calls: Sequence[Call], start: int) -> int:
+    """Calls on held results make one bundle for each thread that holds some."""
+    slot = getattr(held_in(calls[start]), "slot", None)
+    others = (i for i in range(start, len(calls)) if getattr(held_in(calls[i]), "slot", None) != slot)
+    return next(others, len(calls))

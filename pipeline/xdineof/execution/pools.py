@@ -1,0 +1,179 @@
+"""Where bundles are computed: on threads of this process, or on the workers of a cluster.
+
+No task refers to an earlier one, except to held results, so the scheduler keeps no history and a
+lost worker costs only the tasks that it had.
+"""
+
+import contextvars
+import io
+import pickle
+import queue
+from collections import Counter
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, Protocol
+from uuid import uuid4
+
+import cloudpickle
+from threadpoolctl import threadpool_limits
+
+from xdineof.execution import bundles
+from xdineof.execution.bundles import Call, Returned
+from xdineof.execution.workers import Workers
+from xdineof.storage.retry import retrying
+
+INLINE_BYTES = 200_000
+"""A larger function goes to the cluster once, not with each task."""
+PIECE_BYTES = 4_000_000
+"""Dask warns of a graph of over 10 MB."""
+
+
+class Pool(Protocol):
+    """Computes the bundles of one pass."""
+
+    def submit(self, calls: Sequence[Call]) -> Any:
+        """A future."""
+
+    def next_done(self) -> Any:
+        """Wait for a future to end, or give None if there is room for more of them."""
+
+    def result(self, future: Any) -> Returned: ...
+
+    def close(self) -> None: ...
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    return getattr(getattr(function, "func", function), "__name__", "task").strip("_<>")
+
+
+class ThreadPool:
+    def __init__(self, function: Callable[..., Any], finish: Any, threads: int) -> None:
+        self._compute = partial(bundles.compute, function, finish)
+        self._executor = ThreadPoolExecutor(threads, thread_name_prefix="xdineof")
+        self._done: queue.SimpleQueue = queue.SimpleQueue()
+
+    def submit(self, calls: Sequence[Call]) -> Any:
+        future = self._executor.submit(contextvars.copy_context().run, self._compute, calls)
+        future.add_done_callback(self._done.put)
+        return future
+
+    def next_done(self) -> Any:
+        return self._done.get()
+
+    def result(self, future: Any) -> Returned:
+        return future.result()
+
+    def close(self) -> None:
+        self._executor.shutdown(cancel_futures=True)
+
+
+@dataclass(eq=False)
+class Held:
+    """A result that stays on a worker. As an argument of a call, it stands for that result."""
+
+    function: Callable[..., Any]
+    arguments: tuple
+    slot: int
+    worker: str
+    _future: Any = None
+
+    def future(self, workers: Workers) -> Any:
+        if self._future is None or self._future.status == "error":
+            key = f"{name_of(self.function)}-{uuid4().hex}"
+            task = cloudpickle.dumps(partial(_alone, self.function, self.arguments))
+            self._future = workers.submit(key, self.worker, task)
+        return self._future
+
+
+def held_in(call: Call) -> Held | None:
+    return next((each for each in call.arguments if isinstance(each, Held)), None)
+
+
+@dataclass(frozen=True)
+class _Given:
+    """Stands for a held result among those that a task is given."""
+
+    number: int
+
+
+@cache
+def _single_threaded_blas() -> None:
+    # Dask supplies the parallelism, and only workers under a nanny have BLAS limited already.
+    threadpool_limits(1, "blas")
+
+
+def _alone(function: Callable[..., Any], arguments: tuple) -> Any:
+    _single_threaded_blas()
+    return retrying(function, *arguments)
+
+
+def _bundle(calls: Sequence[Call], pieces: int, *given: Any) -> Returned:
+    _single_threaded_blas()
+    function, finish = pickle.loads(b"".join(given[:pieces]))
+
+    def resolved(call: Call) -> Call:
+        arguments = (given[a.number] if isinstance(a, _Given) else a for a in call.arguments)
+        return call._replace(arguments=tuple(arguments))
+
+    return bundles.compute(function, finish, map(resolved, calls))
+
+
+class WorkerPool:
+    def __init__(self, function: Callable[..., Any], finish: Any, workers: Workers) -> None:
+        self._workers, self._name = workers, f"{name_of(function)}-{uuid4().hex}"
+        self._done: queue.SimpleQueue = queue.SimpleQueue()
+        self._places: dict[Any, str] = {}
+        self._load: Counter[str] = Counter()
+        self._submitted = 0
+        data = cloudpickle.dumps((function, finish))
+        self._pieces: list[Any] = [data]
+        if len(data) > INLINE_BYTES:
+            # As tasks, because scattered data would not survive its worker.
+            pieces = iter(partial(io.BytesIO(data).read, PIECE_BYTES), b"")
+            self._pieces = [
+                workers.client.submit(bytes, piece, key=(f"shared-{self._name}", number))
+                for number, piece in enumerate(pieces)
+            ]
+
+    def submit(self, calls: Sequence[Call]) -> Any:
+        given = list(self._pieces)
+
+        def stand_in(argument: Any) -> Any:
+            if not isinstance(argument, Held):
+                return argument
+            given.append(argument.future(self._workers))
+            return _Given(len(given) - 1)
+
+        held = held_in(calls[0])
+        calls = [call._replace(arguments=tuple(map(stand_in, call.arguments))) for call in calls]
+        task = cloudpickle.dumps(partial(_bundle, calls, len(self._pieces)))
+        # Dask would heap the tasks on the worker that has their shared pieces.
+        threads = self._workers.threads_of
+        idlest = min(threads, key=lambda each: (self._load[each] + 1) / threads[each], default="")
+        worker = held.worker if held and held.worker in threads else idlest
+        self._submitted += 1
+        future = self._workers.submit((self._name, self._submitted), worker, task, *given)
+        self._places[future] = worker
+        self._load[worker] += 1
+        done, key = self._done, future.key
+        future.add_done_callback(lambda _: done.put(key))
+        return future
+
+    def next_done(self) -> Any:
+        if (key := self._workers.wait(self._done)) is None:
+            return None
+        future = next(each for each in self._places if each.key == key)
+        self._load[self._places.pop(future)] -= 1
+        return future
+
+    def result(self, future: Any) -> Returned:
+        result = self._workers.result(future)
+        future.release()
+        return result
+
+    def close(self) -> None:
+        if self._places and self._workers.client.status == "running":
+            self._workers.client.cancel(list(self._places))
+        self._pieces.clear()
