@@ -56,7 +56,9 @@ class Sums:
     def add(self, term: Term) -> Iterator[Term]:
         while self.pending and self._joins(left := self.pending[-1], term):
             self.pending.pop()
-            term = Term(left.first, left.size + term.size, term.members, add(left.value, term.value))
+            term = Term(
+                left.first, left.size + term.size, term.members, add(left.value, term.value)
+            )
         if term.size == term.members:
             yield term._replace(value=self.finish(term.value)) if self.finish else term
         elif term.first + term.size == term.members:
@@ -77,7 +79,8 @@ class Sums:
 def compute(
     function: Callable[..., Any], finish: Callable[[Any], Any] | None, calls: Iterable[Call]
 ) -> Returned:
-    start, sums, terms = time.perf_counter(), Sums(finish), []
+    start, sums = time.perf_counter(), Sums(finish)
+    terms: list[Term] = []
     for member, members, arguments in calls:
         terms.extend(sums.add(Term(member, 1, members, retrying(function, *arguments))))
     return Returned(terms + sums.pending, time.perf_counter() - start)

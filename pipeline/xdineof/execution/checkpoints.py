@@ -98,6 +98,6 @@ def _digest(result: Any) -> tuple[bytes, int]:
 
     def put(_: str, array: np.ndarray) -> int:
         sizes.append(array.nbytes)
-        return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+        return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
 
     return _checksum(json.dumps(trees.flatten(result, put)).encode()), sum(sizes)

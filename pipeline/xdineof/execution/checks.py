@@ -67,7 +67,9 @@ def ask(
     client: "Client", workers: Sequence[str], function: Callable[..., Any], *args: Any
 ) -> dict[str, Any]:
     """The answer of each worker, leaving out those that are pre-empted meanwhile."""
-    answers = client.run(function, *args, workers=list(workers), on_error="return") if workers else {}
+    answers = (
+        client.run(function, *args, workers=list(workers), on_error="return") if workers else {}
+    )
     for answer in answers.values():
         if isinstance(answer, Exception) and not isinstance(answer, OSError):
             raise answer

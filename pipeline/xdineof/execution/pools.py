@@ -33,8 +33,8 @@ PIECE_BYTES = 4_000_000
 class Pool(Protocol):
     """Computes the bundles of one pass."""
 
-    def submit(self, calls: Sequence[Call]) -> Any:
-        """A future."""
+    def submit(self, calls: Sequence[Call], anywhere: bool = False) -> Any:
+        """A future. With `anywhere`, Dask places it, and counts the workers that it kills."""
 
     def next_done(self) -> Any:
         """Wait for a future to end, or give None if there is room for more of them."""
@@ -54,7 +54,7 @@ class ThreadPool:
         self._executor = ThreadPoolExecutor(threads, thread_name_prefix="xdineof")
         self._done: queue.SimpleQueue = queue.SimpleQueue()
 
-    def submit(self, calls: Sequence[Call]) -> Any:
+    def submit(self, calls: Sequence[Call], anywhere: bool = False) -> Any:
         future = self._executor.submit(contextvars.copy_context().run, self._compute, calls)
         future.add_done_callback(self._done.put)
         return future
@@ -80,7 +80,7 @@ class Held:
     _future: Any = None
 
     def future(self, workers: Workers) -> Any:
-        if self._future is None or self._future.status == "error":
+        if self._future is None or self._future.status in ("error", "cancelled"):
             key = f"{name_of(self.function)}-{uuid4().hex}"
             task = cloudpickle.dumps(partial(_alone, self.function, self.arguments))
             self._future = workers.submit(key, self.worker, task)
@@ -137,7 +137,7 @@ class WorkerPool:
                 for number, piece in enumerate(pieces)
             ]
 
-    def submit(self, calls: Sequence[Call]) -> Any:
+    def submit(self, calls: Sequence[Call], anywhere: bool = False) -> Any:
         given = list(self._pieces)
 
         def stand_in(argument: Any) -> Any:
@@ -153,6 +153,7 @@ class WorkerPool:
         threads = self._workers.threads_of
         idlest = min(threads, key=lambda each: (self._load[each] + 1) / threads[each], default="")
         worker = held.worker if held and held.worker in threads else idlest
+        worker = "" if anywhere else worker
         self._submitted += 1
         future = self._workers.submit((self._name, self._submitted), worker, task, *given)
         self._places[future] = worker

@@ -2,6 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ from xdineof.execution.bundles import Call, Pace, Sums
 from xdineof.execution.cluster import Cluster
 from xdineof.execution.pools import Held, Pool, ThreadPool, WorkerPool, held_in, name_of
 from xdineof.execution.scratch import LostChunkError
-from xdineof.execution.workers import is_unchecked
+from xdineof.execution.workers import is_stranded, is_unchecked
 
 THREAD_SECONDS = (0.005, 0.5)
 WORKER_SECONDS = (0.3, 10.0)
@@ -123,7 +124,10 @@ class Runner:
             if not (self.cluster.pool and is_unchecked(error)):
                 raise
             self.cluster.pool.admit(error.args[1])
-        bundle.future, bundle.done = pool.submit(bundle.calls), False
+        except CancelledError as error:
+            if not is_stranded(error):
+                raise
+        bundle.future, bundle.done = pool.submit(bundle.calls, anywhere=True), False
         return None
 
     def run(
@@ -150,7 +154,9 @@ class Runner:
         workers.count_threads()
         slots = [worker for worker, n in workers.threads_of.items() for _ in range(n)] or [""]
         numbers = (i * len(slots) // len(arguments) for i in range(len(arguments)))
-        return [Held(function, each, n, slots[n]) for each, n in zip(arguments, numbers, strict=True)]
+        return [
+            Held(function, each, n, slots[n]) for each, n in zip(arguments, numbers, strict=True)
+        ]
 
     def compute(self, delayed: Sequence[Any]) -> list[Any]:
         """Compute tasks that depend on the user's own Dask graph."""
@@ -166,5 +172,7 @@ def _has_failed(future: Any) -> bool:
 def _end_of_slot(calls: Sequence[Call], start: int) -> int:
     """Calls on held results make one bundle for each thread that holds some."""
     slot = getattr(held_in(calls[start]), "slot", None)
-    others = (i for i in range(start, len(calls)) if getattr(held_in(calls[i]), "slot", None) != slot)
+    others = (
+        i for i in range(start, len(calls)) if getattr(held_in(calls[i]), "slot", None) != slot
+    )
     return next(others, len(calls))

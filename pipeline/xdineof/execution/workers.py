@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 from uuid import uuid4
+from weakref import WeakKeyDictionary
 
 from xdineof.errors import InputError, RunError
 from xdineof.execution import checks
@@ -26,6 +27,7 @@ LOOK_SECONDS = 5.0
 """Between looks at the scheduler's list of workers."""
 
 _UNCHECKED = "xdineof has yet to check this worker"
+_DEPARTED = "xdineof-worker-departed"
 ADMITTED: set[tuple[str, str]] = set()
 """In a worker's process: the runs that have checked it, each with the worker's address."""
 
@@ -38,6 +40,11 @@ class Worker(NamedTuple):
 def is_unchecked(error: BaseException) -> bool:
     """Whether a task met a new worker. Its address is then the error's second argument."""
     return isinstance(error, PermissionError) and error.args[:1] == (_UNCHECKED,)
+
+
+def is_stranded(error: BaseException) -> bool:
+    """Whether a task was withdrawn because the worker that it was meant for has gone."""
+    return getattr(error, "reason", None) == _DEPARTED
 
 
 def _gate(refusal: str) -> Callable[..., Any]:
@@ -71,6 +78,7 @@ class Workers:
         self._run, self._gate = uuid4().hex, _gate(_UNCHECKED)
         self._inputs: list[str] = []
         self._folders: list[Location] = []
+        self._placed: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
         self._hosts: dict[str, str] = {}
         self._looked = self._last_seen = time.monotonic()
 
@@ -105,8 +113,13 @@ class Workers:
 
     def submit(self, key: Any, worker: str, task: bytes, *given: Any) -> Any:
         """A future of the pickled function `task`, on `worker` for preference."""
-        place = {"workers": [worker], "allow_other_workers": True} if worker else {}
-        return self.client.submit(self._gate, self._run, task, *given, key=key, **place)
+        if worker not in self.threads_of:
+            return self.client.submit(self._gate, self._run, task, *given, key=key)
+        future = self.client.submit(
+            self._gate, self._run, task, *given, key=key, workers=[worker], allow_other_workers=True
+        )
+        self._placed[future] = worker
+        return future
 
     def wait(self, done: queue.SimpleQueue) -> Any:
         """The next item of the queue, or None if more threads have become available."""
@@ -130,11 +143,9 @@ class Workers:
                 self._look()
 
     def compute(self, collections: Sequence[Any]) -> list[Any]:
-        """Compute Dask collections, on checked workers for preference."""
+        """Compute Dask collections. A worker that joins meanwhile is checked at the next look."""
         self._look()
-        futures = self.client.compute(
-            list(collections), workers=list(self.threads_of) or None, allow_other_workers=True
-        )
+        futures = self.client.compute(list(collections))
         try:
             return [self.result(each) if hasattr(each, "key") else each for each in futures]
         finally:
@@ -147,6 +158,11 @@ class Workers:
             joined = self._check_new()
         except InputError as refusal:
             raise RunError(f"{refusal}. Then repeat the command to resume") from None
+        # Once a cluster has been empty, Dask keeps a task waiting for the worker that it prefers.
+        if stranded := [f for f, worker in self._placed.items() if worker not in self.threads_of]:
+            for future in stranded:
+                del self._placed[future]
+            self.client.cancel(stranded, reason=_DEPARTED)
         if joined:
             logger.info("Workers: %d, of which %d new", len(self.threads_of), len(joined))
         if self.threads_of or had_workers:
@@ -167,7 +183,9 @@ class Workers:
         self._hosts |= {address: own["host"] for address, own in said.items()}
         sharing = Counter(self._hosts.get(address) for address in present)
         found = {
-            address: Worker(present[address], own["limit"] or own["machine"] // sharing[own["host"]])
+            address: Worker(
+                present[address], own["limit"] or own["machine"] // sharing[own["host"]]
+            )
             for address, own in said.items()
         }
         for address, worker in found.items():
