@@ -149,3 +149,4 @@ def test_kubernetes_resources_fit_together(deploy, cluster, cronjob, parse_comma
     recipe = load(deploy / "recipes" / PurePosixPath(job["arguments"][0]).relative_to(mount))
     assert all("://" in place for place in (*recipe.inputs, recipe.output))
     assert cronjob["spec"]["concurrencyPolicy"] == "Forbid"
+    assert cronjob["spec"]["jobTemplate"]["spec"]["activeDeadlineSeconds"] < 24 * 3600

@@ -106,6 +106,22 @@ def test_what_followed_from_a_step_is_not_used_if_the_step_comes_out_differently
     assert (result, array[0]) == (2, 2)
 
 
+def test_an_input_that_changed_before_a_chunk_was_made_again_is_noticed(tmp_path):
+    def run(lose=False):
+        job = new_job(tmp_path, saved)
+        array = job.array((1,), (1,))
+        total = job.step(lambda: array.__setitem__(..., source[0]) or source[0], staged=True)
+        if lose:
+            source[0] = 2
+            shutil.rmtree(tmp_path)
+        return total, array[0]
+
+    saved, source = Saved(), [1]
+    with pytest.raises(RunError, match="came out differently"):
+        run(lose=True)
+    assert run() == (2, 2)
+
+
 def test_discarded_arrays_are_freed_and_resuming_survives_it(tmp_path):
     saved = Saved()
     Chain(new_job(tmp_path, saved), discard=True)

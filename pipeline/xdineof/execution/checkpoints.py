@@ -3,12 +3,14 @@
 import json
 import time
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from typing import Any, Protocol
 
 import numpy as np
 
+from xdineof.errors import RunError
 from xdineof.execution import trees
 
 BATCH_SECONDS = 60.0
@@ -33,23 +35,24 @@ class History:
     def __init__(self, checkpoints: Checkpoints | None) -> None:
         self._checkpoints = checkpoints
         self._number = self._digest = 0
+        self._steps: dict[str, int] = {}
+        """The digest of each step's own results."""
 
     def name(self, kind: str) -> str:
         self._number += 1
         return f"{kind}-{self._number}-{self._digest:08x}"
 
     def results(
-        self, count: int, compute: Callable[[int], Any], kind: Any, saved: bool = True
+        self, name: str, count: int, compute: Callable[[int], Any], kind: Any, saved: bool
     ) -> Iterator[Any]:
-        """The `count` results of the next step. `compute` generates them from a position on."""
-        name = self.name("step")
+        """The `count` results of a step. `compute` generates them from a position on."""
         if self._checkpoints is None:
             yield from compute(0)
             return
         first = 0
         while saved and first < count and (batch := self._load(f"{name}-{first}", kind)):
             first += len(batch)
-            yield from self._noted([(result, _digest(result)[0]) for result in batch])
+            yield from self._noted(name, [(result, _digest(result)[0]) for result in batch])
         if first == count:
             return
         with closing(compute(first)) as results:
@@ -59,10 +62,29 @@ class History:
                     data = trees.to_bytes([result for result, _ in digested])
                     self._checkpoints.save(f"{name}-{first}", data + _checksum(data))
                 first += len(digested)
-                yield from self._noted(digested)
+                yield from self._noted(name, digested)
 
-    def _noted(self, digested: list[tuple[Any, bytes]]) -> Iterator[Any]:
+    def repeat(self, name: str, compute: Callable[[], Iterator[Any]]) -> None:
+        """Go through a step again for what it writes. Its input may have changed meanwhile."""
+        if self._checkpoints is None:
+            deque(compute(), maxlen=0)
+            return
+        # Until the results prove the same, the old ones must not vouch for the new chunks.
+        checkpoint = self._checkpoints.load(f"{name}-0") or b""
+        self._checkpoints.save(f"{name}-0", b"")
+        digest = 0
+        for result in compute():
+            digest = zlib.crc32(_digest(result)[0], digest)
+        if digest != self._steps.get(name):
+            raise RunError(
+                "scratch data was lost, and came out differently when it was made again, as it "
+                "does if an input changes; repeat the command"
+            )
+        self._checkpoints.save(f"{name}-0", checkpoint)
+
+    def _noted(self, name: str, digested: list[tuple[Any, bytes]]) -> Iterator[Any]:
         for result, digest in digested:
+            self._steps[name] = zlib.crc32(digest, self._steps.get(name, 0))
             self._digest = zlib.crc32(digest, self._digest)
             yield result
 

@@ -87,7 +87,11 @@ class Job:
 
         It may use the runner, but takes no steps and makes no arrays of its own.
         """
-        (result,) = self._results(1, lambda _: (compute() for _ in range(1)), kind, staged, compute)
+
+        def once(first: int = 0) -> Iterator[T]:
+            yield compute()
+
+        (result,) = self._results(1, once, kind, staged, once)
         return result
 
     def totals(
@@ -105,11 +109,7 @@ class Job:
             self.stages.expect(sum(map(len, groups[first:])))
             return stream(groups[first:], advance=self.stages.advance)
 
-        def repeat() -> None:
-            for _ in stream(groups):
-                pass
-
-        return self._results(len(groups), compute, kind, staged, repeat)
+        return self._results(len(groups), compute, kind, staged, partial(stream, groups))
 
     def map(
         self,
@@ -136,11 +136,12 @@ class Job:
         compute: Callable[[int], Iterator[Any]],
         kind: Any,
         staged: bool,
-        repeat: Callable[[], Any],
+        again: Callable[[], Iterator[Any]],
     ) -> Iterator[Any]:
-        if staged and self._scratch is not None:
-            self._origins.add_step(repeat)
-        return self._history.results(count, compute, kind, not staged or self._scratch is not None)
+        name, on_disk = self._history.name("step"), self._scratch is not None
+        if staged and on_disk and count:
+            self._origins.add_step(partial(self._history.repeat, name, again))
+        return self._history.results(name, count, compute, kind, on_disk or not staged)
 
 
 class _Origins:
