@@ -34,8 +34,8 @@ def kill_in(stage, *arguments, after_files=0):
 
 
 def checkpoints(store):
-    found = snapshot(store.with_name(f"{store.name}.work") / "checkpoints")
-    return {name: kept for name, kept in found.items() if not name.endswith(".partial")}
+    found = snapshot(store.with_name(f"{store.name}.work"))
+    return {k: v for k, v in found.items() if "checkpoints" in k and not k.endswith(".partial")}
 
 
 @pytest.mark.slow
@@ -47,7 +47,7 @@ def test_a_fill_killed_in_every_stage_resumes(store, tmp_path):
     for stage in STAGES:
         log = kill_in(stage, *fill, after_files=1)
         assert ("Resuming" in log) == (stage not in STAGES[:2])
-        assert not store.exists()
+        assert not (store / "zarr.json").exists() and (stage == "publish" or not store.exists())
         assert done.items() <= checkpoints(store).items(), "a finished step was run again"
         done = checkpoints(store)
         if stage == "pack":  # A run that read the input again would now get other values.
@@ -108,9 +108,9 @@ def test_a_killed_update_leaves_earlier_data_intact(late, store, tmp_path):
     for stage, count in [("write", 8)] if late else [("compare", 0), ("drift", 0), ("write", 8)]:
         kill_in(stage, *update, after_files=count)
         assert snapshot(store) == files
-    assert "Resuming" in kill_in("publish", *update, after_files=6)
+    assert "Resuming" in kill_in("moving", *update, after_files=6)
     if late:  # Some images have moved and others not, so the store must not open.
-        with pytest.raises(FileNotFoundError):
+        with pytest.raises((TypeError, ValueError), match="xdineof is replacing this store"):
             load(store)
     else:
         assert load(store).sizes == before.sizes
@@ -129,7 +129,7 @@ def test_a_recipe_recovers_from_a_killed_update_and_refit(store, tmp_path, capsy
     assert command("run", recipe) == 0
     save(data.isel(time=[60]), tmp_path / "in.nc")
     recipe.write_text(keys + "[refit]\nmax_age_days = 0")
-    kill_in("publish", "run", recipe, after_files=3)
+    kill_in("moving", "run", recipe, after_files=3)
     kill_in("calibrate", "run", recipe)
 
     assert summary_of("run", recipe, folder=tmp_path)["action"] == "refitted"

@@ -66,7 +66,7 @@ def test_an_outage_stops_an_update_that_then_resumes(bucket, tmp_path, monkeypat
     )
     before = load(store, storage_options=bucket.options)
     with monkeypatch.context() as patch:
-        disturb(patch, lambda method, key: method == "put_object" and "draft/sst/c" in key)
+        disturb(patch, lambda method, key: method == "put_object" and "/sst/c/" in key)
         assert command("update", tmp_path / "in.nc", *where) == 1
     assert load(store, storage_options=bucket.options).identical(before)
 

@@ -5,7 +5,7 @@ from xdineof.storage import credentials, retry
 from xdineof.storage.locations import Location
 
 
-@pytest.fixture(params=["local", "s3"])
+@pytest.fixture(params=["local", pytest.param("s3", marks=pytest.mark.slow)])
 def place(request, tmp_path):
     """An empty folder on each kind of storage."""
     if request.param == "local":

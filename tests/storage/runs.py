@@ -1,34 +1,62 @@
 """Miniature commands that use a workspace as the real ones do."""
 
-import json
 import multiprocessing
 import os
 import signal
 import sys
 import time
+from functools import partial
 
+import numpy as np
+import zarr
+
+from xdineof.storage import nodes
+from xdineof.storage.draft import Draft, Tasks
 from xdineof.storage.workspace import Workspace
 
 # Children fork from a clean process that has done the importing.
 PROCESSES = multiprocessing.get_context("forkserver")
 PROCESSES.set_forkserver_preload(["xdineof.storage.workspace", "fsspec", "h5py", "pytest"])
 
-
-def store(version, chunks=2):
-    """The files of a store whose every file tells its version."""
-
-    def node(kind):
-        return json.dumps({"node_type": kind, "attributes": {"xdineof_version": version}}).encode()
-
-    return {
-        **{f"sst/c/{index}": version.encode() for index in range(chunks)},
-        "sst/zarr.json": node("array"),
-        "zarr.json": node("group"),
-    }
+OLD, NEW = [1, 1, 1], [2, 2]
+"""The values of a store, each in a chunk of its own."""
 
 
-OLD = store("old", chunks=3)
-NEW = store("new")
+def _value(values, index):
+    yield "sst", (slice(index, index + 1),), np.array(values[index : index + 1])
+
+
+def drafted(values, output=None, only=None):
+    """A draft of a whole store, or one that changes `only` these values of `output`."""
+    draft = Draft(stored=nodes.walk(output) if output else {})
+    draft.set_node("", nodes.group({"xdineof_version": str(values)}))
+    for path in ("model", "model/sources"):
+        draft.set_node(path, nodes.group({}))
+    zarr.create_array(
+        draft.store, name="sst", shape=len(values), chunks=(1,), dtype="i4", compressors=None
+    )
+    if only is not None:
+        draft.patch("sst", draft.node("sst"), 0, np.isin(range(len(values)), only))
+        draft.kept = set(draft.stored)
+    indices = range(len(values)) if only is None else only
+    draft.tasks.append(Tasks(["sst"], partial(_value, values), list(indices)))
+    return draft
+
+
+def shown(output):
+    """What a reader gets: the values, a file's bytes, or None if there is nothing to open."""
+    if output.kind() == "file":
+        return output.read_bytes()
+    try:
+        return zarr.open_group(output.zarr_store(read_only=True), mode="r")["sst"][:].tolist()
+    except (FileNotFoundError, KeyError, TypeError, ValueError):
+        return None
+
+
+def files_of(values):
+    """All that a store with these values consists of."""
+    paths = ["", "model", "model/sources", nodes.PUBLICATION, "sst"]
+    return sorted([*map(nodes.key_of, paths), *(f"sst/c/{i}" for i in range(len(values)))])
 
 
 def write(location, files):
@@ -37,8 +65,6 @@ def write(location, files):
 
 
 def read(location):
-    if location.kind() == "file":
-        return location.read_bytes()
     return {name: (location / name).read_bytes() for name in location.files()}
 
 
@@ -50,26 +76,29 @@ def netcdf(path, **attributes):
     return path
 
 
-def command(output, mode, how="store", scratch=None, before_publishing=None):
-    """`how` is store, append, insert, or the path of a NetCDF file."""
-    with Workspace.open(output, mode=mode, inputs=[], scratch=scratch) as ws:
-        outcome = ws.begin({"settings": 1})
+def _convert(store, path):
+    netcdf(path, xdineof_version=str(zarr.open_array(store.zarr_store(), path="sst", mode="r")[:]))
+
+
+def command(output, mode, values=NEW, how="store", scratch=None, before_publishing=None):
+    """`how` is store, file, append (the last value, in the open) or insert (all but the first)."""
+    with Workspace.open(output, mode=mode, inputs=[], scratch=scratch, file=how == "file") as ws:
+        outcome = ws.begin({"settings": values})
         if outcome == "finished":
             return outcome
-        if ws.load("written") is None:
+        if ws.load("staged") is None:
             (ws.scratch / "staged").write_bytes(b"staged")
-            if isinstance(how, str):
-                write(ws.draft, NEW)
-            ws.save("written", b"yes")
-        assert (ws.scratch / "staged").exists()
+            ws.save("staged", b"yes")
+        only = {"append": [len(values) - 1], "insert": list(range(1, len(values)))}.get(how)
+        draft = drafted(values, None if how == "file" else ws.output, only)
+        draft.hide = how != "append"
+        ws.write(draft)
         if before_publishing:
             before_publishing()
-        if how == "store":
-            ws.publish()
-        elif how in ("append", "insert"):
-            ws.publish_changes(hide=how == "insert")
+        if how == "file":
+            ws.publish_file(draft, _convert)
         else:
-            ws.publish_file(how)
+            ws.publish(draft)
         return outcome
 
 
@@ -78,7 +107,7 @@ def command_killed_at(step, *arguments):
     changes = iter(range(10**6))
 
     def watch(event, _):
-        if event in {"os.rename", "os.remove", "os.rmdir", "os.link"} and next(changes) == step:
+        if event in {"os.rename", "os.remove", "os.link"} and next(changes) == step:
             os.kill(os.getpid(), signal.SIGKILL)
 
     sys.addaudithook(watch)
@@ -87,6 +116,6 @@ def command_killed_at(step, *arguments):
 
 def hold(output, holding):
     with Workspace.open(output, mode="create", inputs=[]) as ws:
-        ws.begin({"settings": 1})
+        ws.begin({"settings": NEW})
         holding.set()
         time.sleep(600)

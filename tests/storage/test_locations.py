@@ -69,12 +69,12 @@ def test_removal_takes_names_literally(place, name):
 
 
 def test_other_file_systems_work_too(tmp_path):
-    from storage.runs import NEW, command, read
+    from storage.runs import NEW, command, shown
 
     folder = Location.parse(f"memory://{tmp_path.name}")
     for mode in ["create", "overwrite"]:
         command(folder / "out", mode)
-    assert read(folder / "out") == NEW and folder.children() == ["out"]
+    assert shown(folder / "out") == NEW and folder.children() == ["out"]
     folder.remove()
     assert not folder.exists()
 

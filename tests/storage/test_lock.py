@@ -6,9 +6,9 @@ import psutil
 import pytest
 
 from services import wait_for
-from storage.runs import NEW, PROCESSES, command, hold, read, write
+from storage.runs import NEW, PROCESSES, command, drafted, hold, shown
 from xdineof.errors import InputError
-from xdineof.storage import lock
+from xdineof.storage import lock, operations
 from xdineof.storage.lock import Lock, LockLostError
 from xdineof.storage.workspace import Workspace
 
@@ -54,9 +54,8 @@ def test_a_heartbeat_from_elsewhere_refuses_the_second_writer(place, elsewhere):
     with Workspace.open(place / "out", mode="create", inputs=[]) as ws:
         with pytest.raises(InputError, match="being written by another run"):
             command(place / "out", "create")
-        write(ws.draft, NEW)
-        ws.publish()
-    assert read(place / "out") == NEW
+        ws.publish(drafted(NEW))
+    assert shown(place / "out") == NEW
 
 
 @pytest.mark.parametrize(
@@ -107,6 +106,18 @@ def test_one_of_many_contenders_wins(place, dead_before):
 
 
 def test_creation_is_exclusive_and_safe_to_repeat(place):
-    assert lock._create(place / "lock", b"first")
-    assert not lock._create(place / "lock", b"second")
-    assert lock._create(place / "lock", b"first")
+    assert operations.create(place / "lock", b"first")
+    assert not operations.create(place / "lock", b"second")
+    assert operations.create(place / "lock", b"first")
+
+
+def test_a_late_heartbeat_or_release_leaves_the_next_lock_alone(place):
+    first, second = (Lock(place / "work", place / "out") for _ in range(2))
+    first.acquire()
+    (place / "work").remove()
+    second.acquire()
+    first._pulse(first._number).write_bytes(b"1")
+    assert not first.is_held()
+    first.release()
+    assert second.is_held()
+    second.release()

@@ -17,14 +17,17 @@ from xdineof.cubes.plan import Plan, make_plan
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
-from xdineof.output import ghrsst, netcdf, writing
+from xdineof.output import additions, ghrsst, netcdf, writing
+from xdineof.output.additions import Additions
 from xdineof.output.dataset import to_dataset
+from xdineof.output.result import Result
 from xdineof.reading import Series
 from xdineof.settings import Settings
+from xdineof.storage import guard, nodes
 from xdineof.storage.locations import Location
 from xdineof.storage.workspace import Mode, Workspace
 
-NETCDF_SUFFIXES = (".nc", ".nc4")
+NETCDF_SUFFIXES = session.NETCDF_SUFFIXES
 
 
 def deliver(
@@ -34,20 +37,31 @@ def deliver(
     place: Workspace,
     convert: Any = None,
     kept: Mapping[str, Any] | None = None,
+    refit: bool = True,
 ) -> dict[str, Any]:
     """Analyse, write and publish, as NetCDF if there is a way to `convert`. Returns a summary.
 
-    `kept` are root attributes that carry over from an earlier result.
+    `kept` are root attributes that carry over from an earlier result. A `refit` also keeps what
+    users have added to that.
     """
+    overwrite = job.settings.overwrite
+    if refit:
+        Additions(Result.open(place.output)).require_keepable(inputs, overwrite)
     contents = pipeline.analyse(job, inputs, plan)
     dropped = losses.announce(job, place.output, contents)
     with job.stage("write"):
-        writing.write(job, contents, place.draft, {**contents.attrs(job.settings), **(kept or {})})
+        draft = writing.draft_of(contents, {**contents.attrs(job.settings), **(kept or {})})
+        additions.record_all(draft)
+        writing.run_tasks(job, place, draft)
     with job.stage("publish"):
         if convert:
-            netcdf.publish(place, convert)
+            place.publish_file(draft, convert)
         else:
-            place.publish()
+            if refit:
+                Additions(Result.open(place.output)).carry_into_refit(draft, inputs, overwrite)
+            else:
+                draft.stored = additions.replaced_whole(place.output)
+            place.publish(draft)
     return {"method": job.settings.method, **contents.summary.attrs, **dropped}
 
 
@@ -67,13 +81,13 @@ def fill(inputs: Inputs, output: str, settings: Settings, stages: Stages) -> Rep
     mode: Mode = "overwrite" if settings.overwrite else "create"
     protected = [*session.sources_of(opened), *map(str, session.references(settings))]
     protected += files_behind(inputs)
-    with (
-        session.workspace(target, mode, protected, settings) as place,
-        session.running(place, opened, settings, stages) as started,
-    ):
-        if started:
+    with session.workspace(target, mode, protected, settings) as place:
+        if not as_netcdf and settings.overwrite:
+            guard.require_only_nodes(place.output, nodes.walk(place.output))
+        with session.running(place, opened, settings, stages) as started:
             convert = (ghrsst.convert if settings.ghrsst else netcdf.convert) if as_netcdf else None
-            report.details = deliver(*started, opened, place, convert)
+            if started:
+                report.details = deliver(*started, opened, place, convert, refit=False)
     return report
 
 

@@ -2,9 +2,10 @@
 
 import json
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
+from math import prod
 from typing import Any
 from uuid import uuid4
 
@@ -15,17 +16,22 @@ from xdineof.cubes.plan import Plan, make_plan
 from xdineof.execution.cluster import Cluster, connect
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
+from xdineof.execution.runner import Runner
 from xdineof.output.contents import as_json
 from xdineof.reading import Series
 from xdineof.reading.formats.faults import stamp_of
 from xdineof.reading.references import array_digests
 from xdineof.settings import Settings
-from xdineof.storage import guard
+from xdineof.storage import guard, nodes
+from xdineof.storage.bulk import MANY_OBJECTS, Workers
 from xdineof.storage.locations import Location
+from xdineof.storage.publishing import is_unsettled
 from xdineof.storage.retry import retrying
-from xdineof.storage.state import RunState
 from xdineof.storage.workspace import Mode, Workspace, work_folder
 from xdineof.version import __version__
+
+NETCDF_SUFFIXES = (".nc", ".nc4")
+_TASKS_PER_GRAPH = 4096
 
 
 @dataclass
@@ -56,18 +62,36 @@ def workspace(
     scratch = (
         Location.parse(settings.scratch, settings.storage_options) if settings.scratch else None
     )
-    with Workspace.open(output, mode=mode, inputs=sources, scratch=scratch) as opened:
+
+    @contextmanager
+    def hire() -> Iterator[Workers]:
+        with connected(settings) as cluster:
+            cluster.check_visible([], [work_folder(guard.resolved(output))])
+            yield _workers(cluster, many_objects=True)
+
+    file = output.name.lower().endswith(NETCDF_SUFFIXES)
+    with Workspace.open(
+        output, mode=mode, inputs=sources, scratch=scratch, file=file, hire=hire
+    ) as opened:
         yield opened
+
+
+def _workers(cluster: Cluster, many_objects: bool) -> Workers:
+    def spread(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        for start in range(0, len(items), _TASKS_PER_GRAPH):
+            batch = items[start : start + _TASKS_PER_GRAPH]
+            yield from Runner(cluster).run(function, [[(item,)] for item in batch])
+
+    return Workers(spread, many_objects)
 
 
 def settle(output: Location, settings: Settings) -> None:
     """Complete an interrupted publication, so that `output` can be looked at."""
     with guard.explained(output):
-        journal = RunState.read(work_folder(guard.resolved(output))).journal
-    if journal:
-        with workspace(
-            output, "update" if journal.kind == "changes" else "overwrite", [], settings
-        ):
+        place = guard.resolved(output)
+        unsettled = is_unsettled(place, work_folder(place))
+    if unsettled:
+        with workspace(output, "settle", [], settings):
             pass
 
 
@@ -81,8 +105,12 @@ def references(settings: Settings) -> list[Location]:
 
 
 def _stamp(place: Location) -> str | None:
-    target = place / "zarr.json" if place.kind() == "directory" else place
-    return stamp_of(retrying(target.fs.info, target.path)) if target.exists() else None
+    if place.is_repository or place.kind() == "directory":
+        # A store of xdineof's says which publication it shows, whatever users have added.
+        if shown := nodes.attributes(place, nodes.PUBLICATION).get("id"):
+            return str(shown)
+        place /= nodes.METADATA
+    return stamp_of(retrying(place.fs.info, place.path)) if place.exists() else None
 
 
 @contextmanager
@@ -112,7 +140,9 @@ def begin(
         "settings": settings.recorded(),
         "memory limit": [repr(plan.layouts), plan.in_memory],
     }
-    if place.begin(fingerprint) == "finished":
+    # Each chunk of a variable is an object in each of about five layers.
+    objects = sum(5 * prod(each.shape) / prod(each.output_chunks) for each in plan.layouts)
+    if place.begin(fingerprint, _workers(plan.cluster, objects > MANY_OBJECTS)) == "finished":
         return None
     plan.cluster.check_visible(sources_of(inputs), [place.folder, place.scratch])
     return Job(settings, plan.cluster, stages, None if plan.in_memory else place.scratch, place)

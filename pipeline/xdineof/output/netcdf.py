@@ -2,8 +2,7 @@
 
 import contextlib
 import json
-import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from math import prod
 from pathlib import Path
@@ -19,7 +18,6 @@ from xdineof.output.writing import MODEL
 from xdineof.reading import Series
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
-from xdineof.storage.workspace import Workspace
 
 if TYPE_CHECKING:
     from netCDF4 import Dataset, Variable
@@ -37,16 +35,6 @@ def check(inputs: Sequence[Series]) -> None:
                 raise InputError(
                     f"NetCDF does not allow the name {name[:80]!r}; rename it, or write Zarr"
                 )
-
-
-def publish(place: Workspace, write: Callable[[Location, Path], None]) -> None:
-    """Make a file of the workspace's draft with `write`, and publish that in its place."""
-    # HDF5 needs a local file. In the workspace, what a killed run leaves is cleared by the next.
-    local = next((where.path for where in (place.scratch, place.folder) if where.is_local), None)
-    with tempfile.TemporaryDirectory(prefix="xdineof-netcdf-", dir=local) as folder:
-        path = Path(folder, "result.nc")
-        write(place.draft, path)
-        place.publish_file(path)
 
 
 def convert(store: Location, path: Path) -> None:

@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.storage import StorePath
 
 from xdineof.cubes.record import Record
 from xdineof.errors import InputError
 from xdineof.execution import trees
 from xdineof.output.contents import FORMAT_VERSION
+from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.writing import MODEL, STATE
 from xdineof.reading import Grid
 from xdineof.settings import Settings
-from xdineof.storage import guard
+from xdineof.storage import guard, nodes
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
+from xdineof.storage.zarr_stores import StrictStore
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +33,7 @@ class Result:
     def open(cls, location: Location) -> "Result":
         with guard.explained(location):
             guard.require_store(location)
-            attrs = json.loads((location / "zarr.json").read_bytes())["attributes"]
+            attrs = nodes.root_attributes(location)
         if attrs.get("format_version") != FORMAT_VERSION:
             raise InputError(
                 f"{location} has format version {attrs.get('format_version')}, which this version "
@@ -56,9 +59,22 @@ class Result:
         return retrying(xr.open_zarr, store, group=group, chunks=None, decode_timedelta=False)
 
     def array(self, path: str) -> zarr.Array:
-        return retrying(
-            zarr.open_array, self.location.zarr_store(read_only=True), path=path, mode="r"
+        """Reading it raises `DamagedChunkError` where Zarr would make up values."""
+        if not nodes.is_array(node := nodes.read(self.location, path)):
+            nodes.root_attributes(self.location)  # This tells if the store is being replaced.
+            raise InputError(f"{self.location} has lost its array {path}; restore it from a backup")
+        # Writing the root back with xarray, to add a variable, drops its empty chunks.
+        vital = path.startswith((f"{OBSERVATIONS}/", f"{MODEL}/"))
+        store = StrictStore(
+            self.location.zarr_store(read_only=True),
+            str(self.location),
+            missing=vital or node["attributes"].get("axis") == "T",
+            blosc=node["codecs"][-1]["name"] == "blosc",
         )
+        return zarr.Array.from_dict(StorePath(store, path), node)
+
+    def group_attrs(self, path: str) -> dict[str, Any]:
+        return nodes.attributes(self.location, path)
 
     def model(self) -> dict[str, Any]:
         """The fitted model under its stored names. Its maps stay in the store."""
@@ -68,10 +84,7 @@ class Result:
                 return self.array(f"{STATE}/{node}")
             return np.array(trees.restore(node["values"], get), float).reshape(node["shape"])
 
-        outline = json.loads((self.location / STATE / "zarr.json").read_bytes())["attributes"][
-            "model"
-        ]
-        return trees.restore(outline, get)
+        return trees.restore(self.group_attrs(STATE)["model"], get)
 
 
 def stored_eofs(store: Location, record: Record) -> np.ndarray:

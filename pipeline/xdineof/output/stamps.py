@@ -1,13 +1,12 @@
 """What a store keeps of where its images came from, so that an update can skip unchanged ones."""
 
 import hashlib
-import json
 from datetime import UTC, datetime
 
 import numpy as np
 
 from xdineof.reading import Series
-from xdineof.storage.guard import METADATA
+from xdineof.storage import nodes
 from xdineof.storage.locations import Location
 
 GROUP = "model/sources"
@@ -52,7 +51,7 @@ def now() -> str:
 
 
 def time_of_fit(store: Location) -> str:
-    return str(json.loads((store / GROUP / METADATA).read_bytes())["attributes"]["fitted"])
+    return str(nodes.attributes(store, GROUP)["fitted"])
 
 
 def _digest(stamp: str) -> int:

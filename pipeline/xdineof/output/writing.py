@@ -1,8 +1,6 @@
-"""Write a result to Zarr. Each task writes whole chunks, and the root's metadata comes last."""
+"""Draft a result as Zarr. Each task writes whole chunks."""
 
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -21,7 +19,9 @@ from xdineof.output.frame import Orientation
 from xdineof.output.layers import OBSERVATIONS, Renderer
 from xdineof.reading import TimeAxis
 from xdineof.reading.xarray_internals import plain_variable
-from xdineof.storage.locations import Location
+from xdineof.storage import nodes
+from xdineof.storage.draft import Draft, Tasks, Values
+from xdineof.storage.workspace import Workspace
 
 MODEL = "model"
 STATE = "model/state"
@@ -29,26 +29,14 @@ TIME_CHUNK = 8192
 """Of the arrays with one number for each image. It is fixed, since updates lengthen them."""
 
 
-@contextmanager
-def quiet_zarr() -> Iterator[None]:
-    """Consolidated metadata is not yet in the format 3 specification, but xarray relies on it."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*not part in the Zarr format 3")
-        yield
-
-
 class Writer:
-    """Creates arrays in a draft. Creating one again keeps its chunks, so a run can resume."""
+    """Adds to a draft. Large arrays get tasks, which `run_tasks` runs."""
 
-    def __init__(self, job: Job, draft: Location) -> None:
-        self.job, self.draft = job, draft
+    def __init__(self) -> None:
+        self.draft = Draft()
 
     def group(self, path: str, attrs: Mapping[str, Any] | None = None) -> None:
-        self._forget(path)
-        zarr.create_group(self.draft.zarr_store(), path=path, attributes=dict(attrs or {}))
-
-    def _forget(self, path: str) -> None:
-        ((self.draft / path if path else self.draft) / "zarr.json").remove()
+        self.draft.set_node(path, nodes.group(attrs or {}))
 
     def array(
         self,
@@ -59,10 +47,9 @@ class Writer:
         dtype: Any,
         attrs: Mapping[str, Any],
     ) -> zarr.Array:
-        self._forget(path)
         kind = np.dtype(dtype).kind
         return zarr.create_array(
-            self.draft.zarr_store(),
+            self.draft.store,
             name=path,
             shape=shape,
             chunks=tuple(max(size, 1) for size in chunks),
@@ -71,7 +58,8 @@ class Writer:
             compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
             dimension_names=dims,
             attributes=dict(attrs),
-            # An update must replace the chunks that it empties.
+            overwrite=True,
+            # A missing chunk must mean damage.
             config={"write_empty_chunks": True},
         )
 
@@ -107,19 +95,12 @@ class Writer:
         layout, frame = part.record.layout, part.frame
         shape = frame.orientation.arrange(layout.shape)
         chunks = frame.orientation.arrange(layout.output_chunks)
-        arrays = {
-            layer.path: self.array(
-                layer.path,
-                frame.dims,
-                shape,
-                chunks,
-                layer.dtype,
-                layer.attrs | frame.coordinate_attrs(),
-            )
-            for layer in part.layers()
-        }
-        write = partial(_write_block, part.renderer, arrays)
-        self.job.map(write, layout.blocks())
+        layers = part.layers()
+        for layer in layers:
+            attrs = layer.attrs | frame.coordinate_attrs()
+            self.array(layer.path, frame.dims, shape, chunks, layer.dtype, attrs)
+        paths = [layer.path for layer in layers]
+        self.draft.tasks.append(Tasks(paths, partial(_block, part.renderer), layout.blocks()))
 
     def eofs(self, part: OutputVariable, field: Field, modes: int) -> None:
         layout, frame, name = part.record.layout, part.frame, part.record.name
@@ -128,14 +109,14 @@ class Writer:
         attrs = {"long_name": f"EOFs of {name}"} | frame.coordinate_attrs()
         dims = ("mode", *frame.grid_dims)
         chunks = orientation.arrange((min(modes, 8), *size[1:]))
-        array = self.array(
-            f"{MODEL}/{name}_eof", dims, orientation.arrange(shape), chunks, "f4", attrs
-        )
-        self.job.map(partial(_write_oriented, field, orientation, array), regions(shape, size))
+        path = f"{MODEL}/{name}_eof"
+        self.array(path, dims, orientation.arrange(shape), chunks, "f4", attrs)
+        render = partial(_oriented, field, orientation, path)
+        self.draft.tasks.append(Tasks([path], render, regions(shape, size)))
 
     def state(self, model: Any) -> None:
         """The fitted model: its maps as arrays, and the rest as JSON."""
-        copies: list[tuple[Array, zarr.Array, Region]] = []
+        copies: list[tuple[Array, str, Region]] = []
 
         def put(path: str, source: Array) -> Any:
             if source.ndim < 3:
@@ -145,41 +126,46 @@ class Writer:
                 }
             size = (source.shape[0], min(source.shape[1], 256), min(source.shape[2], 256))
             dims = tuple(f"{path}_{axis}" for axis in ("layer", "row", "column"))
-            target = self.array(f"{STATE}/{path}", dims, source.shape, size, source.dtype, {})
+            self.array(target := f"{STATE}/{path}", dims, source.shape, size, source.dtype, {})
             copies.extend((source, target, region) for region in regions(source.shape, size))
             return path
 
         self.group(STATE, {"model": trees.flatten(model, put)})
-        list(self.job.totals(_copy, [[copy] for copy in copies]))
-
-    def finish(self, attrs: Mapping[str, Any]) -> None:
-        self.group("", attrs)
-        with quiet_zarr():
-            zarr.consolidate_metadata(self.draft.zarr_store())
+        self.draft.tasks.append(Tasks(sorted({path for _, path, _ in copies}), _copy, copies))
 
 
-def _write_block(renderer: Renderer, arrays: dict[str, zarr.Array], region: Region) -> None:
-    target = renderer.orientation.arrange(region)
+def _block(renderer: Renderer, region: Region) -> Iterator[Values]:
     for path, cube in renderer.render(region).items():
-        arrays[path][target] = cube
+        yield path, renderer.orientation.arrange(region), cube
 
 
-def _write_oriented(
-    field: Field, orientation: Orientation, array: zarr.Array, region: Region
-) -> None:
-    array[orientation.arrange(region)] = orientation.transpose(orientation.read(field, region))
+def _oriented(
+    field: Field, orientation: Orientation, path: str, region: Region
+) -> Iterator[Values]:
+    yield path, orientation.arrange(region), orientation.transpose(orientation.read(field, region))
 
 
-def _copy(source: Array, target: zarr.Array, region: Region) -> None:
-    target[region] = source[region]
+def _copy(copy: tuple[Array, str, Region]) -> Iterator[Values]:
+    source, path, region = copy
+    yield path, region, source[region]
 
 
-def write(job: Job, contents: Contents, draft: Location, attrs: Mapping[str, Any]) -> None:
+def run_tasks(job: Job, place: Workspace, draft: Draft) -> None:
+    """Write the draft's chunks, but for those that an interrupted run has written."""
+
+    def resuming(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        return job.totals(function, [[(item,)] for item in items])
+
+    place.write(draft, resuming)
+
+
+def draft_of(contents: Contents, attrs: Mapping[str, Any]) -> Draft:
     """A whole new store."""
-    writer = Writer(job, draft)
+    writer = Writer()
     parts, summary = contents.parts, contents.summary
     times = [part.record.series.time for part in parts]
-    for group in ("", OBSERVATIONS, MODEL):
+    writer.group("", attrs)
+    for group in (OBSERVATIONS, MODEL):
         writer.group(group)
     writer.coordinates(parts, times, ("", OBSERVATIONS))
     for part in parts:
@@ -193,4 +179,4 @@ def write(job: Job, contents: Contents, draft: Location, attrs: Mapping[str, Any
     writer.variables(MODEL, table)
     writer.state(contents.model)
     writer.sources(parts)
-    writer.finish(attrs)
+    return writer.draft

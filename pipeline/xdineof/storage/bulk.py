@@ -1,26 +1,43 @@
-"""Copying and removing many objects at once."""
+"""Making many requests at once."""
 
 import contextlib
 import glob
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from xdineof.storage.retry import retrying
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
+T = TypeVar("T")
+Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+"""Like `map`, but wherever the caller runs its tasks."""
+
+MANY_OBJECTS = 5000
+"""From here on, spreading requests over workers gains more than it costs to set up."""
 _REQUESTS_AT_ONCE = 16
 _BATCH = 1000
 
 
-def for_each(function: Callable[[str], object], names: Sequence[str]) -> None:
-    """Call `function` on every name, overlapping the waits. No call outlives this one."""
+@dataclass(frozen=True)
+class Workers:
+    """Where the requests of a run are made."""
+
+    map: Map = map
+    many_objects: bool = False
+
+
+def for_each(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """Call `function` on every item, overlapping the waits. No call outlives this one."""
+    if len(items) < 2:
+        return list(map(function, items))
     pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE, thread_name_prefix="xdineof-storage")
     try:
-        for start in range(0, len(names), _BATCH):
-            list(pool.map(function, names[start : start + _BATCH]))
+        batches = (items[start : start + _BATCH] for start in range(0, len(items), _BATCH))
+        return [result for batch in batches for result in pool.map(function, batch)]
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -3,22 +3,17 @@
 import contextlib
 import fnmatch
 import glob
-import json
 import os
 import re
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
 from xdineof.conventions.references import file_of
 from xdineof.errors import InputError
+from xdineof.storage import nodes
 from xdineof.storage.locations import Location, redact
+from xdineof.storage.nodes import METADATA, PENDING, SIGNATURE
 from xdineof.storage.retry import http_status, lineage, retrying
 
-METADATA = "zarr.json"
-SIGNATURE = "xdineof_version"
-
-_CHUNK = r"(c([./]\d+)*|\d+(\.\d+)*)"
-_ZARR_KEY = re.compile(rf"(.*/)?(zarr\.json|{_CHUNK})")
 _LITTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|[^/]*\.[0-9a-f]{32}\.partial)")
 _SIGN_IN_ERRORS = {
     "botocore.NoCredentialsError",
@@ -34,10 +29,6 @@ _SIGN_IN_ERRORS = {
 def is_litter(name: str) -> bool:
     """Whether this file is an unfinished write or a file browser's dropping."""
     return bool(_LITTER.fullmatch(name))
-
-
-def is_zarr_key(name: str) -> bool:
-    return bool(_ZARR_KEY.fullmatch(name))
 
 
 def resolved(location: Location) -> Location:
@@ -143,8 +134,18 @@ def _holds(place: Location, text: str) -> bool:
 
 
 def is_vacant(output: Location) -> bool:
-    kind = output.kind()
-    return kind is None or (kind == "directory" and not output.children())
+    """Whether there is at most a draft, and the empty root that `zarr.open` leaves behind."""
+    if (kind := output.kind()) != "directory":
+        return kind is None
+    folder, names = output, set(output.children())
+    if METADATA in names and (root := nodes.read(output)).get("node_type") == "group":
+        names -= set() if root.get("attributes") or nodes.CLOSED in root else {METADATA}
+    for name in PENDING.split("/"):
+        if names != {name}:
+            return not names
+        folder /= name
+        names = set(folder.children())
+    return True
 
 
 def require_vacant(output: Location) -> None:
@@ -155,49 +156,40 @@ def require_vacant(output: Location) -> None:
 
 
 def require_store(output: Location) -> None:
-    if SIGNATURE not in _metadata(output).get("attributes", {}):
+    if SIGNATURE not in nodes.root_attributes(output):
         fault = "is not a Zarr store made by xdineof" if output.exists() else "does not exist"
         raise InputError(f"{output} {fault}; make the store with `xdineof fill` first")
 
 
-def require_replaceable(output: Location) -> None:
+def require_replaceable(output: Location, by_file: bool = False) -> None:
     """Refuse to replace anything that xdineof did not write."""
     if is_vacant(output):
         return
     is_file = output.kind() == "file"
-    root = {} if is_file else _metadata(output)
-    if not (_is_our_netcdf(output) if is_file else SIGNATURE in root.get("attributes", {})):
+    if not (_is_our_netcdf(output) if is_file else SIGNATURE in nodes.root_attributes(output)):
         raise InputError(
             f"{output} is not an xdineof result, and --overwrite replaces nothing else; "
             "move it away or choose another output"
         )
-    if not is_file and (foreign := _foreign_files(output, root)):
+    if is_file != by_file:
+        old, new = ("NetCDF file", "store") if is_file else ("store", "NetCDF file")
+        raise InputError(
+            f"{output} is a {old}, but has the name of a {new}; move it away or choose another "
+            "output"
+        )
+
+
+def require_only_nodes(output: Location, found: Mapping[str, nodes.Node]) -> None:
+    """Refuse a store that also serves as a folder for other files. `found` are its nodes."""
+    groups = [path for path, node in found.items() if not nodes.is_array(node)]
+    inside = [path for group in groups for path in nodes.members(output, group)]
+    others = [p for p in inside if p not in found and not f"{PENDING}/".startswith(f"{p}/")]
+    if foreign := [path for path in others if not is_litter(path)]:
         more = f" and {len(foreign) - 1} more" if len(foreign) > 1 else ""
         raise InputError(
             f"{output} holds files that xdineof did not write ({foreign[0]}{more}); "
             "move them out before using --overwrite, or choose another output"
         )
-
-
-def _metadata(node: Location) -> dict[str, Any]:
-    try:
-        metadata = json.loads((node / METADATA).read_if_present() or b"{}")
-    except ValueError:
-        return {}
-    is_sound = isinstance(metadata, dict) and isinstance(metadata.get("attributes", {}), dict)
-    return metadata if is_sound else {}
-
-
-def _foreign_files(store: Location, root: dict[str, Any]) -> list[str]:
-    files = store.files()
-    nodes = (root.get("consolidated_metadata") or {}).get("metadata")
-    if not nodes:
-        names = [f.removesuffix(f"/{METADATA}") for f in files if f.endswith(f"/{METADATA}")]
-        nodes = {name: _metadata(store / name) for name in names}
-    documents = {METADATA, *(f"{name}/{METADATA}" for name in nodes)}
-    arrays = [name for name, node in nodes.items() if node.get("node_type") == "array"]
-    chunk = re.compile(f"({'|'.join(map(re.escape, arrays))})/{_CHUNK}")
-    return [f for f in files if not (f in documents or chunk.fullmatch(f) or is_litter(f))]
 
 
 def _is_our_netcdf(file: Location) -> bool:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 from xdineof.errors import InputError
-from xdineof.storage.bulk import remove_objects
+from xdineof.storage.bulk import Workers, for_each, remove_objects
 from xdineof.storage.credentials import public_url, redact, remember_secrets
 from xdineof.storage.retry import retrying
 
@@ -26,6 +26,8 @@ _ALIASES = {"s3a": "s3", "gs": "gcs", "https": "http", "az": "abfs", "local": "f
 _EXTRAS = {"s3": "s3", "gcs": "gcs"}
 # These have no folders, and an object appears whole or not at all.
 _OBJECT_STORES = {"s3", "gcs", "abfs", "abfss", "oss"}
+_REMOVAL_TASKS = 256
+_DEEPEST_SPLIT = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +38,8 @@ class Location:
     """An absolute path, or a URL as given. It may hold credentials: show `str(self)` instead."""
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
     """The fsspec options that apply to this URL."""
+    view: "Store | None" = field(default=None, compare=False)
+    """What to read as the Zarr store here: a repository's snapshot, or a draft."""
 
     @classmethod
     def parse(
@@ -75,6 +79,16 @@ class Location:
         return self.protocol in _OBJECT_STORES
 
     @property
+    def is_repository(self) -> bool:
+        """Whether the name is that of an Icechunk repository."""
+        return self.name.lower().endswith(".icechunk")
+
+    @property
+    def is_virtual(self) -> bool:
+        """Whether the keys of the Zarr store here are something other than its files."""
+        return self.view is not None or self.is_repository
+
+    @property
     def fs(self) -> "AbstractFileSystem":
         return self._resolved()[0]
 
@@ -92,15 +106,15 @@ class Location:
     @property
     def parent(self) -> Self:
         if self.is_local:
-            return replace(self, url=os.path.dirname(self.url))
+            return replace(self, url=os.path.dirname(self.url), view=None)
         base, query = _split_query(self.url)
-        return replace(self, url=base.rpartition("/")[0] + query)
+        return replace(self, url=base.rpartition("/")[0] + query, view=None)
 
     def __truediv__(self, child: str) -> Self:
         if self.is_local:
-            return replace(self, url=os.path.join(self.url, child.strip("/")))
+            return replace(self, url=os.path.join(self.url, child.strip("/")), view=None)
         base, query = _split_query(self.url)
-        return replace(self, url=f"{base}/{child.strip('/')}{query}")
+        return replace(self, url=f"{base}/{child.strip('/')}{query}", view=None)
 
     def __str__(self) -> str:
         return self.url if self.is_local else public_url(_split_query(self.url)[0])
@@ -121,6 +135,12 @@ class Location:
 
     def exists(self) -> bool:
         return self.kind() is not None
+
+    def size(self) -> int | None:
+        try:
+            return int(retrying(self.fs.info, self.path)["size"])
+        except (FileNotFoundError, NotADirectoryError):
+            return None
 
     def children(self) -> list[str]:
         """The names directly in this folder; none if it is absent."""
@@ -169,9 +189,26 @@ class Location:
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
             retrying(self._remove_locally if self.is_local else self._remove_remotely)
 
+    def remove_with(self, workers: Workers) -> None:
+        """`remove`, with no process ever listing more than a small part of a large folder."""
+        folders = [self]
+        for _ in range(_DEEPEST_SPLIT if workers.many_objects else 0):
+            if len(folders) >= _REMOVAL_TASKS:
+                break
+            listed = zip(folders, for_each(Location.children, folders), strict=True)
+            folders = [f / name for f, names in listed if not f._is_link() for name in names]
+        if workers.many_objects:
+            list(workers.map(Location.remove, folders))
+        self.remove()
+
+    def _is_link(self) -> bool:
+        return self.is_local and os.path.islink(self.url)
+
     def zarr_store(self, read_only: bool = False) -> "Store":
         from xdineof.storage.zarr_stores import RetryingFsspecStore, RetryingLocalStore
 
+        if self.view is not None:
+            return self.view
         if self.is_local:
             return RetryingLocalStore(self.url, read_only=read_only)
         return RetryingFsspecStore.from_url(self.url, self._fsspec_options(), read_only=read_only)

@@ -1,154 +1,128 @@
-"""Turning a complete draft into the output, in steps that are all safe to repeat."""
+"""Publishing to a plain Zarr store.
 
-import os
-from collections.abc import Callable
-from dataclasses import dataclass
+New objects are checked inside the store before a journal decides that they replace the old ones.
+From then on, nothing outside the store is needed to complete that.
+"""
 
-from xdineof.storage import guard
-from xdineof.storage.bulk import for_each, remove_objects
-from xdineof.storage.guard import METADATA
+import contextlib
+import logging
+import uuid
+
+from xdineof.storage import nodes, old_journal, operations, placing
+from xdineof.storage.bulk import MANY_OBJECTS, Map, Workers
+from xdineof.storage.draft import Draft
+from xdineof.storage.journal import Entries, Journal, is_entry
 from xdineof.storage.locations import Location
 from xdineof.storage.lock import Lock
-from xdineof.storage.retry import retrying
-from xdineof.storage.state import Journal, digest
+from xdineof.storage.nodes import PENDING, PUBLICATION, SIGNATURE, Node
+from xdineof.storage.pieces import Pieces
+from xdineof.storage.publisher import Hire, StorePublisher
+from xdineof.storage.runs import Run
 
-DRAFT_STORE = "draft"
-DRAFT_FILE = "draft.nc"
-
-
-@dataclass(frozen=True)
-class Publisher:
-    """Moves the draft in `folder` to `output`. `record` makes the journal's phase durable."""
-
-    folder: Location
-    output: Location
-    lock: Lock
-    record: Callable[[], None]
-
-    @property
-    def draft(self) -> Location:
-        return self.folder / DRAFT_STORE
-
-    def plan_store(self) -> Journal:
-        if not (self.draft / METADATA).exists():
-            raise RuntimeError(f"{self.draft} is not a Zarr store, so there is nothing to publish")
-        if self.draft.is_local:  # A killed worker leaves the chunk that it was writing.
-            for name in filter(guard.is_litter, self.draft.files()):
-                (self.draft / name).remove()
-        return Journal("store")
-
-    def plan_file(self, local_path: "str | os.PathLike[str]") -> Journal:
-        (self.folder / DRAFT_FILE).upload(local_path)
-        return Journal("file")
-
-    def plan_changes(self, hide: bool) -> Journal:
-        old = (self.output / METADATA).read_bytes()
-        new = (self.draft / METADATA).read_if_present()
-        if new is None:  # Hiding takes the root away, so there must be one to put back.
-            (self.draft / METADATA).write_bytes(new := old)
-        roots = [digest(old), digest(new), *([None] if hide else [])]
-        members = [n for n in self.output.children() if (self.output / n / METADATA).exists()]
-        return Journal("changes", hide=hide, roots=roots, members=members)
-
-    def still_applies(self, journal: Journal) -> bool:
-        """Whether an interrupted publication is of use, given what people did since."""
-        if journal.kind == "changes":
-            root = digest((self.output / METADATA).read_if_present())
-            return root in journal.roots and set(journal.members) <= set(self.output.children())
-        source = self._source(journal)
-        whole = self.output / METADATA if journal.kind == "store" else self.output
-        if journal.phase == "done" or not source.exists():
-            return whole.exists()
-        # Remotely, a store without its root is one that this publication had begun to clear.
-        intact = self.output.kind() == "file" or (self.output / METADATA).exists()
-        if self.output.is_local or (intact and journal.phase == "clearing"):
-            guard.require_replaceable(self.output)
-        return True
-
-    def complete(self, journal: Journal) -> None:
-        if journal.phase == "done":
-            return
-        if journal.kind == "changes":
-            if journal.hide and (self.draft / METADATA).exists():
-                (self.output / METADATA).remove()
-            self._transfer(self.draft.files())
-        elif self.output.is_local:
-            self._rename(self._source(journal))
-        else:
-            self._copy(journal)
-        journal.phase = "done"
-        self.record()
-
-    def _source(self, journal: Journal) -> Location:
-        return self.folder / (DRAFT_FILE if journal.kind == "file" else DRAFT_STORE)
-
-    def _rename(self, source: Location) -> None:
-        if not source.exists():
-            return
-        # One file replaces another in one step; a folder has to make way first.
-        if self.output.exists() and "directory" in (source.kind(), self.output.kind()):
-            replaced = self.folder / "replaced"
-            replaced.remove()
-            _move(self.output, replaced)
-        _move(source, self.output)
-
-    def _copy(self, journal: Journal) -> None:
-        if journal.phase == "clearing":
-            self._clear_store()
-            if journal.kind == "store" and self.output.kind() == "file":
-                self.output.remove()
-            journal.phase = "moving"
-            self.record()
-        if journal.kind == "file":
-            _move(self._source(journal), self.output)
-        else:  # Objects appear whole, and the old ones are gone, so what is there is done.
-            self._transfer(sorted(set(self.draft.files()) - set(self.output.files())))
-
-    def _clear_store(self) -> None:
-        def remaining() -> list[str]:
-            self.lock.require()
-            return [n for n in self.output.files() if guard.is_zarr_key(n) or guard.is_litter(n)]
-
-        (self.output / METADATA).remove()
-        # Readers take a missing chunk for an empty one, so the metadata goes before the chunks.
-        for wave in reversed(_waves(remaining())[1:]):
-            for_each(lambda name: (self.output / name).remove(), wave)
-        prefix = self.output.path
-        remove_objects(self.output.fs, lambda: [f"{prefix}/{name}" for name in remaining()])
-
-    def _transfer(self, names: list[str]) -> None:
-        def move(name: str) -> None:
-            self.lock.require(ask=False)
-            _move(self.draft / name, self.output / name)
-
-        for wave in _waves([name for name in names if not guard.is_litter(name)]):
-            self.lock.require()
-            for_each(move, wave)
+logger = logging.getLogger(__name__)
 
 
-def _waves(names: list[str]) -> list[list[str]]:
-    """Chunks, then the metadata of arrays, then that of groups from the deepest to the root.
-
-    The first wave is always the chunks, even if there are none.
-    """
-    chunks = [name for name in names if name.rpartition("/")[2] != METADATA]
-    nodes = {name.removesuffix(METADATA) for name in set(names) - set(chunks)}
-    groups = {a for a in nodes if not a or any(b != a and b.startswith(a) for b in nodes)}
-    depths = sorted({group.count("/") for group in groups}, reverse=True)
-    levels = [nodes - groups, *({g for g in groups if g.count("/") == depth} for depth in depths)]
-    return [chunks, *(sorted(node + METADATA for node in level) for level in levels)]
+def is_unsettled(store: Location, work: Location) -> bool:
+    """Whether a publication may have been left unfinished."""
+    return any(map(is_entry, (store / PENDING).children())) or old_journal.is_in(work)
 
 
-def _move(source: Location, target: Location) -> None:
-    """Rename locally. Elsewhere copy, and leave the source for the clean-up."""
-    if source.is_local:
-        retrying(_rename, source.path, target.path)
-    elif source.is_object_store:
-        retrying(source.fs.cp_file, source.path, target.path)
-    else:
-        target.write_bytes(source.read_bytes())
+class ZarrPublisher(StorePublisher):
+    def __init__(self, output: Location, lock: Lock) -> None:
+        super().__init__(output, lock)
+        self._entries = Entries(output, lock)
+        self._pieces: dict[str, Pieces] = {}
+
+    def take_over(self, work: Location, hire: Hire) -> bool:
+        completed, before = False, Node()
+        while journal := self._entries.take_over():
+            logger.info("Completing the interrupted publication of %s", self.output)
+            before = nodes.read(self.output)
+            for key in journal.attributes:
+                before.get("attributes", {}).pop(key, None)
+            large = sum(piece.objects for piece in journal.pieces) > MANY_OBJECTS
+            with hire() if large else contextlib.nullcontext(Workers()) as workers:
+                placing.complete(self.output, journal, workers.map, check=True)
+                self.remove_draft(Run(work, journal.run), workers)
+            completed = True
+        last = nodes.attributes(self.output, PUBLICATION)
+        if "run" in last and last["run"] in self.drafts():
+            # A stale writer could still copy these over the next publication.
+            self.remove_draft(Run(work, last["run"]), Workers())
+            completed = True
+        self._entries.remove_past()
+        if draft := old_journal.draft_of(work, self.output, last):
+            logger.info("Completing the interrupted publication of %s", self.output)
+            self.publish(Run(work), draft, None, Workers())
+            completed = True
+        elif "root" in last and (draft := self._mended(last["root"], before)):
+            logger.info("Restoring the metadata of the root of %s", self.output)
+            self.publish(Run(work), draft, last.get("fingerprint"), Workers())
+        return completed
+
+    def write(self, run: Run, draft: Draft, tasks: Map) -> None:
+        self._pieces_of(run).write(draft, tasks)
+
+    def publish(self, run: Run, draft: Draft, fingerprint: str | None, workers: Workers) -> None:
+        self.lock.require()
+        pieces, name = self._pieces_of(run), uuid.uuid4().hex
+        checked = pieces.secured(draft, workers.map)
+        draft.sign({"id": name, "run": run.id, "fingerprint": fingerprint}, consolidate=True)
+        drafted = {path: draft.node(path) for path in draft.paths()}
+        replaced = sorted({*drafted} & {"", *draft.stored} - {PUBLICATION})
+        journal = Journal(
+            name,
+            self._entries.base,
+            run.id,
+            checked,
+            pieces.secured_objects(draft.objects()),
+            attributes=list(draft.stored.get("", {}).get("attributes", {})),
+            closed=replaced if draft.hide else [],
+            obsolete=placing.obsolete(
+                {path: node for path, node in draft.stored.items() if path not in draft.kept},
+                drafted,
+            ),
+        )
+        if journal.closed or journal.obsolete:
+            notice, data = placing.notice_of(self.output, journal)
+            operations.put(notice, data)
+            operations.sync(notice.parent.parent, [f"{name}/{notice.name}"])
+        self._entries.decide(journal)
+        placing.complete(self.output, journal, workers.map)
+        self.remove_draft(run, workers)
+        self._entries.remove_past()
+        self._entries.follow(journal)
+
+    def drafts(self) -> list[str]:
+        return [name for name in (self.output / PENDING).children() if not is_entry(name)]
+
+    def remove_draft(self, run: Run, workers: Workers) -> None:
+        (self.output / PENDING / run.id).remove_with(workers)
+        operations.prune(self.output, PENDING)
+
+    def _pieces_of(self, run: Run) -> Pieces:
+        safe = self.output / PENDING / run.id
+        # Files are renamed for nothing. In a bucket, that would be one more copy of each object.
+        drafted = run.folder / "draft" if safe.is_local else safe
+        return self._pieces.setdefault(run.id, Pieces(drafted, safe))
+
+    def _mended(self, published: dict, before: Node) -> Draft | None:
+        """A new root, if another tool has wiped it, or had added to one that is now replaced."""
+        root = nodes.read(self.output)
+        if nodes.CLOSED in root:
+            return None
+        attrs = root.get("attributes", {})
+        whole = {**before.get("attributes", {}), **(published if SIGNATURE not in attrs else {})}
+        whole |= attrs
+        if whole.keys() == attrs.keys() and _listed(before) <= _listed(root):
+            return None
+        stored = nodes.walk(self.output)
+        draft = Draft(stored=stored, kept=set(stored), hide=False)
+        draft.set_node("", nodes.group(whole))
+        return draft
 
 
-def _rename(source: str, target: str) -> None:
-    os.makedirs(os.path.dirname(target), exist_ok=True)
-    os.replace(source, target)
+def _listed(root: Node) -> set[str]:
+    """The nodes in the consolidated metadata, but for those that come and go with the model."""
+    listed = (root.get("consolidated_metadata") or {}).get("metadata", {})
+    return {path for path in listed if not path.startswith("model/")}

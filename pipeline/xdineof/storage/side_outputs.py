@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import IO
 
 from xdineof.errors import InputError
-from xdineof.storage import guard
+from xdineof.storage import guard, nodes
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
 
@@ -58,7 +58,9 @@ def _folders_above(place: Location) -> Iterator[Location]:
 def _is_store(folder: Location) -> bool:
     # Credentials may reach the output's folder, but not those above it.
     with contextlib.suppress(PermissionError):
-        return any((folder / name).exists() for name in (guard.METADATA, ".zgroup"))
+        return folder.is_repository or any(
+            (folder / name).exists() for name in (nodes.METADATA, ".zgroup")
+        )
     return False
 
 

@@ -1,25 +1,35 @@
-"""A run's private folder beside its output: lock, checkpoints, scratch and draft.
+"""A run's means of writing one output: lock, checkpoints, scratch, draft and publication.
 
 A run may be killed at any instant. Repeating it then resumes it, or completes its publication.
 """
 
 import contextlib
+import json
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Literal, Self
 
 from xdineof.errors import InputError
-from xdineof.storage import guard
+from xdineof.storage import guard, operations
+from xdineof.storage.bulk import Map, Workers
+from xdineof.storage.clearing import Clearing
+from xdineof.storage.draft import Draft
 from xdineof.storage.locations import Location, redact
-from xdineof.storage.lock import PREFIX as LOCK_PREFIX
-from xdineof.storage.lock import Lock
-from xdineof.storage.publishing import Publisher
-from xdineof.storage.state import MARKER, Journal, RunState, digest, digests
+from xdineof.storage.lock import Lock, LockLostError
+from xdineof.storage.old_journal import MARKER
+from xdineof.storage.publisher import Hire, Publisher, StorePublisher
+from xdineof.storage.publishing import ZarrPublisher, is_unsettled
+from xdineof.storage.runs import Run, SavedSteps, digest, digests
+from xdineof.storage.single_file import FilePublisher
 
 logger = logging.getLogger(__name__)
 
-Mode = Literal["create", "overwrite", "update"]
+Mode = Literal["create", "overwrite", "update", "settle"]
+"""To settle is only to complete an interrupted publication."""
 
 # Shows that the scratch folder has not been purged or changed since the run began.
 _SCRATCH_SEAL = "xdineof.seal"
@@ -29,19 +39,30 @@ def work_folder(output: Location) -> Location:
     return output.parent / f"{output.name}.work"
 
 
-class Workspace:
-    """Use as `with Workspace.open(...) as ws:`; call `begin`, write `draft`, then publish."""
+def _alone() -> contextlib.AbstractContextManager[Workers]:
+    return contextlib.nullcontext(Workers())
 
-    def __init__(self, output: Location, mode: Mode, scratch: Location | None) -> None:
+
+class Workspace:
+    """Use as `with Workspace.open(...) as ws:`; call `begin`, `write` a draft, then publish it."""
+
+    def __init__(self, output: Location, mode: Mode, scratch: Location | None, file: bool) -> None:
         self.output = output
         self.folder = work_folder(output)
         self.recovered = False
         """Whether the publication of an earlier run was completed on entry."""
         self._mode = mode
         self._scratch_root = scratch
-        self._state = RunState()
         self._lock = Lock(self.folder, output)
-        self._publisher = Publisher(self.folder, output, self._lock, self._record)
+        self._publisher: Publisher = (FilePublisher if file else ZarrPublisher)(output, self._lock)
+        self._clearing = Clearing(self.folder, self._publisher, scratch)
+        self._run = Run(self.folder)
+        self._steps = SavedSteps(self._run, resumed=False)
+        self._workers = Workers()
+        self._fingerprint = ""
+        self._version: str | None = None
+        self._earlier: dict[Run, dict[str, str]] = {}
+        self._finished: str | None = None
         # Whether the folder holds work that bad input is no reason to throw away.
         self._worth_keeping = True
 
@@ -54,226 +75,173 @@ class Workspace:
         mode: Mode,
         inputs: Sequence[str],
         scratch: Location | None = None,
+        file: bool = False,
+        hire: Hire = _alone,
     ) -> Iterator[Self]:
         """Lock `output` and check that it may be written. `inputs` are never replaced."""
-        self = cls(guard.resolved(output), mode, scratch and guard.resolved(scratch))
+        self = cls(guard.resolved(output), mode, scratch and guard.resolved(scratch), file)
         with guard.explained(output):
             self._check_places(inputs)
             self._lock.acquire()
         finished = False
         try:
-            self._enter()
+            self._enter(hire)
             yield self
-            finished = not self._is_publishing()
+            finished = mode != "settle" or not self._worth_keeping
         except InputError:
-            finished = not self._worth_keeping and not self._is_publishing()
+            finished = not self._worth_keeping
             raise
         finally:
             self._leave(clear=finished)
 
     @property
-    def draft(self) -> Location:
-        """Where the new Zarr store, or the changed part of an updated one, is written."""
-        return self._publisher.draft
-
-    @property
     def scratch(self) -> Location:
-        """For staged data. Remove what is in it at will, but not the folder itself."""
+        """For staged data, after `begin`. Remove what is in it at will, but not the folder."""
         if self._scratch_root is None:
-            return self.folder / "scratch"
-        return self._scratch_root / self._scratch_name
+            return self._run.folder / "scratch"
+        return self._scratch_root / self._run.scratch_name
 
-    def begin(self, fingerprint: Mapping[str, Any]) -> Literal["fresh", "resumed", "finished"]:
+    def begin(
+        self, fingerprint: Mapping[str, Any], workers: Workers | None = None
+    ) -> Literal["fresh", "resumed", "finished"]:
         """Keep the work of an interrupted run with this fingerprint, and discard any other."""
-        new, old = digests(fingerprint), self._state.fingerprint
-        base = self._base()
-        if self._state.journal:
-            if new == old:
-                return "finished"
+        self._workers, self._fingerprint = workers or Workers(), digest(digests(fingerprint))
+        if self._finished == self._fingerprint:
+            return "finished"
+        if self.recovered:
             self._check_output()
-        elif old is not None:
-            changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
-            if not changed and base != self._state.base:
-                changed.append("output")
-            if not changed and not (self.scratch / _SCRATCH_SEAL).exists():
-                changed.append("scratch")
-            if not changed:
-                logger.info("Resuming the interrupted run in %s", self.folder)
-                self._worth_keeping = True
-                return "resumed"
-            logger.warning(
-                "Starting afresh: cannot resume the interrupted run in %s, since its %s changed",
-                self.folder,
-                " and ".join(changed),
-            )
-        self._worth_keeping = False
-        self._forget_run()
-        self._remove_work()
+        new = digests({**fingerprint, "output": self._version})
+        resumed = next((run for run in self._earlier if self._can_resume(run, new)), None)
+        self._worth_keeping = resumed is not None
+        self._clearing.remove_runs(self._workers, but=resumed)
+        self._run = resumed or Run(self.folder)
+        self._steps = SavedSteps(self._run, resumed is not None)
+        if resumed:
+            logger.info("Resuming the interrupted run in %s", self.folder)
+            return "resumed"
+        self._run.ticket.write_bytes(json.dumps(new).encode())
+        if self._scratch_root:
+            self._run.scratch_note.write_bytes(str(self.scratch).encode())
         (self.scratch / _SCRATCH_SEAL).write_bytes(b"")
-        self._state.fingerprint, self._state.base = new, base
-        self._record()
         return "fresh"
 
     def load(self, name: str) -> bytes | None:
         """The checkpoint saved under `name`, if any."""
-        return (self.folder / "checkpoints" / name).read_if_present()
+        return self._steps.load(name)
 
     def save(self, name: str, data: bytes) -> None:
         """Save a checkpoint, whole or not at all."""
         self._lock.require(ask=False)
-        (self.folder / "checkpoints" / name).write_bytes(data)
+        self._steps.save(name, data)
 
-    def publish(self) -> None:
-        """Make the complete store in `draft` the output."""
-        self._prepare_to_replace()
-        self._publish(self._publisher.plan_store())
+    def write(self, draft: Draft, tasks: Map = map) -> None:
+        """Make the draft's chunks. `tasks` may answer from checkpoints."""
+        self._publisher.write(self._run, draft, tasks)
 
-    def publish_file(self, local_path: "str | os.PathLike[str]") -> None:
-        """Make a copy of this complete NetCDF file the output."""
-        self._prepare_to_replace()
-        self._publish(self._publisher.plan_file(local_path))
+    def publish(self, draft: Draft) -> None:
+        """Make the output show this draft."""
+        assert isinstance(self._publisher, StorePublisher)
+        self._prepare()
+        self._publisher.publish(self._run, draft, self._fingerprint, self._workers)
+        self._after_publishing()
 
-    def publish_changes(self, hide: bool) -> None:
-        """Lay `draft` over the output. With `hide`, it cannot be opened until that is done."""
-        self._lock.require()
-        guard.require_store(self.output)
-        if self._state.base not in (None, self._base()):
-            raise InputError(f"{self.output} was changed during the update; repeat the command")
-        self._publish(self._publisher.plan_changes(hide))
-
-    @property
-    def _scratch_name(self) -> str:
-        # Not derived from the path alone: in two containers, one path names two outputs.
-        return f"xdineof-scratch-{self._state.id}"
-
-    def _base(self) -> str | None:
-        if self._mode != "update":
-            return None
-        return digest((self.output / guard.METADATA).read_if_present())
-
-    def _is_publishing(self) -> bool:
-        return self._state.journal is not None and self._state.journal.phase != "done"
-
-    def _record(self) -> None:
-        self._lock.require()
-        self._state.write(self.folder)
+    def publish_file(self, draft: Draft, convert: Callable[[Location, Path], None]) -> None:
+        """Make the output the file that `convert` makes of this draft."""
+        assert isinstance(self._publisher, FilePublisher)
+        self._prepare()
+        store = self._publisher.readable(self._run, draft, self._workers)
+        # HDF5 needs a local file. In the workspace, the next run clears what a killed one leaves.
+        local = next((at.path for at in (self.scratch, self._run.folder) if at.is_local), None)
+        if local:
+            os.makedirs(local, exist_ok=True)
+        with TemporaryDirectory(prefix="xdineof-netcdf-", dir=local) as folder:
+            convert(store, path := Path(folder, "result.nc"))
+            self._prepare()
+            self._publisher.publish(self._run, path, self._fingerprint)
+        self._after_publishing()
 
     def _check_places(self, inputs: Sequence[str]) -> None:
         guard.require_writable_kind(self.output)
-        guard.require_publishable(self.output, in_place=self._mode == "update")
+        guard.require_publishable(self.output, in_place=self._mode in ("update", "settle"))
         guard.require_no_input_in([self.output, self.folder], inputs)
         if root := self._scratch_root:
             guard.require_writable_kind(root)
             if guard.contains(self.output, root) or guard.contains(self.folder, root):
                 raise InputError(f"the scratch folder {root} lies in the output; choose another")
         kind, names = self.folder.kind(), self.folder.children()
-        # The lock comes before the marker and goes after it.
-        ours = MARKER in names or all(n.startswith((LOCK_PREFIX, f"{MARKER}.")) for n in names)
+        ours = MARKER in names or all(n.startswith("xdineof.") or guard.is_litter(n) for n in names)
         is_link = self.folder.is_local and os.path.islink(self.folder.path)
         if kind == "file" or is_link or not ours:
             raise InputError(
                 f"{self.folder} is needed as a work folder, but was not made by xdineof; "
                 "move it away or choose another output"
             )
-        if kind is None and self._mode != "overwrite":
+        plain = kind is None and self._mode != "overwrite"
+        if plain and not is_unsettled(self.output, self.folder):
             self._check_output()  # A plain mistake then leaves no trace, not even parent folders.
 
     def _check_output(self) -> None:
         if self._mode == "create":
             guard.require_vacant(self.output)
         elif self._mode == "overwrite":
-            guard.require_replaceable(self.output)
-        else:
+            guard.require_replaceable(self.output, isinstance(self._publisher, FilePublisher))
+        elif self._mode == "update":
             guard.require_store(self.output)
 
-    def _enter(self) -> None:
+    def _enter(self, hire: Hire) -> None:
         with guard.explained(self.output):
-            self._state = RunState.read(self.folder)
-            self._recover()
-            self._worth_keeping = self._state.fingerprint is not None and not self.recovered
+            self.recovered = self._publisher.take_over(self.folder, hire)
+            self._finished = self._publisher.published(None) if self.recovered else None
+            self._version = self._publisher.version()
+            for run in Run.among(self.folder, self.folder.children()):
+                if finished := self._publisher.published(run):
+                    self._finished, self.recovered = finished, True
+                elif found := run.fingerprint():
+                    self._earlier[run] = found
+            self._worth_keeping = bool(self._earlier)
             if not (self.recovered and self._mode == "create"):
                 self._check_output()
-            if self._scratch_root and str(self.scratch) not in self._state.scratches:
-                self._state.scratches.append(str(self.scratch))
-            self._record()
         if self._scratch_root:
             with guard.explained(self._scratch_root):
-                probe = self.scratch / "xdineof.probe"
+                probe = self._scratch_root / f"xdineof.{uuid.uuid4().hex}.partial"
                 probe.write_bytes(b"")
                 probe.remove()
 
-    def _recover(self) -> None:
-        journal = self._state.journal
-        if journal is None:
-            return
-        if self._publisher.still_applies(journal):
-            logger.info("Completing the interrupted publication of %s", self.output)
-            self._publisher.complete(journal)
-            self.recovered = True
-        else:
-            logger.warning("%s was removed or replaced since a run was interrupted", self.output)
-            self._forget_run()
+    def _can_resume(self, run: Run, new: Mapping[str, str]) -> bool:
+        self._run, old = run, self._earlier[run]
+        changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
+        if not changed and not (self.scratch / _SCRATCH_SEAL).exists():
+            changed.append("scratch")
+        if changed:
+            logger.warning(
+                "Starting afresh: cannot resume the interrupted run in %s, since its %s changed",
+                self.folder,
+                " and ".join(changed),
+            )
+        return not changed
 
-    def _prepare_to_replace(self) -> None:
+    def _prepare(self) -> None:
         self._lock.require()
         # Hours may have passed since the first look; a refusal now must not cost their work.
         self._worth_keeping = True
-        if self._mode == "create":
-            guard.require_vacant(self.output)
-        else:
-            guard.require_replaceable(self.output)
+        self._check_output()
+        if self._publisher.version() != self._version:
+            raise InputError(f"{self.output} was changed during the run; repeat the command")
 
-    def _publish(self, journal: Journal) -> None:
-        self._state.journal = journal
-        self._record()
-        self._publisher.complete(journal)
+    def _after_publishing(self) -> None:
         self._worth_keeping = False
-
-    def _forget_run(self) -> None:
-        """Comes before removing work, so that what a kill leaves of it is never resumed."""
-        self._state.fingerprint = self._state.base = self._state.journal = None
-        self._record()
-
-    def _remove_work(self) -> None:
-        for name in self.folder.children():
-            if name != MARKER and not name.startswith(LOCK_PREFIX):
-                (self.folder / name).remove()
-        for url in self._state.scratches:
-            if url == str(self.scratch):
-                self.scratch.remove()
-            elif url.endswith(self._scratch_name):
-                self._remove_former_scratch(url)
-
-    def _remove_former_scratch(self, url: str) -> None:
-        # Its own options were not recorded, so only a place of the same kind can lend them.
-        places = [place for place in (self._scratch_root, self.output) if place]
-        kin = [p for p in places if not p.is_local and url.startswith(str(p).partition("://")[0])]
-        try:
-            if os.path.isabs(url):
-                Location(url).remove()
-            elif kin:
-                Location(url, kin[0].options).remove()
-            else:
-                logger.warning("The earlier scratch folder %s is no longer needed", url)
-        except Exception as error:
-            logger.warning("Could not remove the earlier scratch %s: %s", url, redact(str(error)))
+        if self._workers.many_objects:  # While the workers are still there.
+            with self._warning_on_failure():
+                self._clearing.remove_runs(self._workers)
 
     def _leave(self, *, clear: bool) -> None:
         # Trouble here must neither hide the run's own error nor fail a published result.
-        with self._warning_on_failure():
-            if clear and self._lock.is_held():
-                if self._state.fingerprint and not self._state.journal:
-                    self._forget_run()
-                self._remove_work()
-                for name in self.folder.children():
-                    if name.startswith(LOCK_PREFIX) and guard.is_litter(name):
-                        (self.folder / name).remove()
-                (self.folder / MARKER).remove()
+        with self._warning_on_failure(), contextlib.suppress(LockLostError):
+            if clear:
+                self._clearing.remove_runs(Workers(many_objects=self._workers.many_objects))
         with self._warning_on_failure():
             self._lock.release()
-        if not self.folder.is_object_store:
-            with contextlib.suppress(OSError):  # It is kept, or the next writer has moved in.
-                (os.rmdir if self.folder.is_local else self.folder.fs.rmdir)(self.folder.path)
+        operations.prune(self.folder.parent, self.folder.name)
 
     @contextlib.contextmanager
     def _warning_on_failure(self) -> Iterator[None]:

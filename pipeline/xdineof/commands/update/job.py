@@ -186,17 +186,16 @@ def _apply(
         revisions.append(revised)
         upkeep = upkeep.after(result.names, misses)
     with stages.stage("write"):
-        patch = Patch(job, result, place.draft)
+        patch = Patch(job, result, place)
         for own, each in zip(changes, zip(*revisions, strict=True), strict=True):
             patch.variable(own, each)
         attrs = {
             "inputs": _with_inputs(result.parsed("inputs"), session.sources_of(series)),
             drift.ATTRIBUTE: as_json(upkeep.recorded()),
         }
-        patch.finish(attrs, {own.stored.time_dim for own in changes})
+        patch.finish(attrs)
     with stages.stage("publish"):
-        # While images are only appended, the old metadata goes on describing a sound store.
-        place.publish_changes(hide=any((own.late | own.corrected).any() for own in changes))
+        place.publish(patch.draft)
     return upkeep
 
 

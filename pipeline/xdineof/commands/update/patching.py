@@ -1,12 +1,12 @@
 """Drafting the chunks and metadata of a store that an update changes, and no others."""
 
-import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import zarr
+from zarr.storage import StorePath
 
 from xdineof.commands.update.changes import Changes
 from xdineof.commands.update.revising import Revision
@@ -14,13 +14,15 @@ from xdineof.conventions.calendars import DAY
 from xdineof.cubes.regions import Region, extent, regions, runs
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
-from xdineof.output import stamps
+from xdineof.output import cf, stamps, writing
+from xdineof.output.additions import Additions
 from xdineof.output.frame import Orientation
 from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.result import Result
 from xdineof.output.splicing import NONE
-from xdineof.storage.guard import METADATA
-from xdineof.storage.locations import Location
+from xdineof.storage import nodes
+from xdineof.storage.draft import Draft, Tasks, Values
+from xdineof.storage.workspace import Workspace
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,15 +31,15 @@ class _Rewrite:
 
     name: str
     orientation: Orientation
-    layers: dict[str, tuple[zarr.Array, zarr.Array]]
-    """By path, the stored array and the drafted one."""
+    layers: dict[str, zarr.Array]
+    """The stored arrays by their paths."""
     origin: np.ndarray
     fresh: np.ndarray
     revisions: Sequence[Revision]
 
-    def write(self, region: Region) -> None:
+    def render(self, region: Region) -> Iterator[Values]:
         times, *area = region
-        cubes = {path: self._stored(old, region) for path, (old, _) in self.layers.items()}
+        cubes = {path: self._stored(old, region) for path, old in self.layers.items()}
         validation = f"{OBSERVATIONS}/{self.name}_validation"
         for revision in self.revisions:
             revised = revision.revised
@@ -50,9 +52,9 @@ class _Rewrite:
                         target[:] = source
                     elif path != validation:
                         target[fresh] = source[fresh]
-        cubes[validation] *= ~np.isnan(cubes[f"{OBSERVATIONS}/{self.name}"])
-        for path, (_, new) in self.layers.items():
-            new[self.orientation.arrange(region)] = cubes[path]
+        cubes[validation] *= np.isin(cubes[f"{self.name}_flag"], (cf.OBSERVED, cf.OUTLIER))
+        for path, cube in cubes.items():
+            yield path, self.orientation.arrange(region), cube
 
     def _by_image(self, cube: np.ndarray) -> np.ndarray:
         return np.moveaxis(cube, self.orientation.axes.index(0), 0)
@@ -69,25 +71,22 @@ class _Rewrite:
 class Patch:
     """Only the lengths of arrays change, so their attributes and chunks stay as stored."""
 
-    def __init__(self, job: Job, result: Result, draft: Location) -> None:
-        self._job, self._result, self._draft = job, result, draft
-        self._root = json.loads((result.location / METADATA).read_bytes())
-        self._drafted: dict[str, Any] = {}
+    def __init__(self, job: Job, result: Result, place: Workspace) -> None:
+        self._job, self._result, self._place = job, result, place
+        self._origins: dict[str, np.ndarray] = {}
+        self.draft = Draft(hide=False)
 
     def variable(self, changes: Changes, revisions: Sequence[Revision]) -> None:
         series, count = changes.stored.series, len(changes.days)
         orientation = revisions[0].renderer.orientation
         axis = orientation.axes.index(0)
-        layers = {
-            path: (self._result.array(path), self._lengthened(path, axis, count))
-            for path in revisions[0].layers
-        }
+        layers = {path: self._result.array(path) for path in revisions[0].layers}
         touched = changes.origin != np.arange(count)
         for revision in revisions:
             touched[revision.revised] = True
         # Two tasks that shared a chunk would lose data.
         size = orientation.arrange(series.chunks)
-        if any((old.shards or old.chunks) != size for old, _ in layers.values()):
+        if any((old.shards or old.chunks) != size for old in layers.values()):
             raise InputError(
                 f"the arrays of {series.name} in {self._result.location} have been rechunked; "
                 "fill the store anew"
@@ -96,12 +95,18 @@ class Patch:
         rewrite = _Rewrite(
             series.name, orientation, layers, changes.origin, changes.fresh, revisions
         )
-        self._job.map(rewrite.write, [chunk for chunk in chunks if touched[chunk[0]].any()])
+        for path in layers:
+            self._lengthen(path, axis, touched)
+        wanted = [chunk for chunk in chunks if touched[chunk[0]].any()]
+        self.draft.tasks.append(Tasks(list(layers), rewrite.render, wanted))
+        # While images are only appended, the old metadata goes on describing a sound store.
+        self.draft.hide |= bool((changes.late | changes.corrected).any())
+        self._origins[changes.stored.time_dim] = changes.origin
 
-        self._lengthened(f"{stamps.GROUP}/{series.name}", 0, count)[:] = changes.digests()
+        self._rewritten(f"{stamps.GROUP}/{series.name}", count)[:] = changes.digests()
         times = np.rint(changes.days * DAY) if series.time.calendar else changes.days
         for group in ("", f"{OBSERVATIONS}/"):
-            array = self._lengthened(group + changes.stored.time_dim, 0, count)
+            array = self._rewritten(group + changes.stored.time_dim, count)
             if not np.array_equal(times.astype(array.dtype), times):
                 raise InputError(
                     f"the times of {series.name} do not fit the store's, which are {array.dtype}; "
@@ -109,33 +114,18 @@ class Patch:
                 )
             array[:] = times.astype(array.dtype)
 
-    def finish(self, attrs: Mapping[str, Any], time_dims: set[str]) -> None:
-        """The root: these attributes, and the consolidated metadata that readers go by."""
-        nodes = (self._root.get("consolidated_metadata") or {}).get("metadata", {})
-        for path, node in nodes.items():
-            along = time_dims & set(node.get("dimension_names") or ())
-            if (
-                along
-                and path not in self._drafted
-                and path.rpartition("/")[0] in ("", OBSERVATIONS)
-            ):
-                raise InputError(
-                    f"{self._result.location} holds {path}, which xdineof did not write and cannot "
-                    "lengthen; move it to a store of its own"
-                )
-        nodes.update(self._drafted)
-        self._root["attributes"] |= attrs
-        (self._draft / METADATA).write_bytes(_encoded(self._root))
+    def finish(self, attrs: Mapping[str, Any]) -> None:
+        """Write the chunks, and draft a root with these attributes."""
+        writing.run_tasks(self._job, self._place, self.draft)
+        Additions(self._result).carry_into_update(self.draft, self._origins, attrs)
 
-    def _lengthened(self, path: str, axis: int, length: int) -> zarr.Array:
-        metadata = json.loads((self._result.location / path / METADATA).read_bytes())
-        metadata["shape"][axis] = length
-        self._drafted[path] = metadata
-        (self._draft / path / METADATA).write_bytes(_encoded(metadata))
-        array = zarr.open_array(self._draft.zarr_store(), path=path, mode="r+", zarr_format=3)
-        # A chunk that has become empty must still replace the stored one.
+    def _lengthen(self, path: str, axis: int, changed: np.ndarray) -> None:
+        node = nodes.read(self._result.location, path)
+        node["shape"][axis] = len(changed)
+        self.draft.patch(path, node, axis, changed)
+
+    def _rewritten(self, path: str, length: int) -> zarr.Array:
+        """An array with one number for each image, for the caller to fill."""
+        self._lengthen(path, 0, np.ones(length, bool))
+        array = zarr.Array.from_dict(StorePath(self.draft.store, path), self.draft.node(path))
         return array.with_config({"write_empty_chunks": True})
-
-
-def _encoded(metadata: Mapping[str, Any]) -> bytes:
-    return json.dumps(metadata, indent=2).encode()

@@ -61,20 +61,27 @@ def open_zarr(location: Location, only: Sequence[str] | None) -> Iterator[RawDat
     yield RawDataset(variables, attrs, partial(_stamps, location, arrays, variables))
 
 
+def declared_fill(array: Any) -> Any:
+    """The value that marks what is missing, if the array has one."""
+    written = array.attrs.get("_FillValue")
+    # JSON has no NaN, so xarray writes the eight bytes of a float.
+    if isinstance(written, str) and re.fullmatch(r"[\w+/]{11}=", written):
+        return struct.unpack("<d", base64.b64decode(written))[0]
+    if written is not None:
+        return written
+    # In format 3 every array has a fill_value, and zero is merely the default.
+    fill = array.metadata.fill_value
+    declared = array.dtype.kind in "fiu" and (array.metadata.zarr_format == 2 or fill != 0)
+    return fill if declared else None
+
+
 def _raw_variable(name: str, array: Any) -> RawVariable:
     attrs = dict(array.attrs)
     names = getattr(array.metadata, "dimension_names", None) or attrs.get("_ARRAY_DIMENSIONS")
     if not names or len(names) != array.ndim or None in names:
         names = [f"dim_{axis}_{size}" for axis, size in enumerate(array.shape)]
-    fill = array.metadata.fill_value
-    written = attrs.get("_FillValue")
-    # JSON has no NaN, so xarray writes the eight bytes of a float.
-    if isinstance(written, str) and re.fullmatch(r"[\w+/]{11}=", written):
-        attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(written))[0]
-    # In format 3 every array has a fill_value, and zero is merely the default.
-    declared = fill is not None and (array.metadata.zarr_format == 2 or fill != 0)
-    if array.dtype.kind in "fiu" and declared:
-        attrs.setdefault("_FillValue", fill)
+    if (fill := declared_fill(array)) is not None:
+        attrs["_FillValue"] = fill
 
     def read(key: tuple[slice, ...]) -> Any:
         return np.asarray(array[key])

@@ -1,0 +1,177 @@
+"""A draft's objects on storage: a folder for each task, with a manifest of what it wrote.
+
+Each attempt at a task picks a new name, and reports it. So an object is written once, and what a
+forgotten task writes later is part of nothing.
+"""
+
+import asyncio
+import json
+import uuid
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from zarr.storage import MemoryStore
+
+from xdineof.storage import operations
+from xdineof.storage.bulk import Map, for_each
+from xdineof.storage.draft import Draft, IncompleteDraftError, Render, Span, Tasks, encode
+from xdineof.storage.locations import Location
+from xdineof.storage.nodes import Node
+from xdineof.storage.retry import retrying
+from xdineof.storage.zarr_stores import as_buffer
+
+_MANIFEST = ".manifest"
+_ATTEMPTS = 3
+
+Manifest = dict[str, list[int]]
+"""For each key, the object's size and checksum."""
+
+
+class Piece(NamedTuple):
+    name: str
+    checksum: int
+    """Of the manifest."""
+    objects: int
+
+
+def write(folder: Location, batches: Iterable[Mapping[str, bytes]]) -> Piece:
+    name, manifest = uuid.uuid4().hex[:20], Manifest()
+    for objects in batches:
+        for_each(lambda pair: operations.put(folder / name / pair[0], pair[1]), [*objects.items()])
+        manifest |= {key: _measured(data) for key, data in objects.items()}
+    listed = json.dumps(manifest).encode()
+    operations.put(folder / name / _MANIFEST, listed)
+    return Piece(name, zlib.crc32(listed), len(manifest))
+
+
+def write_piece(
+    folder: Location, arrays: Mapping[str, Node], render: Render, item: Any
+) -> tuple[Piece, list[Span]]:
+    spans = []
+
+    def batches() -> Iterable[dict[str, bytes]]:
+        for span, objects in encode(arrays, render, item):
+            spans.append(span)
+            yield objects
+
+    return write(folder, batches()), spans
+
+
+def manifest_of(folder: Location, piece: Piece) -> Manifest | None:
+    listed = (folder / piece.name / _MANIFEST).read_if_present()
+    return json.loads(listed) if listed and zlib.crc32(listed) == piece.checksum else None
+
+
+def holds(file: Location, entry: Sequence[int]) -> bool:
+    data = file.read_if_present()
+    return data is not None and _measured(data) == list(entry)
+
+
+def secure(drafted: Location, safe: Location, piece: Piece) -> bool:
+    """Bring a piece from `drafted` to `safe` for good, and say whether it is whole there."""
+    source, target = drafted / piece.name, safe / piece.name
+    if source != target:
+        # File by file: a removal that has opened a folder would follow it to its new place.
+        operations.move(target / _MANIFEST, source / _MANIFEST, 0)
+    if (manifest := manifest_of(safe, piece)) is None:
+        return False
+    if source != target:
+        for key, (size, _) in manifest.items():
+            operations.move(target / key, source / key, size)
+    if safe.is_object_store:  # An object cannot be half written there, so a listing will do.
+        found = retrying(safe.fs.find, target.path, detail=True)
+        sizes = {path.removeprefix(f"{target.path}/"): info["size"] for path, info in found.items()}
+        return all(sizes.get(key) == size for key, (size, _) in manifest.items())
+    if not all(holds(target / key, entry) for key, entry in manifest.items()):
+        return False
+    operations.sync(safe, [f"{piece.name}/{key}" for key in (_MANIFEST, *manifest)])
+    return True
+
+
+def _measured(data: bytes) -> list[int]:
+    return [len(data), zlib.crc32(data)]
+
+
+class Pieces:
+    """The pieces of one draft, written to `drafted` and checked in `safe`."""
+
+    def __init__(self, drafted: Location, safe: Location) -> None:
+        self._drafted, self._safe = drafted, safe
+        self._written: dict[Tasks, list[Piece]] = {}
+
+    def write(self, draft: Draft, run: Map) -> None:
+        """Run those of the draft's tasks that have not run yet."""
+        for tasks in draft.tasks:
+            if tasks not in self._written:
+                self._written[tasks] = self._run(draft, tasks, tasks.items, run)
+
+    def secured(self, draft: Draft, run: Map) -> list[Piece]:
+        """Every task's piece, checked. Those that are not whole are made again."""
+        self.write(draft, run)
+        for tasks, pieces in self._written.items():
+            doubtful = list(range(len(pieces)))
+            for attempts_left in reversed(range(_ATTEMPTS)):
+                check = partial(secure, self._drafted, self._safe)
+                whole = run(check, [pieces[i] for i in doubtful])
+                if not (doubtful := [i for i, ok in zip(doubtful, whole, strict=True) if not ok]):
+                    break
+                if not attempts_left:
+                    raise self._damaged()
+                again = self._run(draft, tasks, [tasks.items[i] for i in doubtful], run)
+                for i, piece in zip(doubtful, again, strict=True):
+                    pieces[i] = piece
+        draft.require_complete()
+        copied = [
+            self.secured_objects({key: (each.folder / key).read_bytes() for key in each.keys})
+            for each in draft.copies
+        ]
+        return [piece for pieces in (*self._written.values(), copied) for piece in pieces]
+
+    def secured_objects(self, objects: Mapping[str, bytes]) -> Piece:
+        """A checked piece of objects from the client."""
+        for _ in range(_ATTEMPTS):
+            if secure(self._safe, self._safe, piece := write(self._safe, [objects])):
+                return piece
+        raise self._damaged()
+
+    def _run(self, draft: Draft, tasks: Tasks, items: Sequence[Any], run: Map) -> list[Piece]:
+        arrays = {path: draft.node(path) for path in tasks.paths}
+        pieces = []
+        for piece, spans in run(partial(write_piece, self._drafted, arrays, tasks.render), items):
+            pieces.append(Piece(*piece))
+            draft.tick(spans)
+        return pieces
+
+    def _damaged(self) -> IncompleteDraftError:
+        return IncompleteDraftError(
+            f"chunks written to {self._drafted} go missing or are cut short, so nothing was "
+            "published; check that storage, and that every worker sees the same"
+        )
+
+
+class PieceStore(MemoryStore):
+    """A draft as a store to read from. Each chunk is checked as it is read."""
+
+    @classmethod
+    def of(cls, draft: Draft, folder: Location, pieces: Sequence[Piece]) -> "PieceStore":
+        store = cls({k: as_buffer(data) for k, data in draft.objects().items()}, read_only=True)
+        for piece in pieces:
+            if (manifest := manifest_of(folder, piece)) is None:
+                raise IncompleteDraftError(f"{folder} was removed; repeat the command")
+            store.files |= {k: (folder / piece.name / k, entry) for k, entry in manifest.items()}
+        return store
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.files: dict[str, tuple[Location, list[int]]] = {}
+
+    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
+        if key not in self.files:
+            return await super().get(key, prototype, byte_range)
+        file, entry = self.files[key]
+        data = await asyncio.to_thread(file.read_if_present)
+        if data is None or _measured(data) != entry:
+            raise IncompleteDraftError(f"{file} is missing or damaged; repeat the command")
+        return await MemoryStore({key: as_buffer(data)}).get(key, prototype, byte_range)
