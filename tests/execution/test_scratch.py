@@ -86,8 +86,9 @@ def test_land_takes_little_room(tmp_path):
 
 @pytest.mark.slow
 def test_an_array_in_object_storage(s3):
-    array = filled(stored(f"{s3.url}/array"))
+    array = filled(stored(s3.url("array")))
     assert np.array_equal(array[1:, 2:5], VALUES[1:, 2:5])
+    assert array.folder.is_object_store
     array.place((2, 2, 0)).remove()
     with pytest.raises(LostChunkError):
         array[...]

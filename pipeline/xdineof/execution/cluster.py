@@ -36,7 +36,15 @@ _LOCAL_CONFIG = {
         "ZARR_THREADING__MAX_WORKERS": 1,
     },
     "distributed.worker.profile.enabled": False,
+    # At Dask's own rates, an idle scheduler and its nannies take 3% of a core, for a dashboard.
     "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.tick.interval": "2s",
+    "distributed.admin.tick.cycle": "10s",
+    "distributed.client.scheduler-info-interval": "60s",
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.worker.memory.monitor-interval": "1s",
 }
 
 
@@ -158,6 +166,7 @@ def _start(figures: Cluster) -> Iterator[Cluster]:
             # Even without a dashboard the scheduler serves HTTP, by default on a fixed port.
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
+            scheduler_sync_interval=60,
             silence_logs=logging.ERROR,
         ) as local,
         Client(local, direct_to_workers=True) as client,

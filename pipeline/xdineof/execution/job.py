@@ -11,6 +11,7 @@ import numpy as np
 
 from xdineof.execution.checkpoints import Checkpoints, History
 from xdineof.execution.cluster import Cluster
+from xdineof.execution.forecast import outline_of_fit
 from xdineof.execution.progress import Stages
 from xdineof.execution.runner import Runner
 from xdineof.execution.scratch import LostChunkError, MemoryArray, StoredArray
@@ -48,6 +49,7 @@ class Job:
         self.cluster = cluster
         self.stages = stages
         self.stage = stages.stage
+        stages.follow(outline_of_fit(settings))
         self._scratch = scratch
         self._history = History(checkpoints)
         self._origins = _Origins()
