@@ -6,8 +6,7 @@ import pytest
 
 from xdineof import Settings
 from xdineof.errors import RunError
-from xdineof.execution import checkpoints
-from xdineof.execution import job as module
+from xdineof.execution import checkpoints, origins
 from xdineof.execution.cluster import Cluster
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
@@ -69,7 +68,7 @@ TOTALS = [4, 20, 36, 52]
 
 @pytest.mark.parametrize("kept_in_memory", [1, 1000])
 def test_scratch_that_is_lost_during_a_run_is_made_again(tmp_path, monkeypatch, kept_in_memory):
-    monkeypatch.setattr(module, "SHARED_BYTES", kept_in_memory)
+    monkeypatch.setattr(origins, "SHARED_BYTES", kept_in_memory)
     chain = Chain(new_job(tmp_path, Saved()), partial(shutil.rmtree, tmp_path))
     assert chain.totals == TOTALS
     shutil.rmtree(tmp_path)
@@ -136,6 +135,20 @@ def test_discarded_arrays_are_freed_and_resuming_survives_it(tmp_path):
     assert in_memory.totals == TOTALS
     with pytest.raises(LookupError, match="discarded"):
         in_memory.first[:]
+
+
+def test_a_long_chain_of_discarded_arrays_is_made_again(tmp_path):
+    def increment(source, target):
+        target[:] = source[:] + 1
+
+    job = new_job(tmp_path, Saved())
+    last = job.share(np.zeros(1), (1,))
+    for _ in range(200):
+        earlier, last = last, job.array((1,), (1,))
+        job.step(partial(increment, earlier, last), staged=True)
+        job.discard(earlier)
+    shutil.rmtree(tmp_path)
+    assert last[0] == 200
 
 
 def test_a_chunk_that_no_step_writes_is_an_error(tmp_path):

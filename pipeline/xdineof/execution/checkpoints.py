@@ -35,6 +35,7 @@ class History:
     def __init__(self, checkpoints: Checkpoints | None) -> None:
         self._checkpoints = checkpoints
         self._number = self._digest = 0
+        self._withdrawn: dict[str, bytes] = {}
         self._steps: dict[str, int] = {}
         """The digest of each step's own results."""
 
@@ -70,7 +71,7 @@ class History:
             deque(compute(), maxlen=0)
             return
         # Until the results prove the same, the old ones must not vouch for the new chunks.
-        checkpoint = self._checkpoints.load(f"{name}-0") or b""
+        self._withdrawn.setdefault(name, self._checkpoints.load(f"{name}-0") or b"")
         self._checkpoints.save(f"{name}-0", b"")
         digest = 0
         for result in compute():
@@ -80,7 +81,7 @@ class History:
                 "scratch data was lost, and came out differently when it was made again, as it "
                 "does if an input changes; repeat the command"
             )
-        self._checkpoints.save(f"{name}-0", checkpoint)
+        self._checkpoints.save(f"{name}-0", self._withdrawn.pop(name))
 
     def _noted(self, name: str, digested: list[tuple[Any, bytes]]) -> Iterator[Any]:
         for result, digest in digested:

@@ -1,8 +1,5 @@
 """One run's means: workers, scratch arrays, checkpoints and progress."""
 
-import logging
-import tempfile
-import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -12,21 +9,17 @@ import numpy as np
 from xdineof.execution.checkpoints import Checkpoints, History
 from xdineof.execution.cluster import Cluster
 from xdineof.execution.forecast import outline_of_fit
+from xdineof.execution.origins import Origins
 from xdineof.execution.progress import Stages
 from xdineof.execution.runner import Runner
-from xdineof.execution.scratch import LostChunkError, MemoryArray, StoredArray
+from xdineof.execution.scratch import MemoryArray, StoredArray
 from xdineof.settings import GivenArray, Settings
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
 
-log = logging.getLogger(__name__)
-
 T = TypeVar("T")
 Array = Any
 """A NumPy, Zarr or scratch array: stages only slice it and assign to slices."""
-
-SHARED_BYTES = 16_000_000
-"""Of shared maps, the client keeps this much in memory, and the rest in a temporary file."""
 
 
 class Job:
@@ -52,7 +45,7 @@ class Job:
         stages.follow(outline_of_fit(settings))
         self._scratch = scratch
         self._history = History(checkpoints)
-        self._origins = _Origins()
+        self._origins = Origins()
         self.runner = Runner(cluster, self._origins.mend)
 
     def array(self, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any = "f4") -> Array:
@@ -144,56 +137,3 @@ class Job:
         if staged and on_disk and count:
             self._origins.add_step(partial(self._history.repeat, name, again))
         return self._history.results(name, count, compute, kind, on_disk or not staged)
-
-
-class _Origins:
-    """How each scratch array was filled, so that it can be filled again."""
-
-    def __init__(self) -> None:
-        self._steps: list[Callable[[], Any]] = []
-        self._first_steps: dict[str, int] = {}
-        self._copies: dict[str, int] = {}
-        self._file = tempfile.SpooledTemporaryFile(SHARED_BYTES)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-        self._mending: set[str] = set()
-
-    def add_array(self, array: StoredArray) -> None:
-        self._first_steps[array.folder.name] = len(self._steps)
-        array.mend_with(self.mend)
-
-    def add_step(self, repeat: Callable[[], Any]) -> None:
-        self._steps.append(repeat)
-
-    def add_copy(self, array: StoredArray, values: np.ndarray) -> None:
-        self._copies[array.folder.name] = self._file.seek(0, 2)
-        self._file.write(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
-
-    def mend(self, lost: LostChunkError) -> None:
-        array, chunk = lost.args
-        name = array.folder.name
-        if array.holds(chunk):  # Several tasks may report one loss.
-            return
-        if name in self._mending or name not in self._first_steps:
-            raise lost
-        log.warning("The scratch chunk %s is lost; making its array again", array.place(chunk))
-        self._mending.add(name)
-        try:
-            for repeat in self._makers(array):
-                repeat()
-                if array.holds(chunk):
-                    return
-        finally:
-            self._mending.remove(name)
-        raise lost
-
-    def _makers(self, array: StoredArray) -> list[Callable[[], Any]]:
-        """The staged steps that came after the array. As a rule the first one wrote it."""
-        if (offset := self._copies.get(array.folder.name)) is None:
-            return self._steps[self._first_steps[array.folder.name] :]
-
-        def copy() -> None:
-            self._file.seek(offset)
-            data = self._file.read(int(np.prod(array.shape)) * array.dtype.itemsize)
-            array[...] = np.frombuffer(data, array.dtype).reshape(array.shape)
-
-        return [copy]
