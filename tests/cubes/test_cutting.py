@@ -96,7 +96,8 @@ def test_a_plan_fits_or_names_a_limit_that_does(images, rows, columns, by_image,
         for task, chunks in (
             (layout.intake, layout.chunks),
             (layout.block, layout.chunks),
-            (layout.block, layout.output_chunks),
+            (layout.written, layout.output_chunks),
+            (layout.written, layout.block),
         ):
             assert task[axis] >= size or task[axis] % chunks[axis] == 0
 

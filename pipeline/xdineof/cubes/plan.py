@@ -18,6 +18,8 @@ USABLE_SHARE = 0.8
 """Dask pauses a worker above this share of its limit."""
 BLOCK_CELLS = (131_072, 1_500_000)
 BYTES_PER_BLOCK_CELL = 100
+LARGE_GRID_PIXELS = 2048**2
+"""A larger grid has output chunks of four blocks, so that its store has fewer objects."""
 COPIES_WHILE_READING = 4
 IN_MEMORY_CELLS = 50_000_000
 """Larger jobs are staged in scratch even if they would fit, so that they can resume."""
@@ -45,13 +47,18 @@ class Layout:
     """What one task takes from the input: whole chunks."""
     output_chunks: Shape
     block: Shape
-    """What one task computes: whole staged and output chunks."""
+    """What one task computes: whole staged chunks."""
     tile: int
     """The side of the local OI's tiles, unless the user sets one."""
     task_bytes: int
 
     def blocks(self) -> list[Region]:
         return regions(self.shape, self.block)
+
+    @property
+    def written(self) -> Shape:
+        """What one task writes: whole blocks, and whole output chunks."""
+        return self.block[0], self.output_chunks[1], self.output_chunks[2]
 
     @property
     def map_chunks(self) -> Shape:
@@ -96,8 +103,8 @@ def _intake(series: Series, chunks: Shape, cells: int) -> Shape:
     return size[0], size[1], size[2]
 
 
-def _output_chunks(shape: Shape) -> Shape:
-    """They depend on the grid alone, since updates lengthen the record."""
+def _least_block(shape: Shape) -> Shape:
+    """It depends on the grid alone, as output chunks must, since updates lengthen the record."""
     _, rows, columns = shape
     side = 128 if rows * columns <= 768**2 else 256
     height = even_split(rows, side)
@@ -106,8 +113,14 @@ def _output_chunks(shape: Shape) -> Shape:
     return 16 * 2**doublings, height, width
 
 
+def _output_chunks(shape: Shape) -> Shape:
+    depth, height, width = _least_block(shape)
+    factor = 2 if shape[1] * shape[2] > LARGE_GRID_PIXELS else 1
+    return depth, min(factor * height, shape[1]), min(factor * width, shape[2])
+
+
 def block_shape(shape: Shape, budget: int) -> Shape:
-    depth, height, width = _output_chunks(shape)
+    depth, height, width = _least_block(shape)
     cells = min(max(budget // BYTES_PER_BLOCK_CELL, BLOCK_CELLS[0]), BLOCK_CELLS[1])
     return depth * max(cells // (depth * height * width), 1), height, width
 
@@ -115,7 +128,7 @@ def block_shape(shape: Shape, budget: int) -> Shape:
 def lay_out(series: Series, settings: Settings, budget: int) -> Layout:
     """The layout for `budget` bytes a task. Its `task_bytes` is larger if none fits."""
     shape = series.shape
-    (depth, height, width), block = _output_chunks(shape), block_shape(shape, budget)
+    (depth, height, width), block = _least_block(shape), block_shape(shape, budget)
     per_cell = series.dtype.itemsize * COPIES_WHILE_READING
     source = prod(map(min, shape, series.chunks))
     staged_depth = depth
@@ -133,7 +146,7 @@ def lay_out(series: Series, settings: Settings, budget: int) -> Layout:
         while tile > SMALLEST_TILE and _tile_cells(shape, tile) * BYTES_PER_TILE_CELL > budget:
             tile //= 2
         needs.append(_tile_cells(shape, max(tile, settings.tile_size or 0)) * BYTES_PER_TILE_CELL)
-    return Layout(shape, chunks, intake, (depth, height, width), block, tile, max(needs))
+    return Layout(shape, chunks, intake, _output_chunks(shape), block, tile, max(needs))
 
 
 def _staged_bytes(series: Series, settings: Settings) -> int:

@@ -38,6 +38,14 @@ def extent(region: Sequence[slice]) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in region)
 
 
+def shifted(part: Region, region: Region) -> Region:
+    """Where `part` lies, if it is counted from the corner of `region`."""
+    t, y, x = (
+        slice(a.start + b.start, a.stop + b.start) for a, b in zip(part, region, strict=True)
+    )
+    return t, y, x
+
+
 def round_up(value: int, multiple: int) -> int:
     return -(-value // multiple) * multiple
 

@@ -10,7 +10,7 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from xdineof.cubes.fields import Field
-from xdineof.cubes.regions import Region, regions
+from xdineof.cubes.regions import Region, Shape, extent, regions, shifted
 from xdineof.execution import trees
 from xdineof.execution.job import Array, Job
 from xdineof.output import cf, stamps
@@ -100,7 +100,8 @@ class Writer:
             attrs = layer.attrs | frame.coordinate_attrs()
             self.array(layer.path, frame.dims, shape, chunks, layer.dtype, attrs)
         paths = [layer.path for layer in layers]
-        self.draft.tasks.append(Tasks(paths, partial(_block, part.renderer), layout.blocks()))
+        render = partial(_chunks, part.renderer, layout.block)
+        self.draft.tasks.append(Tasks(paths, render, regions(layout.shape, layout.written)))
 
     def eofs(self, part: OutputVariable, field: Field, modes: int) -> None:
         layout, frame, name = part.record.layout, part.frame, part.record.name
@@ -134,9 +135,18 @@ class Writer:
         self.draft.tasks.append(Tasks(sorted({path for _, path, _ in copies}), _copy, copies))
 
 
-def _block(renderer: Renderer, region: Region) -> Iterator[Values]:
-    for path, cube in renderer.render(region).items():
-        yield path, renderer.orientation.arrange(region), cube
+def _chunks(renderer: Renderer, block: Shape, region: Region) -> Iterator[Values]:
+    """Rendering takes more memory than its result, so large chunks go a block at a time."""
+    arrange, size = renderer.orientation.arrange, extent(region)
+    cubes: dict[str, np.ndarray] = {}
+    for part in regions(size, block):
+        for path, cube in renderer.render(shifted(part, region)).items():
+            if extent(part) == size:
+                cubes[path] = cube
+            else:
+                cubes.setdefault(path, np.empty(arrange(size), cube.dtype))[arrange(part)] = cube
+    for path, cube in cubes.items():
+        yield path, arrange(region), cube
 
 
 def _oriented(
