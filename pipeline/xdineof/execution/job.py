@@ -21,6 +21,9 @@ T = TypeVar("T")
 Array = Any
 """A NumPy, Zarr or scratch array: stages only slice it and assign to slices."""
 
+FEW_CELLS = 4_000_000
+"""The client removes an array of this size in less time than it takes to send a task."""
+
 
 class Job:
     """Stages are deterministic, so a run is a fixed sequence of steps and scratch arrays.
@@ -71,11 +74,14 @@ class Job:
 
     def discard(self, *arrays: Array) -> None:
         """Free the room of scratch arrays that no later step reads. Other arrays are left alone."""
+        large = []
         for array in arrays:
-            if isinstance(array, MemoryArray):
+            if isinstance(array, StoredArray) and np.prod(array.shape) > FEW_CELLS:
+                large.append([(array,)])
+            elif isinstance(array, MemoryArray | StoredArray):
                 array.remove()
-        if stored := [[(array,)] for array in arrays if isinstance(array, StoredArray)]:
-            self.runner.run(StoredArray.remove, stored)
+        if large:
+            self.runner.run(StoredArray.remove, large)
 
     def step(self, compute: Callable[[], T], kind: Any = Any, staged: bool = False) -> T:
         """The result of `compute`, checkpointed. `staged` says that it fills scratch arrays.
