@@ -51,6 +51,7 @@ def deliver(
     dropped = losses.announce(job, place.output, contents)
     with job.stage("write"):
         draft = writing.draft_of(contents, {**contents.attrs(job.settings), **(kept or {})})
+        draft.message = "xdineof refit" if refit else "xdineof fill"
         additions.record_all(draft)
         writing.run_tasks(job, place, draft)
     with job.stage("publish"):

@@ -105,7 +105,9 @@ def references(settings: Settings) -> list[Location]:
 
 
 def _stamp(place: Location) -> str | None:
-    if place.is_repository or place.kind() == "directory":
+    if place.is_repository and place.exists():
+        return getattr(getattr(place.zarr_store(), "session", None), "snapshot_id", None)
+    if place.kind() == "directory":
         # A store of xdineof's says which publication it shows, whatever users have added.
         if shown := nodes.attributes(place, nodes.PUBLICATION).get("id"):
             return str(shown)

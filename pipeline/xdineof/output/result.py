@@ -32,6 +32,7 @@ class Result:
     @classmethod
     def open(cls, location: Location) -> "Result":
         with guard.explained(location):
+            location = location.pinned()
             guard.require_store(location)
             attrs = nodes.root_attributes(location)
         if attrs.get("format_version") != FORMAT_VERSION:

@@ -8,6 +8,7 @@ import numpy as np
 import zarr
 from zarr.storage import MemoryStore, StorePath
 
+from xdineof.errors import RunError
 from xdineof.storage import nodes
 from xdineof.storage.locations import Location
 from xdineof.storage.nodes import METADATA, PUBLICATION, Node
@@ -20,7 +21,7 @@ Span = tuple[str, list[int], list[int]]
 """An array's path, and the first and the end of the chunk indices along each of its axes."""
 
 
-class IncompleteDraftError(RuntimeError):
+class IncompleteDraftError(RunError):
     """Something that a draft should have is missing or damaged."""
 
 
@@ -52,6 +53,8 @@ class Draft:
     kept: set[str] = field(default_factory=set)
     hide: bool = True
     """Whether a mixture of old and new chunks would be wrong, so that readers must be kept out."""
+    message: str = "Publish"
+    """For the history of a repository."""
     record: dict[str, Any] = field(default_factory=dict)
     """Attributes for the node of the publication."""
     _objects: dict[str, Any] = field(default_factory=dict)

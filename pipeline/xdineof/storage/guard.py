@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from xdineof.conventions.references import file_of
 from xdineof.errors import InputError
-from xdineof.storage import nodes
+from xdineof.storage import nodes, repositories
 from xdineof.storage.locations import Location, redact
 from xdineof.storage.nodes import METADATA, PENDING, SIGNATURE
 from xdineof.storage.retry import http_status, lineage, retrying
@@ -138,8 +138,15 @@ def is_vacant(output: Location) -> bool:
     if (kind := output.kind()) != "directory":
         return kind is None
     folder, names = output, set(output.children())
-    if METADATA in names and (root := nodes.read(output)).get("node_type") == "group":
+    root = nodes.parsed((output / METADATA).read_if_present()) if METADATA in names else {}
+    if root.get("node_type") == "group":
         names -= set() if root.get("attributes") or nodes.CLOSED in root else {METADATA}
+    if output.is_repository:
+        if repositories.opened(output):
+            root = nodes.read(output := output.pinned())
+            return not root.get("attributes") and not nodes.members(output, "")
+        # All that the making of a repository writes before it exists.
+        return names <= {"snapshots", "transactions", "refs"} and len(output.files()) <= 4
     for name in PENDING.split("/"):
         if names != {name}:
             return not names

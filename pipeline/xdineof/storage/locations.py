@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 from xdineof.errors import InputError
+from xdineof.storage import repositories
 from xdineof.storage.bulk import Workers, for_each, remove_objects
 from xdineof.storage.credentials import public_url, redact, remember_secrets
 from xdineof.storage.retry import retrying
@@ -204,11 +205,17 @@ class Location:
     def _is_link(self) -> bool:
         return self.is_local and os.path.islink(self.url)
 
+    def pinned(self) -> Self:
+        """For a repository, a location that goes on showing what is now its newest snapshot."""
+        return replace(self, view=self.zarr_store()) if self.is_repository else self
+
     def zarr_store(self, read_only: bool = False) -> "Store":
         from xdineof.storage.zarr_stores import RetryingFsspecStore, RetryingLocalStore
 
         if self.view is not None:
             return self.view
+        if self.is_repository:
+            return repositories.latest(self)
         if self.is_local:
             return RetryingLocalStore(self.url, read_only=read_only)
         return RetryingFsspecStore.from_url(self.url, self._fsspec_options(), read_only=read_only)

@@ -21,7 +21,7 @@ from typing import Any
 
 import psutil
 
-from xdineof.errors import InputError
+from xdineof.errors import InputError, RunError
 from xdineof.storage import operations
 from xdineof.storage.locations import Location, redact
 
@@ -36,7 +36,7 @@ _NAME = re.compile(re.escape(PREFIX) + r"(\d+)")
 _ATTEMPTS = 8
 
 
-class LockLostError(RuntimeError):
+class LockLostError(RunError):
     """Another run has taken over, and this one must write no more."""
 
 

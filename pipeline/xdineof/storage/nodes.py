@@ -78,6 +78,7 @@ def members(store: Location, path: str) -> list[str]:
 
 def walk(store: Location) -> dict[str, Node]:
     """Every node by its path. Consolidated metadata would lack those that were added since."""
+    store = store.pinned()
     found = {"": read(store)}
     groups = [""]
     while groups:

@@ -40,7 +40,7 @@ def write(folder: Location, batches: Iterable[Mapping[str, bytes]]) -> Piece:
     name, manifest = uuid.uuid4().hex[:20], Manifest()
     for objects in batches:
         for_each(lambda pair: operations.put(folder / name / pair[0], pair[1]), [*objects.items()])
-        manifest |= {key: _measured(data) for key, data in objects.items()}
+        manifest |= {key: measured(data) for key, data in objects.items()}
     listed = json.dumps(manifest).encode()
     operations.put(folder / name / _MANIFEST, listed)
     return Piece(name, zlib.crc32(listed), len(manifest))
@@ -66,7 +66,7 @@ def manifest_of(folder: Location, piece: Piece) -> Manifest | None:
 
 def holds(file: Location, entry: Sequence[int]) -> bool:
     data = file.read_if_present()
-    return data is not None and _measured(data) == list(entry)
+    return data is not None and measured(data) == list(entry)
 
 
 def secure(drafted: Location, safe: Location, piece: Piece) -> bool:
@@ -90,7 +90,7 @@ def secure(drafted: Location, safe: Location, piece: Piece) -> bool:
     return True
 
 
-def _measured(data: bytes) -> list[int]:
+def measured(data: bytes) -> list[int]:
     return [len(data), zlib.crc32(data)]
 
 
@@ -172,6 +172,6 @@ class PieceStore(MemoryStore):
             return await super().get(key, prototype, byte_range)
         file, entry = self.files[key]
         data = await asyncio.to_thread(file.read_if_present)
-        if data is None or _measured(data) != entry:
+        if data is None or measured(data) != entry:
             raise IncompleteDraftError(f"{file} is missing or damaged; repeat the command")
         return await MemoryStore({key: as_buffer(data)}).get(key, prototype, byte_range)

@@ -24,7 +24,7 @@ class Publisher(ABC):
         """Keep earlier writers from publishing. True if that meant completing a publication."""
 
     @abstractmethod
-    def write(self, run: Run, draft: Draft, tasks: Map) -> None:
+    def write(self, run: Run, draft: Draft, tasks: Map, workers: Workers) -> None:
         """Run those of the draft's tasks that have not run yet. No reader sees that."""
 
     def version(self) -> str | None:

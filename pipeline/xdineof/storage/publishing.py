@@ -60,7 +60,7 @@ class ZarrPublisher(StorePublisher):
             self.publish(Run(work), draft, last.get("fingerprint"), Workers())
         return completed
 
-    def write(self, run: Run, draft: Draft, tasks: Map) -> None:
+    def write(self, run: Run, draft: Draft, tasks: Map, workers: Workers) -> None:
         self._pieces_of(run).write(draft, tasks)
 
     def publish(self, run: Run, draft: Draft, fingerprint: str | None, workers: Workers) -> None:

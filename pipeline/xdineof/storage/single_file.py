@@ -38,7 +38,7 @@ class FilePublisher(Publisher):
         arrived = note and self._stamp() != note["replaces"] and self.output.size() == note["size"]
         return note["fingerprint"] if arrived else None
 
-    def write(self, run: Run, draft: Draft, tasks: Map) -> None:
+    def write(self, run: Run, draft: Draft, tasks: Map, workers: Workers) -> None:
         self._pieces_of(run).write(draft, tasks)
 
     def readable(self, run: Run, draft: Draft, workers: Workers) -> Location:

@@ -17,6 +17,7 @@ from xdineof.errors import InputError
 from xdineof.storage import guard, operations
 from xdineof.storage.bulk import Map, Workers
 from xdineof.storage.clearing import Clearing
+from xdineof.storage.committing import RepositoryPublisher
 from xdineof.storage.draft import Draft
 from xdineof.storage.locations import Location, redact
 from xdineof.storage.lock import Lock, LockLostError
@@ -54,7 +55,8 @@ class Workspace:
         self._mode = mode
         self._scratch_root = scratch
         self._lock = Lock(self.folder, output)
-        self._publisher: Publisher = (FilePublisher if file else ZarrPublisher)(output, self._lock)
+        kind = RepositoryPublisher if output.is_repository else ZarrPublisher
+        self._publisher: Publisher = (FilePublisher if file else kind)(output, self._lock)
         self._clearing = Clearing(self.folder, self._publisher, scratch)
         self._run = Run(self.folder)
         self._steps = SavedSteps(self._run, resumed=False)
@@ -80,6 +82,8 @@ class Workspace:
     ) -> Iterator[Self]:
         """Lock `output` and check that it may be written. `inputs` are never replaced."""
         self = cls(guard.resolved(output), mode, scratch and guard.resolved(scratch), file)
+        if output.is_repository and not self.output.is_repository:
+            raise InputError(f"{output} is a link to {self.output}; let that end in .icechunk too")
         with guard.explained(output):
             self._check_places(inputs)
             self._lock.acquire()
@@ -136,7 +140,7 @@ class Workspace:
 
     def write(self, draft: Draft, tasks: Map = map) -> None:
         """Make the draft's chunks. `tasks` may answer from checkpoints."""
-        self._publisher.write(self._run, draft, tasks)
+        self._publisher.write(self._run, draft, tasks, self._workers)
 
     def publish(self, draft: Draft) -> None:
         """Make the output show this draft."""

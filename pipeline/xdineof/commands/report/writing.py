@@ -35,7 +35,7 @@ def write_report(store: str, settings: Reporting) -> Location:
             )
     result = Result.open(source)
     chosen = _chosen(result, settings.var)
-    target = source.parent / f"{source.name.removesuffix('.zarr')}.html"
+    target = source.parent / f"{source.name.removesuffix('.zarr').removesuffix('.icechunk')}.html"
     if settings.output is not None:
         target = Location.parse(settings.output, settings.storage_options)
     if not target.name.lower().endswith((".html", ".htm")):

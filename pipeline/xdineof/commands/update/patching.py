@@ -74,7 +74,7 @@ class Patch:
     def __init__(self, job: Job, result: Result, place: Workspace) -> None:
         self._job, self._result, self._place = job, result, place
         self._origins: dict[str, np.ndarray] = {}
-        self.draft = Draft(hide=False)
+        self.draft = Draft(hide=False, message="xdineof update")
 
     def variable(self, changes: Changes, revisions: Sequence[Revision]) -> None:
         series, count = changes.stored.series, len(changes.days)

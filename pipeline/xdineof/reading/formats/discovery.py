@@ -11,6 +11,7 @@ from urllib.parse import unquote
 from xdineof.errors import InputError
 from xdineof.reading.formats.faults import StorageFault, from_storage, storage_errors
 from xdineof.reading.formats.sources import FileSource
+from xdineof.storage import nodes
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
 
@@ -60,8 +61,8 @@ def _expand(location: Location) -> Iterator[FileSource]:
         yield from _matches(location)
     elif not _is_folder(location):
         yield FileSource(location)
-    elif _is_zarr(location):
-        yield FileSource(location, is_zarr=True)
+    elif location.is_repository or _is_zarr(location):
+        yield FileSource(location.pinned(), is_zarr=True)
     else:
         yield from _walk(location, 0, set())
 
@@ -122,6 +123,16 @@ def _entries(folder: Location) -> dict[str, bool]:
     return {name: flag for name, flag in names.items() if name and not re.search(r"/|^\?", name)}
 
 
+def _is_unfinished_result(folder: Location, entries: Mapping[str, bool]) -> bool:
+    """Results among the inputs are passed over by their root's attributes, which this one lacks."""
+    with from_storage():
+        return (
+            nodes.PUBLICATION.partition("/")[0] in entries
+            and (folder / nodes.PUBLICATION).exists()
+            and nodes.SIGNATURE not in nodes.attributes(folder, "")
+        )
+
+
 def _walk(folder: Location, depth: int, seen: set[str]) -> Iterator[FileSource]:
     real = os.path.realpath(folder.url) if folder.is_local else folder.url
     if real in seen:
@@ -130,6 +141,12 @@ def _walk(folder: Location, depth: int, seen: set[str]) -> Iterator[FileSource]:
         raise InputError(f"{folder} is over {_MAX_DEPTH} folders deep; name a folder further down")
     seen.add(real)
     entries = _entries(folder)
+    if folder.is_repository:
+        if nodes.read(folder := folder.pinned()):  # Until its first commit, it is empty.
+            yield FileSource(folder, is_zarr=True, found=True)
+        return
+    if _is_unfinished_result(folder, entries):
+        return
     if any(marker in entries for marker in _ZARR_MARKERS):
         yield FileSource(folder, is_zarr=True, found=True)
         return

@@ -98,6 +98,9 @@ def _stamps(
     count: int,
 ) -> list[str]:
     """From each image's own chunks, so that appending leaves the earlier stamps as they were."""
+    if location.is_repository:  # It does not tell which chunks a commit has changed.
+        snapshot: Any = location.zarr_store()
+        return [_digest([snapshot.session.snapshot_id])] * count
     parts: list[list[str]] = [[] for _ in range(count)]
     for name in names:
         array, dims = arrays[name], variables[name].dims
