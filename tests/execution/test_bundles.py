@@ -57,5 +57,5 @@ def test_quick_calls_make_long_tasks_that_shrink_towards_the_end():
 
 
 def test_slow_calls_and_large_results_go_alone():
-    assert set(sizes_of_bundles(100, 20, threads=2)) == {1}
-    assert set(sizes_of_bundles(100, 0.01, 2, np.empty(RESULT_BYTES, "u1"))) == {1}
+    assert set(sizes_of_bundles(100, 20, threads=2)[1:]) == {1}
+    assert set(sizes_of_bundles(100, 0.01, 2, np.empty(RESULT_BYTES, "u1"))[1:]) == {1}

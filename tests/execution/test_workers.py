@@ -86,6 +86,16 @@ def test_held_results_are_spread_and_outlast_the_loss_of_scratch(pair, tmp_path)
         assert len(set(processes)) == 2
 
 
+def test_workers_clear_the_scratch_space(pair, tmp_path, monkeypatch):
+    monkeypatch.setattr("xdineof.execution.job.FEW_CELLS", 5)
+    with job_on(pair, tmp_path) as job, get_task_stream(job.cluster.client) as record:
+        for size in (4, 40):
+            job.share(np.ones(size), (4,))
+        job.clear()
+    assert not os.listdir(tmp_path)
+    assert {task["key"][0].partition("-")[0] for task in record.data} == {"remove"}
+
+
 def test_an_error_in_a_task_reaches_the_caller(pair):
     def fail(_):
         raise PermissionError("denied")

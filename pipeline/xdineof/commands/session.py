@@ -169,3 +169,5 @@ def running(
             marks.append(_stamp(store))
         job = begin(place, plan, inputs, settings, stages, marks)
         yield (job, plan) if job else None
+        if job:
+            job.clear()

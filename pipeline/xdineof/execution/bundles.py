@@ -16,6 +16,8 @@ from xdineof_tasks.eof.iteration import add
 
 MOST_CALLS = 256
 """In a bundle. It bounds the harm when quick calls, as over land, are followed by slow ones."""
+FIRST_CALLS = 4
+"""At most, while nothing is known of their cost."""
 RESULT_BYTES = 16_000_000
 
 
@@ -115,13 +117,13 @@ class Pace:
     def cut(self, calls: Sequence[Call], start: int, threads: int) -> int:
         """The end of the bundle from `start`. Bundles shrink, so that threads finish together."""
         if not self.calls:
-            return start + 1
+            return min(start + min(len(calls) // (16 * threads), FIRST_CALLS - 1) + 1, len(calls))
         per_second = self.calls / max(self.seconds, 1e-9)
         least = min(self.shortest * per_second, -(-len(calls) // threads))
-        most = min(self.longest * per_second, 4 * self.calls, MOST_CALLS)
+        most = min(self.longest * per_second, 16 * self.calls, MOST_CALLS)
         if calls[start].members < most:  # Otherwise results are summed, and take no more room.
             most = min(most, RESULT_BYTES * self.calls / max(self.returned, 1))
-        size = max(int(min(max((len(calls) - start) / (3 * threads), least), most)), 1)
+        size = max(int(min(max((len(calls) - start) / (2 * threads), least), most)), 1)
         if start + size >= len(calls):
             return len(calls)
         # Ending on a round member leaves few terms for the client to add.

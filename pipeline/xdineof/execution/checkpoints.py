@@ -1,14 +1,13 @@
 """The results of a run's steps, kept so that a repeated run computes only the rest."""
 
-import json
+import io
 import time
-import zlib
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from typing import Any, Protocol
 
-import numpy as np
+import google_crc32c
 
 from xdineof.errors import RunError
 from xdineof.execution import trees
@@ -16,8 +15,7 @@ from xdineof.execution import trees
 BATCH_SECONDS = 60.0
 """The most work of a pass that an interruption costs, besides the tasks under way."""
 BATCH_BYTES = 32_000_000
-BATCH_RESULTS = 20_000
-_CHECKSUM_BYTES = 4
+_NUMBER_BYTES = 8
 
 
 class Checkpoints(Protocol):
@@ -47,23 +45,25 @@ class History:
         self, name: str, count: int, compute: Callable[[int], Any], kind: Any, saved: bool
     ) -> Iterator[Any]:
         """The `count` results of a step. `compute` generates them from a position on."""
-        if self._checkpoints is None:
+        if self._checkpoints is None or not saved:
             yield from compute(0)
             return
         first = 0
-        while saved and first < count and (batch := self._load(f"{name}-{first}", kind)):
-            first += len(batch)
-            yield from self._noted(name, [(result, _digest(result)[0]) for result in batch])
+        while first < count and (parts := self._load(f"{name}-{first}")):
+            first += len(parts)
+            for data in parts:
+                self._note(name, data)
+                yield trees.from_bytes(data, kind)
         if first == count:
             return
         with closing(compute(first)) as results:
             while first < count:
-                digested = _next_batch(results, count - first)
-                if saved:
-                    data = trees.to_bytes([result for result, _ in digested])
-                    self._checkpoints.save(f"{name}-{first}", data + _checksum(data))
-                first += len(digested)
-                yield from self._noted(name, digested)
+                batch = _next_batch(results, count - first)
+                self._checkpoints.save(f"{name}-{first}", _joined(data for _, data in batch))
+                first += len(batch)
+                for result, data in batch:
+                    self._note(name, data)
+                    yield result
 
     def repeat(self, name: str, compute: Callable[[], Iterator[Any]]) -> None:
         """Go through a step again for what it writes. Its input may have changed meanwhile."""
@@ -75,7 +75,7 @@ class History:
         self._checkpoints.save(f"{name}-0", b"")
         digest = 0
         for result in compute():
-            digest = zlib.crc32(_digest(result)[0], digest)
+            digest = _checksum(trees.to_bytes(result), digest)
         if digest != self._steps.get(name):
             raise RunError(
                 "scratch data was lost, and came out differently when it was made again, as it "
@@ -83,44 +83,41 @@ class History:
             )
         self._checkpoints.save(f"{name}-0", self._withdrawn.pop(name))
 
-    def _noted(self, name: str, digested: list[tuple[Any, bytes]]) -> Iterator[Any]:
-        for result, digest in digested:
-            self._steps[name] = zlib.crc32(digest, self._steps.get(name, 0))
-            self._digest = zlib.crc32(digest, self._digest)
-            yield result
+    def _note(self, name: str, data: bytes) -> None:
+        self._steps[name] = _checksum(data, self._steps.get(name, 0))
+        self._digest = _checksum(data, self._digest)
 
-    def _load(self, name: str, kind: Any) -> list[Any]:
+    def _load(self, name: str) -> list[bytes]:
         """Nothing, if the checkpoint is missing or damaged."""
         assert self._checkpoints is not None
         stored = self._checkpoints.load(name) or b""
-        data = stored[:-_CHECKSUM_BYTES]
-        sound = data and stored[-_CHECKSUM_BYTES:] == _checksum(data)
-        return trees.from_bytes(data, list[kind]) if sound else []
+        data = stored[:-_NUMBER_BYTES]
+        if not data or stored[-_NUMBER_BYTES:] != _number(_checksum(data)):
+            return []
+        stream, parts = io.BytesIO(data), []
+        while size := stream.read(_NUMBER_BYTES):
+            parts.append(stream.read(int.from_bytes(size, "little")))
+        return parts
+
+
+def _joined(parts: Iterable[bytes]) -> bytes:
+    data = b"".join(each for part in parts for each in (_number(len(part)), part))
+    return data + _number(_checksum(data))
 
 
 def _next_batch(results: Iterator[Any], left: int) -> list[tuple[Any, bytes]]:
     deadline, size, batch = time.monotonic() + BATCH_SECONDS, 0, []
     for result in results:
-        digest, own = _digest(result)
-        batch.append((result, digest))
-        size += own
-        if len(batch) == min(left, BATCH_RESULTS) or size > BATCH_BYTES:
-            break
-        if time.monotonic() >= deadline:
+        batch.append((result, trees.to_bytes(result)))
+        size += len(batch[-1][1])
+        if len(batch) == left or size > BATCH_BYTES or time.monotonic() >= deadline:
             break
     return batch
 
 
-def _checksum(data: bytes) -> bytes:
-    return zlib.crc32(data).to_bytes(_CHECKSUM_BYTES, "little")
+def _checksum(data: bytes, earlier: int = 0) -> int:
+    return google_crc32c.extend(earlier, data)
 
 
-def _digest(result: Any) -> tuple[bytes, int]:
-    """What stands for a result, the same before and after saving, and the bytes of its arrays."""
-    sizes = []
-
-    def put(_: str, array: np.ndarray) -> int:
-        sizes.append(array.nbytes)
-        return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-
-    return _checksum(json.dumps(trees.flatten(result, put)).encode()), sum(sizes)
+def _number(value: int) -> bytes:
+    return value.to_bytes(_NUMBER_BYTES, "little")

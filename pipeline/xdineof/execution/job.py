@@ -1,11 +1,13 @@
 """One run's means: workers, scratch arrays, checkpoints and progress."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
+from xdineof.errors import RunError
 from xdineof.execution.checkpoints import Checkpoints, History
 from xdineof.execution.cluster import Cluster
 from xdineof.execution.forecast import outline_of_fit
@@ -49,6 +51,7 @@ class Job:
         self._scratch = scratch
         self._history = History(checkpoints)
         self._origins = Origins()
+        self._arrays: list[StoredArray] = []
         self.runner = Runner(cluster, self._origins.mend)
 
     def array(self, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any = "f4") -> Array:
@@ -61,6 +64,7 @@ class Job:
             return MemoryArray(shape, chunks, dtype)
         array = StoredArray(self._scratch / self._history.name("array"), shape, chunks, dtype)
         self._origins.add_array(array)
+        self._arrays.append(array)
         return array
 
     def share(self, values: np.ndarray, chunks: tuple[int, ...]) -> Array:
@@ -74,14 +78,18 @@ class Job:
 
     def discard(self, *arrays: Array) -> None:
         """Free the room of scratch arrays that no later step reads. Other arrays are left alone."""
-        large = []
-        for array in arrays:
-            if isinstance(array, StoredArray) and np.prod(array.shape) > FEW_CELLS:
-                large.append([(array,)])
-            elif isinstance(array, MemoryArray | StoredArray):
-                array.remove()
-        if large:
-            self.runner.run(StoredArray.remove, large)
+        ours = [array for array in arrays if isinstance(array, MemoryArray | StoredArray)]
+        large = [a for a in ours if isinstance(a, StoredArray) and np.prod(a.shape) > FEW_CELLS]
+        if parts := [[(part,)] for array in large for part in array.parts()]:
+            self.runner.run(Location.remove, parts)
+        for array in ours:
+            array.remove()
+
+    def clear(self) -> None:
+        """Have the workers remove all scratch arrays, which would take the client long."""
+        if self.cluster.pool:
+            with contextlib.suppress(RunError, OSError):  # What they leave goes with its folder.
+                self.discard(*self._arrays)
 
     def step(self, compute: Callable[[], T], kind: Any = Any, staged: bool = False) -> T:
         """The result of `compute`, checkpointed. `staged` says that it fills scratch arrays.

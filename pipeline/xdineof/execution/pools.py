@@ -4,6 +4,7 @@ No task refers to an earlier one, except to held results, so the scheduler keeps
 lost worker costs only the tasks that it had.
 """
 
+import contextlib
 import contextvars
 import io
 import pickle
@@ -104,6 +105,14 @@ def _single_threaded_blas() -> None:
     threadpool_limits(1, "blas")
 
 
+def _pickled(value: Any) -> bytes:
+    """Plain pickle is much quicker on many small objects, but cannot send code."""
+    with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
+        if b"__main__" not in (data := pickle.dumps(value, pickle.HIGHEST_PROTOCOL)):
+            return data
+    return cloudpickle.dumps(value)
+
+
 def _alone(function: Callable[..., Any], arguments: tuple) -> Any:
     _single_threaded_blas()
     return retrying(function, *arguments)
@@ -148,7 +157,7 @@ class WorkerPool:
 
         held = held_in(calls[0])
         calls = [call._replace(arguments=tuple(map(stand_in, call.arguments))) for call in calls]
-        task = cloudpickle.dumps(partial(_bundle, calls, len(self._pieces)))
+        task = _pickled(partial(_bundle, calls, len(self._pieces)))
         # Dask would heap the tasks on the worker that has their shared pieces.
         threads = self._workers.threads_of
         idlest = min(threads, key=lambda each: (self._load[each] + 1) / threads[each], default="")

@@ -16,7 +16,7 @@ from xdineof.execution.scratch import LostChunkError
 from xdineof.execution.workers import is_stranded, is_unchecked
 
 THREAD_SECONDS = (0.005, 0.5)
-WORKER_SECONDS = (0.3, 10.0)
+WORKER_SECONDS = (0.5, 10.0)
 """The least and most for a bundle. Client and scheduler spend about 5 ms on each."""
 RUNNING_PER_THREAD = 2
 WAITING_PER_THREAD = 8

@@ -163,6 +163,10 @@ class StoredArray(ChunkedArray):
         # A folder for each first index, since file systems slow down on a million names in one.
         return self.folder / f"{chunk[0]}/c{'.'.join(map(str, chunk[1:]))}"
 
+    def parts(self) -> list[Location]:
+        """The folders that its chunks lie in."""
+        return [self.folder / str(i) for i in range(-(-self.shape[0] // self.chunks[0]))]
+
     def holds(self, chunk: Chunk) -> bool:
         return self._fetch(chunk) is not None
 

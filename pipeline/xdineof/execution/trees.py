@@ -51,18 +51,26 @@ def restore(data: Any, get: Callable[[Any], Any], kind: Any = Any) -> Any:
 
 
 def to_bytes(tree: Any) -> bytes:
-    arrays: dict[str, Any] = {}
+    """A line of JSON, and then the cells of the arrays."""
+    cells = io.BytesIO()
 
-    def put(path: str, array: np.ndarray) -> str:
-        arrays[path] = array
-        return path
+    def put(_: str, array: np.ndarray) -> list[Any]:
+        if array.dtype.hasobject:
+            raise TypeError("an array of objects cannot be saved")
+        # The order is kept, since it decides how later products are rounded.
+        start, is_turned = cells.tell(), np.isfortran(array)
+        cells.write(array.tobytes("A"))
+        return [array.dtype.str, array.shape, start, is_turned]
 
-    outline = json.dumps(flatten(tree, put))
-    buffer = io.BytesIO()
-    np.savez(buffer, _outline=np.frombuffer(outline.encode(), np.uint8), **arrays)
-    return buffer.getvalue()
+    return json.dumps(flatten(tree, put)).encode() + b"\n" + cells.getvalue()
 
 
 def from_bytes(data: bytes, kind: Any = Any) -> Any:
-    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
-        return restore(json.loads(arrays["_outline"].tobytes()), arrays.__getitem__, kind)
+    outline, _, cells = data.partition(b"\n")
+
+    def get(place: list[Any]) -> np.ndarray:
+        dtype, shape, start, is_turned = place
+        values = np.frombuffer(cells, dtype, math.prod(shape), start).copy()
+        return values.reshape(shape, order="F" if is_turned else "C")
+
+    return restore(json.loads(outline), get, kind)
