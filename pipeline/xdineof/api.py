@@ -213,9 +213,10 @@ def plan(data: Data, **options: Unpack[FillOptions]) -> dict[str, Any]:
     -------
     dict
         `method`, `workers`, `threads`, `in_memory`, and in bytes `memory_limit` (per worker),
-        `task_bytes`, `client_bytes` and `scratch_bytes`. `variables` has for each name its
-        `shape`, its `bytes` as float32, the most `fit_pixels`, and the `count` and `shape` of its
-        `reads`, `blocks`, `tiles` (None if the method has none) and `output_chunks`.
+        `task_bytes`, `worker_bytes`, `client_bytes` and `scratch_bytes`. On threads, the one
+        process is both worker and client. `variables` has for each name its `shape`, its `bytes`
+        as float32, the most `fit_pixels`, and the `count` and `shape` of its `reads`, `blocks`,
+        `tiles` (None if the method has none) and `output_chunks`.
 
     Raises
     ------

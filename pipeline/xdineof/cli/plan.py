@@ -43,6 +43,7 @@ def _rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "workers", f"{figures['workers']}, with {figures['threads']} threads in all"
     yield "memory limit per worker", format_bytes(figures["memory_limit"])
     yield "memory per task", f"about {format_bytes(figures['task_bytes'])}"
+    yield "memory per worker", f"about {format_bytes(figures['worker_bytes'])}"
     yield "memory on the client", f"about {format_bytes(figures['client_bytes'])}"
     scratch = f"up to {format_bytes(figures['scratch_bytes'])}"
     yield "scratch space", "none: the data fits in memory" if figures["in_memory"] else scratch

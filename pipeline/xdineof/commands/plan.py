@@ -45,7 +45,8 @@ def figures(inputs: Inputs, settings: Settings) -> dict[str, Any]:
         "threads": plan.cluster.threads,
         "memory_limit": int(plan.cluster.memory_limit),
         "task_bytes": int(max(layout.task_bytes for layout in plan.layouts)),
-        "client_bytes": int(planner.PROCESS_BYTES + plan.client_bytes),
+        "worker_bytes": int(plan.worker_bytes),
+        "client_bytes": int(plan.client_bytes),
         "in_memory": bool(plan.in_memory),
         "scratch_bytes": 0 if plan.in_memory else int(plan.scratch_bytes),
     }

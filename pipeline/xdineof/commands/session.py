@@ -142,8 +142,12 @@ def begin(
         "settings": settings.recorded(),
         "memory limit": [repr(plan.layouts), plan.in_memory],
     }
-    # Each chunk of a variable is an object in each of about five layers.
-    objects = sum(5 * prod(each.shape) / prod(each.output_chunks) for each in plan.layouts)
+    # Each chunk of a variable is an object in each of about five layers, and a model has ten maps.
+    objects = sum(
+        (5 * each.shape[0] / each.output_chunks[0] + 10)
+        * (prod(each.shape[1:]) / prod(each.output_chunks[1:]))
+        for each in plan.layouts
+    )
     if place.begin(fingerprint, _workers(plan.cluster, objects > MANY_OBJECTS)) == "finished":
         return None
     plan.cluster.check_visible(sources_of(inputs), [place.folder, place.scratch])

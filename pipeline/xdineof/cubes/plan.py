@@ -73,6 +73,8 @@ class Plan:
     in_memory: bool
     scratch_bytes: int
     client_bytes: int
+    worker_bytes: int
+    """At most, in each worker. On threads, the client is the worker."""
 
 
 def sample_size(pixels: int, images: int, settings: Settings) -> int:
@@ -117,6 +119,13 @@ def _output_chunks(shape: Shape) -> Shape:
     depth, height, width = _least_block(shape)
     factor = 2 if shape[1] * shape[2] > LARGE_GRID_PIXELS else 1
     return depth, min(factor * height, shape[1]), min(factor * width, shape[2])
+
+
+def model_chunks(shape: Shape) -> Shape:
+    """Of a stored model's maps. An update reads all layers of a chunk for each tile."""
+    layers, rows, columns = shape
+    side = 512 if rows * columns > LARGE_GRID_PIXELS and layers <= 10 else 256
+    return layers, min(rows, side), min(columns, side)
 
 
 def block_shape(shape: Shape, budget: int) -> Shape:
@@ -194,4 +203,7 @@ def make_plan(inputs: Sequence[Series], settings: Settings, cluster: Cluster) ->
         cluster.pool.needed_memory = lambda threads: ceil(
             (PROCESS_BYTES + held + threads * need) / USABLE_SHARE
         )
-    return Plan(layouts, cluster, in_memory, 0 if in_memory else staged, client)
+    worker = PROCESS_BYTES + held + need * (cluster.threads if on_threads else slots)
+    worker += staged if in_memory else 0
+    client = worker if on_threads else PROCESS_BYTES + client
+    return Plan(layouts, cluster, in_memory, 0 if in_memory else staged, client, worker)

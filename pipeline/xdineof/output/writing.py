@@ -10,6 +10,7 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from xdineof.cubes.fields import Field
+from xdineof.cubes.plan import model_chunks
 from xdineof.cubes.regions import Region, Shape, extent, regions, shifted
 from xdineof.execution import trees
 from xdineof.execution.job import Array, Job
@@ -106,7 +107,7 @@ class Writer:
     def eofs(self, part: OutputVariable, field: Field, modes: int) -> None:
         layout, frame, name = part.record.layout, part.frame, part.record.name
         orientation = frame.orientation.leading()
-        shape, size = (modes, *layout.shape[1:]), (modes, *layout.block[1:])
+        shape, size = (modes, *layout.shape[1:]), (modes, *layout.output_chunks[1:])
         attrs = {"long_name": f"EOFs of {name}"} | frame.coordinate_attrs()
         dims = ("mode", *frame.grid_dims)
         chunks = orientation.arrange((min(modes, 8), *size[1:]))
@@ -125,7 +126,7 @@ class Writer:
                     "shape": list(source.shape),
                     "values": trees.flatten(source.ravel().tolist(), put),
                 }
-            size = (source.shape[0], min(source.shape[1], 256), min(source.shape[2], 256))
+            size = model_chunks(source.shape)
             dims = tuple(f"{path}_{axis}" for axis in ("layer", "row", "column"))
             self.array(target := f"{STATE}/{path}", dims, source.shape, size, source.dtype, {})
             copies.extend((source, target, region) for region in regions(source.shape, size))
