@@ -111,6 +111,7 @@ def test_the_refit_command_takes_a_mask_back_with_the_images_of_updates(archive)
     xr.testing.assert_equal(load(archive.store).sst, expected.sst)
 
 
+@pytest.mark.slow
 def test_what_the_analysis_leaves_out_is_stored_exactly_and_sways_no_reader(archive, tmp_path):
     chl = 10 ** ((archive.data.sst.astype(float) - 19) / 3) + 1e-11
     chl[::2, 1] *= -1
@@ -134,6 +135,20 @@ def test_what_the_analysis_leaves_out_is_stored_exactly_and_sways_no_reader(arch
     xdineof.refit(archive.store)
     archive.holds(data.chl, "chl")
     archive.holds(data.spread, "chl_error")
+
+
+@pytest.mark.parametrize("keep_observed", [False, True])
+@pytest.mark.slow
+def test_float64_images_are_not_rounded_to_fit_a_float32_store(keep_observed, store):
+    data = sea(40, 72, 96)  # Its first chunk in time has no revised image.
+    xdineof.fill(data.isel(time=slice(39)), output=store, keep_observed=keep_observed, **OPTIONS)
+    before, data = load(store), data.astype(float)
+    data.sst[39] += 1e-9
+    xdineof.update(data.isel(time=[39]), output=store)
+    after = load(store)
+    np.testing.assert_array_equal(load(store, "observations").sst, data.sst)
+    xr.testing.assert_equal(after.isel(time=slice(27)), before.isel(time=slice(27)))
+    assert after.sst.where(after.sst_flag == 1).equals(data.sst) == keep_observed
 
 
 def emptied(archive, cells, value=np.nan):
@@ -246,6 +261,7 @@ def test_another_level_needs_consent(archive):
 
 
 @pytest.mark.parametrize("merge", ["mean", "last"])
+@pytest.mark.slow
 def test_one_of_two_images_of_a_time_does_not_replace_both(merge, archive):
     keys, second = f'duplicate_times = "{merge}"\n', archive.folder / "in/second.nc"
     archive.put(range(8))
@@ -259,6 +275,7 @@ def test_one_of_two_images_of_a_time_does_not_replace_both(merge, archive):
     archive.holds(before)
 
 
+@pytest.mark.slow
 def test_errors_stay_when_the_recipe_stops_using_them(archive):
     archive.data["spread"] = spread = abs(archive.data.sst - 19) + np.float32(0.1)
     archive.put(range(8))
@@ -275,6 +292,7 @@ def test_errors_stay_when_the_recipe_stops_using_them(archive):
 
 
 @pytest.mark.parametrize("box", ["", "bbox = [10.2, 35.0, 10.6, 35.27]\n"], ids=["wider", "moved"])
+@pytest.mark.slow
 def test_another_box_keeps_what_it_can_of_a_damaged_image(box, archive):
     archive.put(range(8))
     archive.run(BOX)
@@ -333,6 +351,7 @@ def test_a_damaged_store_can_be_overwritten(filled, caplog):
     filled.holds(filled.data.sst)
 
 
+@pytest.mark.slow
 def test_a_masked_float32_store_of_format_1_sees_no_correction_and_gains_by_a_refit(tmp_path):
     """Its input is float64 with errors, and has values outside the mask and below zero."""
     with tarfile.open(Path(__file__).parents[1] / "fixtures/format-1-masked.tar.xz") as packed:

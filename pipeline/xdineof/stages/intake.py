@@ -204,6 +204,7 @@ def stage(
         scale = 1.0 if constant else rounded(std)
         scaling = Scaling(options.log, rounded(mean), scale, rounded(typical))
     pixels = pixel_counts.add_up(job, layout, intake.counts, intake.outside)
+    job.discard(intake.counts)
     if pixels.seen_outside:
         log.warning(
             "%s has observations in %d cells that had none at the fit; they are kept, and a refit "

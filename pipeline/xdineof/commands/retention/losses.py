@@ -12,7 +12,7 @@ from xdineof.commands.retention.overlap import Overlap
 from xdineof.cubes.fields import Field
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, slabs
-from xdineof.errors import InputError
+from xdineof.errors import InputError, RunError
 from xdineof.execution.job import Job
 from xdineof.output.contents import Contents
 from xdineof.output.observations import StoredVariable
@@ -56,7 +56,7 @@ def announce(job: Job, output: Location, contents: Contents) -> dict[str, Any]:
     It is counted on what is about to be written, whichever way that came about.
     """
     records = {part.record.name: part.record for part in contents.parts}
-    found = job.step(partial(_losses, Job(job.settings, job.cluster, job.stages), output, records))
+    found = job.step(partial(_losses, job, output, records))
     return told({name: Loss(*counts) for name, counts in found}) if found else {}
 
 
@@ -69,6 +69,8 @@ def _losses(job: Job, output: Location, records: dict[str, Record]) -> list[tupl
         with job.stage("compare"):
             stored = [StoredVariable.of(result, name).series for name in result.names]
             return [(old.name, astuple(_loss(job, old, records.get(old.name)))) for old in stored]
+    except RunError:
+        raise
     except Exception as error:
         # A damaged store is a good reason to overwrite it. A refit has read it by now.
         log.warning("The observations that %s loses cannot be counted: %s", output, error)
@@ -98,5 +100,5 @@ def _loss(job: Job, old: Series, record: Record | None) -> Loss:
             new = overlap.on_old_grid(new, old.grid)
             after = splice(new, days, (new, images))
     count = partial(_count, old.values, after.values)
-    lost, altered = np.sum(list(job.totals(count, slabs(old.shape, old.chunks))), axis=0)
+    lost, altered = np.sum(job.runner.run(count, slabs(old.shape, old.chunks)), axis=0)
     return Loss(int(np.count_nonzero(images == NONE)), int(lost), int(altered))

@@ -145,8 +145,8 @@ def judge(
     if not terms.changed:
         # The file was not rewritten, so it has decayed.
         unsound |= displaced & stamps.same_source(ours, theirs)
-    # Only a refit can give the store's arrays more digits.
-    finer = terms.refit or (terms.format_version > 1 and old.dtype == np.float64)
+    # Format 1 rounded what it stored, and an update does not take that for a correction.
+    finer = terms.refit or terms.format_version > 1
     taken = (displaced | (both.gained + finer * both.refined > 0)) & ~unsound
     if unsound.any():
         log.warning(

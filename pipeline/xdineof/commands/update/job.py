@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from xdineof.commands.update.revising import revise
 from xdineof.cubes.plan import make_plan
 from xdineof.errors import InputError
 from xdineof.execution.cluster import Cluster
+from xdineof.execution.forecast import outline_of_update
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
 from xdineof.methods import schema
@@ -128,6 +130,8 @@ def _open(inputs: Inputs, result: Result, settings: Settings) -> list[Changes]:
                 f"cannot update {result.location}: {name} in {source} {fault}; convert "
                 "the input, or fill a new store"
             )
+        exact = replace(old, dtype=np.result_type(old.dtype, new.dtype))
+        stored[name] = replace(stored[name], series=exact)
     return line_up(list(stored.values()), arrived)
 
 
@@ -178,6 +182,7 @@ def _apply(
     series = [own.series(np.r_[each]) for own, each in zip(changes, spans, strict=True)]
     plan = make_plan(series, settings, cluster)
     job = session.begin(place, plan, series, settings, stages, [own.fresh for own in changes])
+    stages.follow(outline_of_update(settings))
     upkeep, revisions = drift.Upkeep.of(result), []
     if job is None:
         return upkeep

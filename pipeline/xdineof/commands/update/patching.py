@@ -1,7 +1,9 @@
 """Drafting the chunks and metadata of a store that an update changes, and no others."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,8 @@ from xdineof.storage import nodes
 from xdineof.storage.draft import Draft, Tasks, Values
 from xdineof.storage.workspace import Workspace
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True, eq=False)
 class _Rewrite:
@@ -33,13 +37,15 @@ class _Rewrite:
     orientation: Orientation
     layers: dict[str, zarr.Array]
     """The stored arrays by their paths."""
+    dtypes: dict[str, np.dtype]
+    """Their types as they will be."""
     origin: np.ndarray
     fresh: np.ndarray
     revisions: Sequence[Revision]
 
     def render(self, region: Region) -> Iterator[Values]:
         times, *area = region
-        cubes = {path: self._stored(old, region) for path, old in self.layers.items()}
+        cubes = {path: self._stored(path, region) for path in self.layers}
         validation = f"{OBSERVATIONS}/{self.name}_validation"
         for revision in self.revisions:
             revised = revision.revised
@@ -56,11 +62,17 @@ class _Rewrite:
         for path, cube in cubes.items():
             yield path, self.orientation.arrange(region), cube
 
+    def convert(self, paths: Sequence[str], region: Region) -> Iterator[Values]:
+        """For chunks of which only the type changes."""
+        for path in paths:
+            yield path, self.orientation.arrange(region), self._stored(path, region)
+
     def _by_image(self, cube: np.ndarray) -> np.ndarray:
         return np.moveaxis(cube, self.orientation.axes.index(0), 0)
 
-    def _stored(self, array: zarr.Array, region: Region) -> np.ndarray:
-        cube = np.zeros(self.orientation.arrange(extent(region)), array.dtype)
+    def _stored(self, path: str, region: Region) -> np.ndarray:
+        array = self.layers[path]
+        cube = np.zeros(self.orientation.arrange(extent(region)), self.dtypes[path])
         origin = self.origin[region[0]]
         if len(kept := origin[origin != NONE]):
             old = self.orientation.arrange((slice(int(kept[0]), int(kept[-1]) + 1), *region[1:]))
@@ -69,7 +81,7 @@ class _Rewrite:
 
 
 class Patch:
-    """Only the lengths of arrays change, so their attributes and chunks stay as stored."""
+    """Arrays keep their attributes and chunks. They grow longer, and float64 if images need it."""
 
     def __init__(self, job: Job, result: Result, place: Workspace) -> None:
         self._job, self._result, self._place = job, result, place
@@ -92,15 +104,24 @@ class Patch:
                 "fill the store anew"
             )
         chunks = regions((count, *series.shape[1:]), series.chunks)
+        dtypes = {
+            path: np.promote_types(layers[path].dtype, needed)
+            for path, needed in revisions[0].layers.items()
+        }
         rewrite = _Rewrite(
-            series.name, orientation, layers, changes.origin, changes.fresh, revisions
+            series.name, orientation, layers, dtypes, changes.origin, changes.fresh, revisions
         )
+        widened = [path for path, old in layers.items() if old.dtype != dtypes[path]]
         for path in layers:
-            self._lengthen(path, axis, touched)
+            self._lengthen(path, axis, touched, widen=path in widened)
+        if widened:
+            log.info("Converting %s to float64, as the input is", ", ".join(widened))
+            rest = [chunk for chunk in chunks if not touched[chunk[0]].any()]
+            self.draft.tasks.append(Tasks(widened, partial(rewrite.convert, widened), rest))
         wanted = [chunk for chunk in chunks if touched[chunk[0]].any()]
         self.draft.tasks.append(Tasks(list(layers), rewrite.render, wanted))
         # While images are only appended, the old metadata goes on describing a sound store.
-        self.draft.hide |= bool((changes.late | changes.corrected).any())
+        self.draft.hide |= bool(widened or (changes.late | changes.corrected).any())
         self._origins[changes.stored.time_dim] = changes.origin
 
         self._rewritten(f"{stamps.GROUP}/{series.name}", count)[:] = changes.digests()
@@ -119,8 +140,13 @@ class Patch:
         writing.run_tasks(self._job, self._place, self.draft)
         Additions(self._result).carry_into_update(self.draft, self._origins, attrs)
 
-    def _lengthen(self, path: str, axis: int, changed: np.ndarray) -> None:
+    def _lengthen(self, path: str, axis: int, changed: np.ndarray, widen: bool = False) -> None:
         node = nodes.read(self._result.location, path)
+        if widen:
+            node["data_type"], changed = "float64", np.ones_like(changed)
+            for codec in node["codecs"]:
+                if codec["name"] == "blosc":
+                    codec["configuration"]["typesize"] = 8
         node["shape"][axis] = len(changed)
         self.draft.patch(path, node, axis, changed)
 

@@ -24,7 +24,8 @@ class Revision:
     renderer: Renderer
     first: int
     revised: np.ndarray
-    layers: list[str]
+    layers: dict[str, np.dtype]
+    """By path, the type that each needs."""
 
     def render(self, images: slice, area: Sequence[slice]) -> dict[str, np.ndarray]:
         region: Region = (
@@ -60,7 +61,7 @@ def revise(
         zip(records, window.spans, window.revised, strict=True)
     ):
         renderer = Renderer.of(job, record, analyses[i], fitted.variables[i].gap_flags)
-        layers = [layer.path for layer in renderer.layers(record)]
+        layers = {layer.path: layer.dtype for layer in renderer.layers(record)}
         revisions.append(Revision(renderer, span.start, revised, layers))
         new.append(changes[i].added[span] & np.isin(np.r_[span], revised))
     return revisions, drift.measure(job, fitted, records, new)
