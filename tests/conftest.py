@@ -30,6 +30,17 @@ SLOW = [
 """Tests that count as marked `slow`. Of a test with many cases, a few stay among the quick ones."""
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--histories", type=int, default=1, help="seeds of tests/scheduled for each kind of store"
+    )
+    parser.addoption(
+        "--every-operation",
+        action="store_true",
+        help="in tests/scheduled, interrupt an update and a refit at every storage operation",
+    )
+
+
 def pytest_itemcollected(item):
     if any(re.fullmatch(pattern, item.name) for pattern in SLOW):
         item.add_marker(pytest.mark.slow)
