@@ -22,16 +22,16 @@ from xdineof.stages import intake, pixel_counts
 
 @pytest.mark.parametrize("piece", [(1, 64, 96), (2, 32, 48), (16, 32, 96)])
 def test_the_client_receives_one_compact_map_however_many_tasks_read(piece, tmp_path, monkeypatch):
-    data, maps, run = sea(150, 64, 96), [], Runner.run
+    data, maps, stream = sea(150, 64, 96), [], Runner.stream
     settings = Settings.parse({"min_coverage": 0.5})
     (series,) = open_series([str(save(data, tmp_path / "in.nc"))], settings)
 
     def watched(*arguments, **keywords):
-        results = run(*arguments, **keywords)
-        trees.flatten(results, lambda _, array: maps.append(array.nbytes * (array.size > 100)))
-        return results
+        for result in stream(*arguments, **keywords):
+            trees.flatten(result, lambda _, array: maps.append(array.nbytes * (array.size > 100)))
+            yield result
 
-    monkeypatch.setattr(Runner, "run", watched)
+    monkeypatch.setattr(Runner, "stream", watched)
     monkeypatch.setattr(pixel_counts, "BAND_COLUMNS", 40)
     with connected(settings) as cluster:
         (layout,) = make_plan([series], settings, cluster).layouts
