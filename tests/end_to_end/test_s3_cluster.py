@@ -12,7 +12,7 @@ from distributed import Client, SchedulerPlugin, WorkerPlugin
 
 from archives import QUICK, assert_same_result, command, save, sea
 from services import dask_cluster, wait_for
-from xdineof.stages import dineof
+from xdineof.stages import held
 
 KEY, SECRET = "DUMMYKEY0123456789", "dummy-secret-0123456789"
 DINEOF = ["--method", "dineof", "--modes", "2", "--filter-alpha", "0"]
@@ -33,7 +33,7 @@ def observer(cluster):
 @pytest.fixture
 def iterating_across_workers(monkeypatch):
     """A matrix this small would otherwise be fitted within one task."""
-    monkeypatch.setattr(dineof, "ONE_TASK_CELLS", 0)
+    monkeypatch.setattr(held, "ONE_TASK_CELLS", 0)
 
 
 @pytest.mark.slow

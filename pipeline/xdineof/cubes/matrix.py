@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
 from xdineof.conventions.times import nearest
-from xdineof.cubes.fields import Constant, Field, Reindexed, without
+from xdineof.cubes.fields import Apply, Constant, Field, Reindexed, Static, without
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, Shape, extent, regions, spans
 from xdineof.errors import InputError
@@ -43,10 +44,10 @@ class Panel:
             return 1, -(-height // pieces), width
         return 1, 1, -(-height * width // pieces)
 
-    def slabs(self, place: tuple[slice, slice]) -> list[Region]:
-        """All images of an area, in regions the size of a block."""
+    def slabs(self, place: tuple[slice, slice], blocks: int = 1) -> list[Region]:
+        """All images of an area, in regions the size of so many blocks."""
         height, width = extent(place)
-        depth = self.block[0] * max(self.block[1] * self.block[2] // (height * width), 1)
+        depth = self.block[0] * max(blocks * self.block[1] * self.block[2] // (height * width), 1)
         return [(times, *place) for times in spans(self.shape[0], depth)]
 
     def training(self) -> "Panel":
@@ -70,6 +71,11 @@ class Member:
 
     def per_column(self, per_image: np.ndarray) -> np.ndarray:
         return np.where(self.images >= 0, per_image[self.images], 0)
+
+    def usable_pixels(self, min_coverage: float) -> Field:
+        """`Record.usable_pixels`, for tasks."""
+        fewest = self.record.fewest_observations(min_coverage)
+        return Apply(partial(np.less_equal, fewest), Static(self.record.census.staged))
 
     def panel(self, values: Field | None = None) -> Panel:
         """Of the variable's anomalies, or of other `values` on its grid and times."""

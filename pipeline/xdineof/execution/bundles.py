@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xdineof.storage.retry import retrying
-from xdineof_tasks.eof.iteration import add
+from xdineof_tasks.sums import add
 
 MOST_CALLS = 256
 """In a bundle. It bounds the harm when quick calls, as over land, are followed by slow ones."""

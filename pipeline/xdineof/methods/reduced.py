@@ -19,7 +19,8 @@ from xdineof.methods.reduced_model import ReducedModel, Statistics
 from xdineof.methods.sources import Source
 from xdineof.stages import dineof, images, patterns, windows
 from xdineof.stages.compare import at_points
-from xdineof.stages.dineof import Decomposition
+from xdineof.stages.held import Decomposition
+from xdineof.stages.sample import values_at
 from xdineof_tasks import correlogram
 from xdineof_tasks.calibration import variance_weights
 from xdineof_tasks.reduced import consistency, inflation, normal
@@ -52,19 +53,20 @@ class Fitting:
     noise: list[float]
     method: str
 
+    @property
+    def delivers_oi(self) -> bool:
+        """Whether OI amplitudes replace DINEOF's, whose iteration has been cut short.
+
+        They are the more accurate, but would undo a temporal filter.
+        """
+        source = self.source
+        return self.method in DINEOF_METHODS and not source.sample.complete and not source.fit.alpha
+
     def with_fit(self, **changes: Any) -> "Fitting":
         return replace(self, source=replace(self.source, fit=replace(self.source.fit, **changes)))
 
     def regression(self, found: Decomposition, index: int) -> Regression:
-        """The per-pixel problem that DINEOF converges to, with a prior on each loading."""
-        columns = self.source.fit.columns
-        amplitudes = np.zeros((len(self.matrix.days), len(found.gains)), np.float32)
-        amplitudes[columns] = found.amplitudes
-        power = np.mean(found.loadings[index] ** 2, axis=1) + 1e-12
-        damping = len(columns) * np.maximum(1 / np.maximum(found.gains, 1e-6) - 1, 0)
-        return Regression(
-            amplitudes, damping + found.residual[index] / power, found.residual[index]
-        )
+        return found.regression(index, self.source.fit.columns, len(self.matrix.days))
 
     def model(
         self, found: Decomposition, panels: list[Panel], known: list[Field] | None
@@ -82,10 +84,7 @@ class Fitting:
 
     def redistribute(self, model: ReducedModel, found: Decomposition, beta: float) -> ReducedModel:
         """Kaplan et al. (1997), eq. 19. The mean eigenvalue is the variance of a pixel, one."""
-        sizes = [panel.stands_for for panel in self.source.sample.panels]
-        eigenvalues = sum(
-            s * np.sum(own**2, axis=1) for s, own in zip(sizes, found.loadings, strict=True)
-        )
+        eigenvalues = np.dot(self.source.sample.populations, found.powers)
         variances = 1 - beta + beta / np.maximum(eigenvalues, 1.0)
         kept, rest = np.split(variances[: model.modes + len(model.truncated)], [model.modes])
         return replace(model, beta=beta, prior=replace(model.prior, variance=kept), truncated=rest)
@@ -97,7 +96,9 @@ class Fitting:
             return 0.0
         if settings.beta is not None:
             return settings.beta
-        explained = float(np.mean(np.hstack(fit.trial.loadings)[0] ** 2))
+        explained = float(
+            np.average(fit.trial.powers, 0, list(map(len, self.source.sample.pixels)))[0]
+        )
         rest = Constant(max(1 - explained, 1e-3))
         parts = [replace(part, variance=rest) for part in model.observed(panels)]
         statistics = images.statistics(self.job, parts, 1, np.ones(len(self.matrix.days)))
@@ -124,8 +125,7 @@ class Fitting:
     def estimate(self, model: ReducedModel, statistics: Statistics, trial: bool) -> Estimate:
         fit = self.source.fit
         columns, amplitudes = self.fitted_amplitudes(fit.trial if trial else fit.final, trial)
-        if self.method in DINEOF_METHODS and not self.source.sample.complete and not fit.alpha:
-            # The sample's time series gave every pixel its loadings. Now all pixels refine them.
+        if self.delivers_oi:
             amplitudes = model.least_squares(statistics, columns)
         return model.estimate(statistics, self.matrix, (columns, amplitudes))
 
@@ -152,10 +152,10 @@ class Fitting:
         for index, _ in self.matrix.primaries():
             expected = 3 * sample.point_counts[index][chosen].sum()
             points = at_points(self.job, panels[index], [parts[index].variance], expected)
-            design = model.bases[index].patterns[:width][:, 0]
+            design = values_at(self.job, model.bases[index].patterns, width, points.pixels)
             for t in np.unique(points.images):
                 at = points.images == t
-                here = design[:, points.pixels[at]]
+                here = design[:, at]
                 factors = inflation.per_image(inflation.CANDIDATES, clustering[t])
                 matrix = normal.unpack(information[t]).astype(float)
                 guess, spread = inflation.try_inflations(matrix, scores[t], prior, here, factors)
@@ -166,7 +166,7 @@ class Fitting:
                     own_misses.append(own - points.values[at])
         if not misses:
             return model
-        analysis = errors = inflation.best_analysis(np.hstack(misses))
+        analysis = errors = inflation.best_analysis(np.hstack(misses), self.delivers_oi)
         if is_dineof:
             errors = inflation.matching_errors(np.hstack(own_misses) ** 2, np.hstack(variances))
         return replace(model, inflation=analysis, error_inflation=errors)
@@ -175,8 +175,8 @@ class Fitting:
         """The model of the sample without the validation points, and how it fares on them."""
         sample, fit, matrix = self.source.sample, self.source.fit, self.matrix
         training = [panel.training() for panel in sample.panels]
-        known: list[Field] = [Stored(loadings[:, None]) for loadings in fit.trial.loadings]
-        model = self.model(fit.trial, training, known if self.source.known else None)
+        known: list[Field] = [Stored(loadings) for loadings in fit.trial.loadings]
+        model = self.model(fit.trial, training, known if self.source.known_in_trial else None)
         model = self.inflate(self.redistribute(model, fit.trial, self.tuned_beta(model, training)))
         statistics = model.statistics(self.job, training, matrix.clustering())
         model = model.with_dynamics(statistics, matrix.days, fit.columns)
@@ -189,7 +189,7 @@ class Fitting:
             points = at_points(
                 self.job, sample.panels[index], fields, sample.point_counts[index].sum()
             )
-            design = own[: model.modes][:, 0][:, points.pixels]
+            design = values_at(self.job, own, model.modes, points.pixels)
             partial_misses = (
                 np.cumsum(estimate[0][points.images].T * design, axis=0) - points.values
             )
@@ -233,22 +233,27 @@ class Fitting:
         choices: dict[str, Any] = {
             "modes": fit.modes,
             "fit_pixels": self.source.sample.size,
+            "passes_over_all_pixels": fit.passes,
             "inflation_for_analysis": model.inflation,
         }
         if self.method in DINEOF_METHODS:
             scale = matrix.members[0].record.scaling.scale
+            pixels = self.source.sample.pixels[0]
+            pixels = pixels[:: -(-len(pixels) // consistency.MOST_PIXELS)]
+            design = values_at(self.job, model.bases[0].patterns, fit.modes, pixels)
             choices |= {
+                "amplitudes": "oi" if self.delivers_oi else "dineof",
                 "filter_alpha": fit.alpha,
                 "fit_operations": fit.operations,
                 "inflation_for_errors": model.error_inflation,
                 "unexplained_variance": fit.final.residual[0] * scale**2,
                 "consistency": consistency.check(
-                    fit.final.amplitudes,
+                    final.estimate[0][fit.columns],
                     final.statistics[0][fit.columns],
                     final.statistics[1][fit.columns],
                     final.estimate[1][fit.columns],
                     model.prior,
-                    fit.final.loadings[0] * scale,
+                    design * scale,
                 ),
             }
         elif self.job.settings.method in ESTIMATORS:

@@ -10,8 +10,9 @@ from xdineof.cubes.matrix import Matrix, Panel
 from xdineof.cubes.regions import spans, whole
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
-from xdineof.stages import dineof, sample
-from xdineof.stages.dineof import Decomposition, Fit
+from xdineof.stages import dineof, refinement, sample
+from xdineof.stages.dineof import Fit
+from xdineof.stages.held import Decomposition
 from xdineof.stages.sample import Sample, Scattered
 from xdineof.storage.locations import Location
 from xdineof_tasks.reduced import normal
@@ -47,16 +48,15 @@ def find(job: Job, matrix: Matrix, noise: list[float]) -> Source:
             fit = _pairwise(job, matrix, picked, noise)
         elif origin != "dineof":
             return _stored(job, matrix, picked, Location.parse(origin, settings.storage_options))
-        elif settings.method in ("dineof", "dineofoi"):
-            fit = dineof.fit(job, matrix, picked)
         else:
-            return Source(picked, dineof.fit(job, matrix, picked, with_truncated), None)
-    if not picked.complete:
-        return Source(picked, fit, None)
-    widths = [member.record.layout.shape[2] for member in matrix.members]
+            widened = settings.method not in ("dineof", "dineofoi")
+            fit = dineof.fit(job, matrix, picked, with_truncated if widened else int)
+            if not picked.complete:
+                return Source(picked, refinement.refine(job, matrix, picked, fit), None)
+            if widened:
+                return Source(picked, fit, None)
     known: list[list[Field]] = [
-        list(map(Scattered, found.loadings, picked.pixels, widths))
-        for found in (fit.final, fit.trial)
+        list(map(Scattered, found.loadings, picked.places)) for found in (fit.final, fit.trial)
     ]
     return Source(picked, fit, *known)
 
@@ -115,23 +115,22 @@ def _pairwise(job: Job, matrix: Matrix, picked: Sample, noise: list[float]) -> F
 
 
 def _stored(job: Job, matrix: Matrix, picked: Sample, store: Location) -> Source:
-    from xdineof.output.result import stored_eofs
+    from xdineof.methods.stored_eofs import stored_eofs
 
     known: list[Field] = []
     on_sample = []
     for member, pixels in zip(matrix.members, picked.pixels, strict=True):
         if not member.primary:
             raise InputError("--eofs STORE cannot be combined with lagged copies")
-        layout = member.record.layout
-        eofs = stored_eofs(store, member.record)
-        known.append(Stored(job.share(eofs, (len(eofs), *layout.chunks[1:]))))
-        on_sample.append(np.nan_to_num(eofs.reshape(len(eofs), -1)[:, pixels]))
+        eofs = stored_eofs(job, store, member.record)
+        known.append(Stored(eofs))
+        on_sample.append(np.nan_to_num(sample.values_at(job, eofs, len(eofs), pixels)))
     patterns = np.hstack(on_sample)
     if (job.settings.modes or 0) > len(patterns):
         raise InputError(f"{store} holds only {len(patterns)} EOFs; lower --modes")
     columns = dineof.fitted_columns(matrix, job.settings)
     most = job.settings.modes or min(job.settings.max_modes, len(patterns))
-    return Source(picked, _judge(job, picked, columns, most, patterns, patterns), known)
+    return Source(picked, _judge(job, picked, columns, most, patterns, patterns), known, known)
 
 
 def _project(
@@ -171,9 +170,13 @@ def _judge(
         ((amplitudes, misses, count),) = job.totals(
             partial(_project, panels, patterns, residual), [slabs]
         )
-        loadings = np.split(patterns, edges, axis=1)
+        loadings = np.split(patterns[:, None], edges, axis=2)
         result = Decomposition(
-            np.vstack(amplitudes), loadings, np.ones(len(patterns)), [residual] * len(loadings)
+            np.vstack(amplitudes),
+            loadings,
+            [np.mean(own**2, axis=(1, 2)) for own in loadings],
+            np.ones(len(patterns)),
+            [residual] * len(loadings),
         )
         return result, np.sqrt(misses.min(axis=0)[:most] / max(count, 1))
 

@@ -10,13 +10,11 @@ import xarray as xr
 import zarr
 from zarr.storage import StorePath
 
-from xdineof.cubes.record import Record
 from xdineof.errors import InputError
 from xdineof.execution import trees
 from xdineof.output.contents import FORMAT_VERSION
 from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.writing import MODEL, STATE
-from xdineof.reading import Grid
 from xdineof.settings import Settings
 from xdineof.storage import guard, nodes
 from xdineof.storage.locations import Location
@@ -86,34 +84,3 @@ class Result:
             return np.array(trees.restore(node["values"], get), float).reshape(node["shape"])
 
         return trees.restore(self.group_attrs(STATE)["model"], get)
-
-
-def stored_eofs(store: Location, record: Record) -> np.ndarray:
-    """Another run's (mode, row, column) EOFs, scaled for `record`, and NaN off its domain."""
-    result = Result.open(store)
-    model = result.dataset(MODEL)
-    name = record.name if record.name in result.names or len(result.names) > 1 else result.names[0]
-    if f"{name}_eof" not in model:
-        raise InputError(
-            f"{store} has no EOFs of {record.name}; give the store of a run that filled it"
-        )
-    eofs = model[f"{name}_eof"]
-    grid = Grid.from_dataset(eofs, [str(dim) for dim in eofs.dims[1:]])
-    if not grid.matches(record.series.grid):
-        raise InputError(
-            f"the EOFs in {store} are on another grid than {record.name}; regrid the input"
-        )
-    (scaling,) = (v["scaling"] for v in result.model()["variables"] if v["name"] == name)
-    if scaling["log"] != record.scaling.log:
-        raise InputError(
-            f"the EOFs in {store} were fitted with another --log setting; use the same"
-        )
-    values = eofs.transpose("mode", *grid.dims).values.reshape(-1, *grid.shape)
-    unit = scaling["scale"] if len(result.parsed("validation")) > 1 else 1.0
-    spread = (
-        model["singular_value"].values
-        * unit
-        / np.sqrt(model.sizes["fit_time"])
-        / record.scaling.scale
-    )
-    return (values[:, grid.rows][:, :, grid.columns] * spread[:, None, None]).astype(np.float32)

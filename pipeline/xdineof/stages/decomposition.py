@@ -3,7 +3,7 @@
 A task takes all images of one area. Only sums over its pixels leave it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,7 +12,7 @@ import numpy as np
 from xdineof.cubes.fields import Field
 from xdineof.cubes.matrix import Panel
 from xdineof.cubes.regions import Region, Shape, areas, extent
-from xdineof.execution.job import Job
+from xdineof.execution.job import Array, Job
 from xdineof_tasks.eof import complete
 from xdineof_tasks.eof.complete import Modes
 
@@ -42,17 +42,31 @@ def _rows(field: Field, slab: Region) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Filled:
+class Rows:
     """One member's rows of the matrix."""
 
     panel: Panel
-    observations: Field
-    """Pixels that have none, such as land, take no part."""
+    usable: Field
+    """The pixels that take part."""
+    loadings: Field | None = None
+    """(mode, row, column). With the (image, mode) `amplitudes` they fill the panel's gaps."""
+    amplitudes: np.ndarray | None = None
 
-    def observed(self, place: tuple[slice, slice]) -> np.ndarray:
-        slabs = self.panel.slabs(place)
-        never = np.all([np.isnan(self.observations.read(slab)).all(axis=0) for slab in slabs], 0)
-        return ~never.ravel()
+    def taking_part(self, place: tuple[slice, slice]) -> np.ndarray:
+        return self.usable.read((slice(0, 1), *place)).ravel()
+
+    def slabs(self, place: tuple[slice, slice]) -> Iterator[tuple[slice, np.ndarray]]:
+        """An area as (image, pixel) slabs, with their places in time."""
+        if self.loadings is None or self.amplitudes is None:
+            yield from ((s[0], _rows(self.panel.values, s)) for s in self.panel.slabs(place))
+            return
+        modes = self.amplitudes.shape[1]
+        loadings = self.loadings.read((slice(0, modes), *place)).reshape(modes, -1)
+        for slab in self.panel.slabs(place):
+            filled = np.dot(self.amplitudes[slab[0]], loadings)
+            values = self.panel.values.read(slab).reshape(filled.shape)
+            np.copyto(filled, values, where=~np.isnan(values))
+            yield slab[0], filled
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,54 +84,68 @@ class Projected(Field):
         return total
 
 
-def _gram_product(part: Filled, columns: np.ndarray, *place: slice) -> tuple[np.ndarray]:
+def _gram_product(part: Rows, columns: np.ndarray, *place: slice) -> tuple[np.ndarray]:
     area = place[0], place[1]
-    observed = part.observed(area)
-    if not observed.any():
+    usable = part.taking_part(area)
+    if not usable.any():
         return (np.zeros((len(columns),) * 2),)
-    values = np.empty((part.panel.shape[0], len(observed)), np.float32)
-    for slab in part.panel.slabs(area):
-        np.multiply(_rows(part.panel.values, slab), observed, out=values[slab[0]])
-    return ((values @ values.T)[np.ix_(columns, columns)].astype(float),)
+    matrix = np.empty((part.panel.shape[0], len(usable)), np.float32)
+    for times, values in part.slabs(area):
+        np.multiply(values, usable, out=matrix[times])
+    return ((matrix @ matrix.T)[np.ix_(columns, columns)].astype(float),)
 
 
 def _lanczos_product(
-    part: Filled, columns: np.ndarray, block: np.ndarray, *place: slice
+    part: Rows, columns: np.ndarray, block: np.ndarray, target: Array | None, *place: slice
 ) -> tuple[np.ndarray, float]:
-    area, panel = (place[0], place[1]), part.panel
-    observed = part.observed(area)
-    if not observed.any():
-        return np.zeros(block.shape), 0.0
-    basis = np.zeros((panel.shape[0], block.shape[1]), np.float32)
+    area, images = (place[0], place[1]), part.panel.shape[0]
+    usable = part.taking_part(area)
+    basis = np.zeros((images, block.shape[1]), np.float32)
     basis[columns] = block
-    projected = np.zeros((block.shape[1], len(observed)), np.float32)
-    squares, held = np.zeros(panel.shape[0]), []
-    for slab in panel.slabs(area):
-        values = _rows(panel.values, slab) * observed
-        projected += basis[slab[0]].T @ values
-        squares[slab[0]] = np.vecdot(values, values)
-        if fits_in_task(panel, area):
-            held.append(values)
-    again = held or (_rows(panel.values, slab) for slab in panel.slabs(area))
-    product = np.vstack([values @ projected.T for values in again])
-    return product[columns].astype(float), float(squares[columns].sum())
+    projected = np.zeros((block.shape[1], len(usable)), np.float32)
+    product, squares = np.zeros(basis.shape), np.zeros(len(usable))
+    if usable.any():
+        held = list(part.slabs(area)) if fits_in_task(part.panel, area) else None
+        for times, values in held or part.slabs(area):
+            projected += basis[times].T @ values
+            if target is None:
+                own = values if len(columns) == images else values[basis[times].any(axis=1)]
+                squares += np.einsum("tp,tp->p", own, own)
+        projected *= usable
+        for times, values in held or part.slabs(area):
+            product[times] = values @ projected.T
+    if target is not None:
+        target[:, *area] = projected.reshape(-1, *extent(area))
+    return product[columns], float(squares @ usable)
 
 
-def leading_modes(job: Job, parts: Sequence[Filled], columns: np.ndarray, modes: int) -> Modes:
+def multiply(
+    job: Job,
+    parts: Sequence[Rows],
+    columns: np.ndarray,
+    block: np.ndarray,
+    targets: Sequence[Array] | None = None,
+) -> tuple[np.ndarray, float]:
+    """One pass: each member's part of X.T @ X @ `block`.
+
+    X @ `block` goes to the `targets`. Without them, the sum of the squares of X is taken too.
+    """
+    found: list[tuple] = []
+    for index, part in enumerate(parts):
+        target = targets[index] if targets else None
+        function = partial(_lanczos_product, part, columns, block.astype(np.float32), target)
+        places = areas(part.panel.shape, area_of_pass(part.panel))
+        found.extend(job.totals(function, [places], staged=bool(targets)))
+    return np.array([each[0] for each in found]), sum(each[1] for each in found)
+
+
+def leading_modes(job: Job, parts: Sequence[Rows], columns: np.ndarray, modes: int) -> Modes:
     """Of the matrix that has these members' pixels as rows, in these columns."""
-    gram = complete.gram_suits(len(columns), modes)
-
-    def sums(function: partial, part: Filled) -> tuple:
-        places = areas(part.panel.shape, area_of_pass(part.panel, gram))
-        (total,) = job.totals(function, [places])
-        return total
-
-    def multiply(block: np.ndarray) -> tuple[np.ndarray, float]:
-        block = block.astype(np.float32)
-        found = [sums(partial(_lanczos_product, part, columns, block), part) for part in parts]
-        return np.array([each[0] for each in found]), sum(each[1] for each in found)
-
-    if gram:
-        grams = [sums(partial(_gram_product, part, columns), part)[0] for part in parts]
-        return complete.from_gram(np.array(grams), modes)
-    return complete.from_products(multiply, len(columns), modes, job.settings.seed)
+    if not complete.gram_suits(len(columns), modes):
+        one_pass = partial(multiply, job, parts, columns)
+        return complete.from_products(one_pass, len(columns), modes, job.settings.seed)
+    grams: list[tuple] = []
+    for part in parts:
+        places = areas(part.panel.shape, area_of_pass(part.panel, held=True))
+        grams.extend(job.totals(partial(_gram_product, part, columns), [places]))
+    return complete.from_gram(np.array([each[0] for each in grams]), modes)

@@ -20,7 +20,7 @@ from xdineof.reading.values.hints import check_values
 from xdineof.settings import Variable
 from xdineof.stages import pixel_counts
 from xdineof_tasks import census, differences, gaps
-from xdineof_tasks.eof.iteration import add
+from xdineof_tasks.sums import add
 
 log = logging.getLogger(__name__)
 

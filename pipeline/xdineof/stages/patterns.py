@@ -39,7 +39,7 @@ def _regress(
     patterns, unresolved = regression.solve(
         (
             (slab[0], panel.values.read(slab), None if uniform else panel.precision.read(slab))
-            for slab in panel.slabs(place)
+            for slab in panel.slabs(place, 2)
         ),
         None if known is None else known.read((slice(0, modes), *place)),
     )

@@ -66,11 +66,11 @@ def gram(block: Block, factors: Factors) -> tuple[np.ndarray]:
 
 def sweep(
     block: Block, factors: Factors, previous: Factors, basis: np.ndarray, width: int
-) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """One pass for an orthonormal W, given `basis` = W, or [W, F.T @ W] under a filter F.
 
     Returns Y = X @ W, and this block's shares of Y.T @ Y, of X.T @ X @ F.T @ W, and of the sum
-    and count of squared changes in the gaps since `previous`. All four add up across blocks.
+    and count of squared changes in the gaps since `previous`. The last three add up across blocks.
     """
     pixels, images = block.values.shape
     projected = np.empty((pixels, basis.shape[1]), np.float32)
@@ -87,7 +87,7 @@ def sweep(
         np.matmul(strip, basis, out=projected[rows])
         product += projected[rows, -width:].T @ strip
     plain = projected[:, :width]
-    return [plain], (plain.T @ plain).astype(float), product.T.astype(float), change
+    return plain, (plain.T @ plain).astype(float), product.T.astype(float), change
 
 
 def misfit(block: Block, factors: Factors) -> tuple[float, int]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xdineof_tasks.eof.lanczos import descending_eigh, orthonormal
+from xdineof_tasks.eof.temporal_filter import TemporalFilter
 
 GRAM_IMAGES = 512
 """Up to here, forming X.T @ X costs less than the further passes that block Lanczos needs."""
@@ -25,7 +26,6 @@ class Modes:
     """V, as (image, mode)."""
     energies: np.ndarray
     """(member, mode): each member's part of the squared singular values."""
-    passes: int = 1
 
 
 def gram_suits(images: int, modes: int) -> bool:
@@ -53,19 +53,49 @@ def from_products(multiply: Multiply, images: int, modes: int, seed: int) -> Mod
         blocks.append(block)
         parts.append(part)
         basis, products = np.hstack(blocks), np.concatenate(parts, axis=2)
-        product = products.sum(axis=0)
-        ritz, turn = descending_eigh(basis.T @ product)
-        # Directions below the rounding of single precision hold nothing of X.
-        whitening = turn * (ritz > 1e-7 * ritz[0]) / np.sqrt(ritz + 1e-30)
-        projected = product @ whitening
+        projected, whitening, ritz = _project(basis, products.sum(axis=0))
         values, rotation = (each[..., :modes] for each in descending_eigh(projected.T @ projected))
         left = max(squares - values.sum(), 1e-5 * squares)
         if values.sum() - ritz[:modes].sum() <= SETTLED * left or len(blocks) == MOST_PASSES:
             break
         block = orthonormal(np.hstack([basis, part.sum(axis=0)]))[:, basis.shape[1] :]
-    mixing = whitening @ rotation
-    shares = np.maximum(np.sum(mixing * (basis.T @ products @ mixing), axis=1), 0)
-    return Modes(_upright(orthonormal(projected @ rotation)), shares * values, len(blocks))
+    energies = _energies(basis, products, whitening @ rotation * np.sqrt(values))
+    return Modes(_upright(orthonormal(projected @ rotation)), energies)
+
+
+def _project(basis: np.ndarray, product: np.ndarray) -> tuple[np.ndarray, ...]:
+    """B and C such that Q = X @ W @ C is orthonormal and Q @ B.T nearest to X; the Ritz values."""
+    ritz, turn = descending_eigh(basis.T @ product)
+    # Directions below the rounding of single precision hold nothing of X.
+    whitening = turn * (ritz > 1e-7 * ritz[0]) / np.sqrt(ritz + 1e-30)
+    return product @ whitening, whitening, ritz
+
+
+def _energies(basis: np.ndarray, products: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+    """The (member, mode) sums of the squares of X @ W @ `mixing`."""
+    return np.maximum(np.sum(mixing * (basis.T @ products @ mixing), axis=1), 0)
+
+
+@dataclass(frozen=True)
+class Truncated:
+    """DINEOF's approximation of X: the loadings X @ W @ `mixing`, times `modes.vectors`."""
+
+    modes: Modes
+    mixing: np.ndarray
+    gains: np.ndarray
+
+
+def truncate(basis: np.ndarray, products: np.ndarray, smoothing: TemporalFilter) -> Truncated:
+    """All modes of F X.T X F.T that one pass gives, from each member's part of X.T @ X @ W."""
+    projected, whitening, _ = _project(basis, products.sum(axis=0))
+    vectors, singular, _ = np.linalg.svd(smoothing.apply(projected), full_matrices=False)
+    vectors = _upright(vectors)
+    loadings = projected.T @ vectors
+    gains = np.ones(len(singular))
+    if smoothing.alpha:
+        gains = singular / np.maximum(np.linalg.norm(loadings, axis=0), 1e-15)
+    mixing = whitening @ loadings * gains
+    return Truncated(Modes(vectors, _energies(basis, products, mixing)), mixing, gains)
 
 
 def _upright(vectors: np.ndarray) -> np.ndarray:

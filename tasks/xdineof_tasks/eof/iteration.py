@@ -1,30 +1,14 @@
 """The DINEOF iteration (Beckers and Rixen 2003; Alvera-Azcarate et al. 2005) over blocks."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any
 
 import numpy as np
 
-from xdineof_tasks.eof import blocks as products
-from xdineof_tasks.eof.blocks import Factors
 from xdineof_tasks.eof.lanczos import block_lanczos, descending_eigh, orthonormal
+from xdineof_tasks.eof.resident import Fill, Refill, Residents
 from xdineof_tasks.eof.temporal_filter import TemporalFilter
 
 SPARE_VECTORS = 5
-
-Total = Callable[[Callable[..., tuple], Sequence[tuple]], tuple]
-"""Calls a function on each tuple of arguments and adds up the results, element by element."""
-
-
-def add(first: tuple, second: tuple) -> tuple:
-    """Arrays and numbers are summed, and lists are joined."""
-    return tuple(a + b for a, b in zip(first, second, strict=True))
-
-
-def serial_total(function: Callable[..., tuple], arguments: Sequence[tuple]) -> tuple:
-    return reduce(add, (function(*each) for each in arguments))
 
 
 def gram_is_cheaper(images: int, modes: int) -> bool:
@@ -40,60 +24,51 @@ def gram_is_cheaper(images: int, modes: int) -> bool:
 class State:
     """A truncated decomposition, with what the next iteration starts from."""
 
-    loadings: list[np.ndarray]
-    """U times the singular values, for each block."""
-    modes: np.ndarray
-    """V."""
+    fill: Fill
+    """U times the singular values, and V."""
     singular_values: np.ndarray
     gains: np.ndarray
     """The factor by which the filter damps each mode: loadings = X @ V * gains."""
     subspace: np.ndarray
     """W: the modes and a few spare vectors."""
-    operations: float = 0.0
-    """Floating-point operations in the matrix products of the last `converge`."""
+    passes: int = 0
+    """Of the last `converge`."""
+    converged: bool = False
 
     @classmethod
-    def zero(cls, pixels: Sequence[int], images: int) -> "State":
-        """Gaps at zero, for blocks of these many pixels."""
-        loadings = [np.zeros((count, 0), np.float32) for count in pixels]
+    def zero(cls, images: int) -> "State":
+        """Gaps at zero."""
         none = np.zeros((images, 0), np.float32)
-        return cls(loadings, none, np.zeros(0), np.zeros(0), none)
-
-    def factors(self) -> list[Factors]:
-        return [Factors(loadings, self.modes) for loadings in self.loadings]
+        return cls(Fill.saved([], none), np.zeros(0), np.zeros(0), none)
 
 
 @dataclass(frozen=True)
 class Iteration:
-    """Blocks, and the rules for iterating on them. `total` decides where the blocks run."""
+    """Blocks, and the rules for iterating on them."""
 
-    blocks: Sequence[Any]
+    blocks: Residents
     smoothing: TemporalFilter
     use_gram: bool
     tolerance: float
     max_iterations: int
     seed: int
-    total: Total = serial_total
 
     def converge(self, state: State, modes: int) -> State:
         """Alternate decomposition and refill until the gaps change by less than the tolerance."""
         state, previous = self._widen(state, modes), state
-        for iteration in range(self.max_iterations):
+        for passes in range(1, self.max_iterations + 1):
             following, change = self._step(state, previous, modes)
             previous, state = state, following
             # A pass measures the change that the step before it made.
-            if iteration and change < self.tolerance:
-                break
-        images, width = state.subspace.shape
-        per_cell = (
-            2 * modes
-            + 4 * width
-            + 2 * width * bool(self.smoothing.alpha)
-            + self.use_gram * (2 * modes + images)
-        )
-        return replace(
-            state, operations=(iteration + 1.0) * per_cell * images * sum(map(len, state.loadings))
-        )
+            if passes > 1 and change < self.tolerance:
+                return replace(state, passes=passes, converged=True)
+        return replace(state, passes=self.max_iterations)
+
+    def operations(self, state: State) -> int:
+        """For each cell, the floating-point operations in the products that led to `state`."""
+        (images, width), modes = state.subspace.shape, len(state.gains)
+        sweep = 2 * modes + 4 * width + 2 * width * bool(self.smoothing.alpha)
+        return state.passes * (sweep + self.use_gram * (2 * modes + images))
 
     def decompose(self, state: State, modes: int, passes: int = 6) -> State:
         """The leading modes of the matrix as `state` fills it, without refilling."""
@@ -101,17 +76,6 @@ class Iteration:
         for _ in range(1 if self.use_gram else passes):
             result, _ = self._step(replace(fixed, subspace=result.subspace), fixed, modes)
         return result
-
-    def validation_rmse(self, state: State) -> float:
-        return self._mean(products.misfit, state) ** 0.5
-
-    def noise_variance(self, state: State) -> float:
-        """Beckers et al. (2006), eq. 15."""
-        return self._mean(products.variance_left, state)
-
-    def _mean(self, function: Callable[..., tuple], state: State) -> float:
-        total, count = self.total(function, list(zip(self.blocks, state.factors(), strict=True)))
-        return total / count if count else float("nan")
 
     def _widen(self, state: State, modes: int) -> State:
         images, have = state.subspace.shape
@@ -125,29 +89,23 @@ class Iteration:
 
     def _step(self, state: State, previous: State, modes: int) -> tuple[State, float]:
         smoothing, subspace = self.smoothing, state.subspace
-        filled = list(zip(self.blocks, state.factors(), strict=True))
         if self.use_gram:
-            (gram,) = self.total(products.gram, filled)
+            gram = self.blocks.gram(state.fill)
             subspace = block_lanczos(smoothing.apply(smoothing.apply(gram).T), subspace, modes)
         smoothed = smoothing.apply_transposed(subspace)
         basis = np.hstack([subspace, smoothed]) if smoothing.alpha else subspace
-        shared = basis.astype(np.float32), subspace.shape[1]
-        projections, energy, product, (squares, count) = self.total(
-            products.sweep,
-            [
-                (*now, before, *shared)
-                for now, before in zip(filled, previous.factors(), strict=True)
-            ],
+        basis = basis.astype(np.float32)
+        key, energy, product, (squares, count) = self.blocks.sweep(
+            state.fill, previous.fill, basis, subspace.shape[1]
         )
         # Rayleigh-Ritz for F X.T X F.T within the subspace, then one block power step beyond it.
         values, rotation = descending_eigh(smoothed.T @ product)
         kept, singular = rotation[:, :modes], np.sqrt(values[:modes])
         norms = np.sqrt(np.maximum(np.sum(kept * (energy @ kept), axis=0), 1e-30))
         gains = singular / norms if smoothing.alpha else np.ones(modes)
-        scaling = (kept * gains).astype(np.float32)
+        mixing, vectors = (each.astype(np.float32) for each in (kept * gains, subspace @ kept))
         following = State(
-            loadings=[np.dot(projection, scaling) for projection in projections],
-            modes=(subspace @ kept).astype(np.float32),
+            fill=state.fill.after(key, Refill(basis, mixing, vectors)),
             singular_values=singular,
             gains=gains,
             subspace=orthonormal(smoothing.apply(product @ rotation)),

@@ -5,6 +5,8 @@ import numpy as np
 from xdineof_tasks.reduced.markov import Markov
 
 CANDIDATES = np.geomspace(1, 4**8, 33)
+TIE = 1e-3
+"""Mean squared misses that differ by a smaller share count as equal."""
 
 
 def per_image(inflation: float | np.ndarray, clustering: float | np.ndarray) -> np.ndarray:
@@ -38,9 +40,17 @@ def matching_errors(squared_misses: np.ndarray, variances: np.ndarray) -> float:
     return float(np.exp(np.interp(0, -excess, np.log(CANDIDATES))))
 
 
-def best_analysis(misses: np.ndarray) -> float:
-    """The second calibration: the r whose (r, point) misses are smallest."""
-    return float(CANDIDATES[np.argmin(np.mean(misses**2, axis=1))])
+def best_analysis(misses: np.ndarray, cautious: bool = False) -> float:
+    """The second calibration: the r whose (r, point) misses are smallest.
+
+    In well observed images r hardly matters, and they hold most of the points. The cloudy ones need
+    it, so a `cautious` choice is the largest r that the points cannot tell from the best.
+    """
+    squares = np.mean(misses**2, axis=1)
+    best = int(np.argmin(squares))
+    if cautious:
+        best += int(np.cumprod(squares[best + 1 :] < (1 + TIE) * squares[best]).sum())
+    return float(CANDIDATES[best])
 
 
 def amplitudes_for(information: np.ndarray, scores: np.ndarray, factors: np.ndarray) -> np.ndarray:

@@ -42,7 +42,7 @@ def zeroed(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
     return (values.astype(np.float32, copy=False).view(np.int32) * kept).view(np.float32)
 
 
-def _outer_products(design: np.ndarray) -> np.ndarray:
+def outer_products(design: np.ndarray) -> np.ndarray:
     """The packed outer product of each column of a (k, points) array with itself."""
     size = len(design)
     products = np.empty((size * (size + 1) // 2, design.shape[1]), design.dtype)
@@ -62,8 +62,8 @@ def normal_equations(
     """
     size = len(design)
     information = np.zeros((len(values), size * (size + 1) // 2), design.dtype)
-    for part in strips(design.shape[1] if len(values) else 0, information.shape[1]):
-        information += weights[:, part] @ _outer_products(design[:, part]).T
+    for part in strips(design.shape[1], information.shape[1]):
+        information += weights[:, part] @ outer_products(design[:, part]).T
     return information, (weights * values) @ design.T
 
 
@@ -72,7 +72,7 @@ def quadratic_forms(design: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     doubled = covariances * pack(2 - np.eye(len(design), dtype=covariances.dtype))
     result = np.empty((len(covariances), design.shape[1]), design.dtype)
     for part in strips(design.shape[1], covariances.shape[1]):
-        result[:, part] = doubled @ _outer_products(design[:, part])
+        result[:, part] = doubled @ outer_products(design[:, part])
     return np.maximum(result, 0, out=result)
 
 
@@ -86,7 +86,9 @@ def solve(information: np.ndarray, scores: np.ndarray, ridge: np.ndarray) -> np.
     solution = np.empty_like(scores)
     place = _triangle(size)[2]
     for part in strips(len(scores), size * size // 2):
-        packed = np.ascontiguousarray(information[part].T)
+        packed = information[part].T
+        if packed.strides[1] != packed.itemsize:
+            packed = np.ascontiguousarray(packed)
         factor = np.empty((size, size + 1, packed.shape[1]), scores.dtype)
         factor[:, size] = scores[part].T
         for j in range(size):

@@ -44,28 +44,32 @@ class Regression:
             values = normal.zeroed(values if given is None else values - design.T.dot(given), seen)
             weights = seen.astype(np.float32)
             count = weights.sum(axis=0)
+            weighted = values
             if precision is not None:
                 weights *= precision.reshape(values.shape)
-            energy = np.einsum(
-                "tp,tp->p", values if precision is None else values * weights, values
-            )
-            equations = normal.normal_equations(design, values[:, sought].T, weights[:, sought].T)
-            parts = [*equations, np.dot(weights.T, design.T**2), energy, count]
+                weighted = values * weights
+            energy = np.einsum("tp,tp->p", weighted, values)
+            # With the pixels along rows, as the solver wants them, no large array is transposed.
+            information = np.dot(normal.outer_products(design), weights[:, sought])
+            scores = np.dot(design, weighted[:, sought])
+            parts = [information, scores, np.dot(design**2, weights), energy, count]
             sums = (
                 [np.add(a, b, out=a) for a, b in zip(sums, parts, strict=True)] if sums else parts
             )
         information, scores, diagonal, energy, count = sums
 
-        solution, solved = np.zeros_like(scores), count[sought] > 0
-        solution[solved] = normal.solve(information[solved], scores[solved], ridge)
+        seen = count[sought] > 0
+        solved = slice(None) if np.count_nonzero(seen) > len(seen) / 2 else seen
+        solution = np.zeros_like(scores)
+        solution[:, solved] = normal.solve(information[:, solved].T, scores[:, solved].T, ridge).T
         found = np.zeros((modes, len(count)), np.float32) if given is None else given.copy()
-        found[:, sought] = solution.T
-        energy[sought] -= np.sum(solution * (scores + ridge * solution), axis=1)
+        found[:, sought] = solution
+        energy[sought] -= np.sum(solution * (scores + ridge[:, None] * solution), axis=0)
 
-        inverse = 1 / (diagonal + ridge)
-        freedom = np.maximum(count - np.einsum("pk,pk->p", diagonal, inverse), 0)
+        inverse = 1 / (diagonal + ridge[:, None])
+        freedom = np.maximum(count - np.einsum("kp,kp->p", diagonal, inverse), 0)
         squares = np.maximum(energy, 0) + PRIOR_OBSERVATIONS * self.residual
         # The coefficients' own uncertainty: all of the signal where nothing was observed.
-        doubt = self.residual * np.einsum("pk->p", inverse)
+        doubt = self.residual * inverse.sum(axis=0)
         unresolved = squares / (freedom + PRIOR_OBSERVATIONS) + doubt
         return found.reshape(modes, *area), unresolved.reshape(area)

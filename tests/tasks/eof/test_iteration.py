@@ -1,12 +1,16 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xdineof_tasks.eof.blocks import Block
+from xdineof_tasks.eof.blocks import Block, misfit, variance_left
 from xdineof_tasks.eof.iteration import Iteration, State, gram_is_cheaper
 from xdineof_tasks.eof.lanczos import block_lanczos, orthonormal
+from xdineof_tasks.eof.resident import Resident, Residents
 from xdineof_tasks.eof.temporal_filter import TemporalFilter, stability_limit
+from xdineof_tasks.sums import serial_total
 
 quick = settings(derandomize=True, max_examples=20, deadline=None)
 
@@ -25,12 +29,21 @@ def iteration(values, use_gram, smoothing=None, held=None, tolerance=1e-6):
     parts = zip(np.array_split(values, 3), np.array_split(held, 3), strict=True)
     blocks = [Block.pack(part, hidden, hidden) for part, hidden in parts]
     smoothing = smoothing or TemporalFilter(np.arange(values.shape[1]), 0.0, 3)
-    zero = State.zero([len(block.values) for block in blocks], values.shape[1])
-    return Iteration(blocks, smoothing, use_gram, tolerance, 400, seed=0), zero
+    residents = Residents([Resident(block, 0, slice(0)) for block in blocks])
+    return Iteration(residents, smoothing, use_gram, tolerance, 400, 0), State.zero(values.shape[1])
 
 
-def product(state):
-    return np.vstack(state.loadings) @ state.modes.T
+def joined(function, rules, state):
+    """What `function` makes of each block and its factors."""
+    return rules.blocks.sum(lambda own, factors: ([function(own.block, factors)],), state.fill)[0]
+
+
+def product(rules, state):
+    return np.vstack(joined(lambda _, factors: factors.loadings, rules, state)) @ state.fill.modes.T
+
+
+def mean(function, rules, state):
+    return np.divide(*np.sum(joined(function, rules, state), axis=0))
 
 
 def dense_filter(times, alpha, steps):
@@ -67,7 +80,7 @@ def test_both_forms_give_the_dense_svd(seed, shape, use_gram):
     state = rules.decompose(zero, 3)
     u, singular, vt = np.linalg.svd(values.astype(float), full_matrices=False)
     np.testing.assert_allclose(state.singular_values, singular[:3], rtol=1e-3)
-    np.testing.assert_allclose(product(state), u[:, :3] * singular[:3] @ vt[:3], atol=2e-3)
+    np.testing.assert_allclose(product(rules, state), u[:, :3] * singular[:3] @ vt[:3], atol=2e-3)
 
 
 @pytest.mark.parametrize("use_gram", [True, False])
@@ -83,7 +96,7 @@ def test_the_fill_is_that_of_a_dense_dineof(use_gram, shape, strength):
     for modes in (1, 2):
         state = rules.converge(state, modes)
     expected = dense_dineof(values, 2, dense_filter(times, alpha, 3))
-    np.testing.assert_allclose(product(state), expected, atol=5e-3)
+    np.testing.assert_allclose(product(rules, state), expected, atol=5e-3)
 
 
 def test_the_validation_error_is_that_of_a_dense_dineof_that_never_saw_the_points():
@@ -92,16 +105,40 @@ def test_the_validation_error_is_that_of_a_dense_dineof_that_never_saw_the_point
     held = rng.random(values.shape) < 0.1
     rules, zero = iteration(values, False, held=held)
     fit = dense_dineof(np.where(held, np.nan, values), 2, np.eye(20))
-    assert rules.validation_rmse(rules.converge(rules.converge(zero, 1), 2)) == pytest.approx(
+    assert mean(misfit, rules, rules.converge(rules.converge(zero, 1), 2)) ** 0.5 == pytest.approx(
         np.sqrt(np.mean((fit - values)[held] ** 2)), rel=1e-3
     )
+
+
+@pytest.mark.parametrize("use_gram", [True, False])
+def test_blocks_that_lose_their_loadings_make_the_same_again(use_gram):
+    rng = np.random.default_rng(4)
+    values = matrix(rng, 90, 20)
+    values[rng.random(values.shape) < 0.3] = np.nan
+    calm, zero = iteration(
+        values, use_gram, TemporalFilter(np.arange(20.0), 0.1, 3), tolerance=1e-3
+    )
+    losses = []
+
+    def forgetful_total(function, calls):
+        losses.append(rng.random(len(calls)) < 0.2)
+        pairs = zip(calls, losses[-1], strict=True)
+        return serial_total(
+            function,
+            [(Resident(own.block, 0, own.pixels) if lost else own,) for (own,), lost in pairs],
+        )
+
+    shaken = replace(calm, blocks=replace(calm.blocks, total=forgetful_total))
+    first, second = (product(r, r.converge(r.converge(zero, 1), 2)) for r in (calm, shaken))
+    assert np.sum(losses) > 5
+    np.testing.assert_array_equal(first, second)
 
 
 def test_the_noise_variance_of_a_complete_matrix_is_that_of_the_dropped_modes():
     values = matrix(np.random.default_rng(2), 100, 20)
     rules, zero = iteration(values, False)
     dropped = np.linalg.svd(values.astype(float), compute_uv=False)[2:]
-    assert rules.noise_variance(rules.converge(zero, 2)) == pytest.approx(
+    assert mean(variance_left, rules, rules.converge(zero, 2)) == pytest.approx(
         np.sum(dropped**2) / values.size, rel=1e-3
     )
 
@@ -112,7 +149,7 @@ def test_a_planted_noise_variance_is_found_whatever_is_missing(missing):
     values = matrix(rng, 300, 150, rank=2) + 0.3 * rng.standard_normal((300, 150), "f4")
     values[rng.random(values.shape) < missing] = np.nan
     rules, zero = iteration(values, False, tolerance=1e-5)
-    assert rules.noise_variance(rules.converge(zero, 2)) == pytest.approx(0.09, rel=0.07)
+    assert mean(variance_left, rules, rules.converge(zero, 2)) == pytest.approx(0.09, rel=0.07)
 
 
 def test_cost_prefers_the_gram_matrix_only_for_short_records():

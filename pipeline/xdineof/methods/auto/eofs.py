@@ -11,7 +11,7 @@ from xdineof.cubes.outcome import Diagnostics, Score
 from xdineof.execution.job import Job
 from xdineof.methods.reduced_model import ReducedModel, Statistics
 from xdineof.stages import decomposition, dineof, images, patterns, windows
-from xdineof.stages.decomposition import Filled, Projected
+from xdineof.stages.decomposition import Projected, Rows
 from xdineof.stages.patterns import Basis
 from xdineof_tasks.eof.complete import Modes
 from xdineof_tasks.reduced import estimators, inflation, normal
@@ -41,7 +41,7 @@ def _columns(job: Job, matrix: Matrix) -> np.ndarray:
 def _bases(
     job: Job,
     matrix: Matrix,
-    parts: list[Filled],
+    parts: list[Rows],
     columns: np.ndarray,
     found: Modes,
     noise: list[float],
@@ -134,10 +134,9 @@ def fit_eofs(
     columns = _columns(job, matrix)
     pixels = [int(np.count_nonzero(m.record.census.per_pixel)) for m in matrix.members]
     modes = _mode_count(job, len(columns), sum(pixels))
-    observations = matrix.panels_of([record.observations for record in matrix.records])
     parts = [
-        Filled(panel, own.values)
-        for panel, own in zip(matrix.panels_of(fills), observations, strict=True)
+        Rows(panel, member.usable_pixels(0))
+        for panel, member in zip(matrix.panels_of(fills), matrix.members, strict=True)
     ]
     found = decomposition.leading_modes(job, parts, columns, modes)
     noises = matrix.per_member([max(own, 1e-6) for own in noise])
