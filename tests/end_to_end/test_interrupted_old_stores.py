@@ -64,8 +64,8 @@ def test_a_refit_whose_draft_is_gone_gives_the_old_store_back(left):
 
 
 def test_an_update_whose_draft_is_cut_short_is_refused(left, capsys):
-    chunk = left / "local/update.zarr.work/draft/sst/c/0/0/0"
+    chunk = left / "local/update.zarr.work/draft/sst_error/c/0/0/0"
     chunk.write_bytes(chunk.read_bytes()[:-5])
     assert command("refit", left / "local/update.zarr") == 2
-    assert "sst/c/0/0/0 is missing or damaged" in capsys.readouterr().err
+    assert "sst_error/c/0/0/0 is missing or damaged" in capsys.readouterr().err
     assert chunk.exists()

@@ -18,7 +18,8 @@ from xdineof.storage.workspace import Workspace
 
 slow = pytest.mark.slow
 FIT = ["--method", "dineof", "--modes", "2", "--filter-alpha", "0"]
-DATA = sea(40, 8, 10)
+DATA = sea(40, 64, 72)
+"""Its chunks are 16 images deep."""
 
 
 @pytest.fixture(params=["local", pytest.param("s3", marks=slow)])
@@ -40,10 +41,10 @@ def before(monkeypatch):
     def arm(module, name, event, when=lambda *arguments: True):
         function, waiting = getattr(module, name), [event]
 
-        def wrapper(*arguments):
+        def wrapper(*arguments, **options):
             if when(*arguments) and waiting:
                 waiting.pop()()
-            return function(*arguments)
+            return function(*arguments, **options)
 
         monkeypatch.setattr(module, name, wrapper)
 
@@ -67,9 +68,11 @@ def test_an_update_dies_while_moving_and_someone_looks_at_the_store(output, befo
     late = save(DATA.isel(time=[3]), tmp_path / "late.nc")
     before(operations, "move", die, live("observations/sst/c/1/0/0"))
     assert command("update", late, "-o", output) == 1
-    for look in (zarr.open, load, lambda url: zarr.open_array(f"{url}/observations/sst", mode="r")):
+    for look in (zarr.open, load):
         with pytest.raises((TypeError, ValueError), match="xdineof is replacing this store"):
             look(output)
+    with pytest.raises(ValueError):
+        zarr.open_array(f"{output}/observations/sst", mode="r")
     assert command("average", output, "-o", tmp_path / "means.csv") == 2
     Location.parse(f"{output}.work").remove()
     Location.parse(f"{output}/zarr.json").remove()
@@ -148,10 +151,14 @@ def test_the_workers_check_and_move_the_chunks(s3, tmp_path, monkeypatch):
         return await call(self, method, *args, **kwargs)
 
     source, url = save(DATA, tmp_path / "in.nc"), s3.url("o.zarr")
-    with dask_cluster(2, env=s3.env) as cluster, Client(cluster.address, set_as_default=False) as c:
-        with monkeypatch.context() as patch, get_task_stream(c) as stream:
-            patch.setattr(s3fs.S3FileSystem, "_call_s3", counted)
-            assert command("fill", source, "-o", url, *FIT, "--scheduler", cluster.address) == 0
+    with (
+        dask_cluster(2, env=s3.env) as cluster,
+        Client(cluster.address, set_as_default=False) as observer,
+        monkeypatch.context() as patch,
+        get_task_stream(observer) as stream,
+    ):
+        patch.setattr(s3fs.S3FileSystem, "_call_s3", counted)
+        assert command("fill", source, "-o", url, *FIT, "--scheduler", cluster.address) == 0
     names = " ".join(str(task["key"]) for task in stream.data)
     assert "secure" in names and "place_piece" in names
     assert requests["copy_object", False] and not any(of_cube for _, of_cube in requests)

@@ -16,7 +16,7 @@ T = TypeVar("T")
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """Like `map`, but wherever the caller runs its tasks."""
 
-MANY_OBJECTS = 5000
+MANY_OBJECTS = 1000
 """From here on, spreading requests over workers gains more than it costs to set up."""
 _REQUESTS_AT_ONCE = 16
 _BATCH = 1000

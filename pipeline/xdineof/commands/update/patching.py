@@ -138,7 +138,9 @@ class Patch:
     def finish(self, attrs: Mapping[str, Any]) -> None:
         """Write the chunks, and draft a root with these attributes."""
         writing.run_tasks(self._job, self._place, self.draft)
-        Additions(self._result).carry_into_update(self.draft, self._origins, attrs)
+        # Opened anew, for what users have added while the chunks were being made.
+        additions = Additions(Result.open(self._place.output))
+        additions.carry_into_update(self.draft, self._origins, attrs)
 
     def _lengthen(self, path: str, axis: int, changed: np.ndarray, widen: bool = False) -> None:
         node = nodes.read(self._result.location, path)
