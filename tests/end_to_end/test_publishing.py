@@ -11,6 +11,8 @@ from distributed import Client, get_task_stream
 
 from archives import command, load, save, sea
 from services import dask_cluster
+from xdineof.errors import InputError
+from xdineof.output.result import Result
 from xdineof.storage import bulk, lock, operations, pieces, placing
 from xdineof.storage.locations import Location
 from xdineof.storage.nodes import PENDING
@@ -172,3 +174,16 @@ def test_an_unfinished_result_among_the_inputs_is_passed_over(tmp_path, before):
     shutil.rmtree(tmp_path / "in/o.zarr.work")
     assert command(*fill) == 0
     assert_holds(tmp_path / "in/o.zarr", DATA)
+
+
+@pytest.mark.parametrize("output", ["local"], indirect=True)
+def test_our_own_readers_can_tell_that_images_have_moved(output, tmp_path):
+    reader = Result.open(Location.parse(output))
+    assert (
+        command("update", save(sea(41, 64, 72).isel(time=[40]), tmp_path / "a.nc"), "-o", output)
+        == 0
+    )
+    reader.require_unchanged()
+    assert command("update", save(DATA.isel(time=[3]), tmp_path / "b.nc"), "-o", output) == 0
+    with pytest.raises(InputError, match="replaced while it was read"):
+        reader.require_unchanged()

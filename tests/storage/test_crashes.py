@@ -209,7 +209,7 @@ def test_a_writer_that_wakes_during_its_successor_cannot_stop_it(place, scene, a
             finally:
                 written.set()
 
-        threads.append(threading.Thread(target=succeed))
+        threads.append(threading.Thread(target=succeed, daemon=True))
         threads[-1].start()
         written.wait()
 

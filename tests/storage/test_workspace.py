@@ -10,7 +10,7 @@ import zarr
 from storage.runs import NEW, OLD, command, drafted, files_of, netcdf, read, shown, write
 from xdineof.errors import InputError
 from xdineof.storage import nodes, operations, placing
-from xdineof.storage.bulk import Workers
+from xdineof.storage.bulk import Executor
 from xdineof.storage.draft import IncompleteDraftError, Tasks
 from xdineof.storage.locations import Location
 from xdineof.storage.workspace import Workspace
@@ -95,7 +95,7 @@ def test_many_objects_are_checked_moved_and_removed_by_the_workers(place):
 
     command(place / "out", "create", OLD)
     with opened(place / "out", "overwrite") as ws:
-        ws.begin(RUN, Workers(run, many_objects=True))
+        ws.begin(RUN, Executor(run, many_objects=True))
         write(ws.scratch, {f"array-0/c/{i}/0/0": b"" for i in range(3)})
         ws.publish(drafted(NEW, ws.output))
     assert {"secure", "place_piece", "remove_chunks", "remove"} <= set(called)

@@ -23,7 +23,7 @@ from xdineof.reading.formats.faults import stamp_of
 from xdineof.reading.references import array_digests
 from xdineof.settings import Settings
 from xdineof.storage import guard, nodes
-from xdineof.storage.bulk import MANY_OBJECTS, Workers
+from xdineof.storage.bulk import MANY_OBJECTS, Executor
 from xdineof.storage.locations import Location
 from xdineof.storage.publishing import is_unsettled
 from xdineof.storage.retry import retrying
@@ -64,25 +64,25 @@ def workspace(
     )
 
     @contextmanager
-    def hire() -> Iterator[Workers]:
+    def connect_workers() -> Iterator[Executor]:
         with connected(settings) as cluster:
             cluster.check_visible([], [work_folder(guard.resolved(output))])
             yield _workers(cluster, many_objects=True)
 
     file = output.name.lower().endswith(NETCDF_SUFFIXES)
     with Workspace.open(
-        output, mode=mode, inputs=sources, scratch=scratch, file=file, hire=hire
+        output, mode=mode, inputs=sources, scratch=scratch, file=file, connect=connect_workers
     ) as opened:
         yield opened
 
 
-def _workers(cluster: Cluster, many_objects: bool) -> Workers:
+def _workers(cluster: Cluster, many_objects: bool) -> Executor:
     def spread(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         for start in range(0, len(items), _TASKS_PER_GRAPH):
             batch = items[start : start + _TASKS_PER_GRAPH]
             yield from Runner(cluster).run(function, [[(item,)] for item in batch])
 
-    return Workers(spread, many_objects)
+    return Executor(spread, many_objects)
 
 
 def settle(output: Location, settings: Settings) -> None:

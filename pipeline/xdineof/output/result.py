@@ -26,11 +26,14 @@ from xdineof.storage.zarr_stores import StrictStore
 class Result:
     location: Location
     attrs: dict[str, Any]
+    replaced: str | None = None
+    """The last publication that did more than append, as of opening."""
 
     @classmethod
     def open(cls, location: Location) -> "Result":
         with guard.explained(location):
             location = location.pinned()
+            replaced = nodes.attributes(location, nodes.PUBLICATION).get("replaced")
             guard.require_store(location)
             attrs = nodes.root_attributes(location)
         if attrs.get("format_version") != FORMAT_VERSION:
@@ -38,7 +41,12 @@ class Result:
                 f"{location} has format version {attrs.get('format_version')}, which this version "
                 "cannot read; upgrade xdineof"
             )
-        return cls(location, attrs)
+        return cls(location, attrs, replaced)
+
+    def require_unchanged(self) -> None:
+        """For a reader without the lock, once it has read: Zarr itself would not tell."""
+        if Result.open(self.location).replaced != self.replaced:
+            raise InputError(f"{self.location} was replaced while it was read; repeat the command")
 
     def parsed(self, attribute: str) -> Any:
         """One of the root attributes that hold JSON."""

@@ -23,7 +23,7 @@ _BATCH = 1000
 
 
 @dataclass(frozen=True)
-class Workers:
+class Executor:
     """Where the requests of a run are made."""
 
     map: Map = map

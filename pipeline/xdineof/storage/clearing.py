@@ -5,7 +5,7 @@ import os
 from dataclasses import dataclass
 
 from xdineof.storage import old_journal
-from xdineof.storage.bulk import Workers
+from xdineof.storage.bulk import Executor
 from xdineof.storage.locations import Location, redact
 from xdineof.storage.lock import PREFIX
 from xdineof.storage.publisher import Publisher
@@ -20,7 +20,7 @@ class Clearing:
     publisher: Publisher
     scratch_root: Location | None
 
-    def remove_runs(self, workers: Workers, but: Run | None = None) -> None:
+    def remove_runs(self, workers: Executor, but: Run | None = None) -> None:
         """Remove the checkpoints, scratch and draft of every run, or of every other."""
         lock, names, drafts = self.publisher.lock, self.work.children(), self.publisher.drafts()
         runs = {*Run.among(self.work, names), *(Run(self.work, name) for name in drafts)} - {but}
@@ -52,7 +52,7 @@ class Clearing:
             if not name.removeprefix(PREFIX).isdigit():  # A contender's lock is its own to remove.
                 (self.work / name).remove_with(workers)
 
-    def _remove_scratch(self, url: str, run: Run, workers: Workers) -> None:
+    def _remove_scratch(self, url: str, run: Run, workers: Executor) -> None:
         if not url.endswith(run.scratch_name):
             return
         # Its own options were not recorded, so only a place of the same kind can lend them.

@@ -17,13 +17,13 @@ from zarr.core.sync import sync
 
 from xdineof.errors import InputError
 from xdineof.storage import guard, nodes, operations, repositories
-from xdineof.storage.bulk import Map, Workers, for_each
+from xdineof.storage.bulk import Executor, Map, for_each
 from xdineof.storage.draft import Draft, IncompleteDraftError, Render, Span, Tasks, encode
 from xdineof.storage.locations import Location
 from xdineof.storage.lock import Lock
 from xdineof.storage.nodes import METADATA, Node
 from xdineof.storage.pieces import Manifest, measured
-from xdineof.storage.publisher import Hire, StorePublisher
+from xdineof.storage.publisher import Connect, StorePublisher
 from xdineof.storage.repositories import BRANCH
 from xdineof.storage.runs import Run
 from xdineof.storage.zarr_stores import as_buffer, get
@@ -89,10 +89,10 @@ class RepositoryPublisher(StorePublisher):
         self._written: list[Tasks] = []
         self._manifests: list[bytes] = []
 
-    def take_over(self, work: Location, hire: Hire) -> bool:
+    def take_over(self, work: Location, connect: Connect) -> bool:
         return False  # A commit is never left half done.
 
-    def write(self, run: Run, draft: Draft, tasks: Map, workers: Workers) -> None:
+    def write(self, run: Run, draft: Draft, tasks: Map, workers: Executor) -> None:
         """An interrupted run's chunks are written again, since sessions are not checkpointed."""
         self._begin(run)
         if not (waiting := [each for each in draft.tasks if each not in self._written]):
@@ -112,7 +112,7 @@ class RepositoryPublisher(StorePublisher):
         self._forks += [merged] if early else []
         self._written += waiting
 
-    def publish(self, run: Run, draft: Draft, fingerprint: str | None, workers: Workers) -> None:
+    def publish(self, run: Run, draft: Draft, fingerprint: str | None, workers: Executor) -> None:
         self.write(run, draft, workers.map, workers)
         draft.require_complete()
         draft.sign(

@@ -120,6 +120,8 @@ class Draft:
         root = nodes.group(self.node("")["attributes"])
         earlier = self.stored[PUBLICATION]["attributes"] if PUBLICATION in self.kept else {}
         attrs = {**earlier, **self.record, **identity, "root": root["attributes"]}
+        if self.hide:
+            attrs["replaced"] = identity["id"]
         self.set_node(PUBLICATION, nodes.without_values(attrs))
         whole = {path: self.stored[path] for path in self.kept}
         whole |= {path: self.node(path) for path in self.paths()} | {"": root}

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from xdineof.errors import InputError
 from xdineof.storage import repositories
-from xdineof.storage.bulk import Workers, for_each, remove_objects
+from xdineof.storage.bulk import Executor, for_each, remove_objects
 from xdineof.storage.credentials import public_url, redact, remember_secrets
 from xdineof.storage.retry import retrying
 
@@ -190,7 +190,7 @@ class Location:
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
             retrying(self._remove_locally if self.is_local else self._remove_remotely)
 
-    def remove_with(self, workers: Workers) -> None:
+    def remove_with(self, workers: Executor) -> None:
         """`remove`, with no process ever listing more than a small part of a large folder."""
         folders = [self]
         for _ in range(_DEEPEST_SPLIT if workers.many_objects else 0):

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 
 from xdineof.storage import nodes
-from xdineof.storage.bulk import Map, Workers
+from xdineof.storage.bulk import Executor, Map
 from xdineof.storage.draft import Draft
 from xdineof.storage.locations import Location
 from xdineof.storage.lock import Lock
 from xdineof.storage.runs import Run, digest
 
-Hire = Callable[[], AbstractContextManager[Workers]]
+Connect = Callable[[], AbstractContextManager[Executor]]
 """Connects to workers. Only the recovery of a large publication is worth that."""
 
 
@@ -20,11 +20,11 @@ class Publisher(ABC):
         self.output, self.lock = output, lock
 
     @abstractmethod
-    def take_over(self, work: Location, hire: Hire) -> bool:
+    def take_over(self, work: Location, connect: Connect) -> bool:
         """Keep earlier writers from publishing. True if that meant completing a publication."""
 
     @abstractmethod
-    def write(self, run: Run, draft: Draft, tasks: Map, workers: Workers) -> None:
+    def write(self, run: Run, draft: Draft, tasks: Map, workers: Executor) -> None:
         """Run those of the draft's tasks that have not run yet. No reader sees that."""
 
     def version(self) -> str | None:
@@ -43,12 +43,12 @@ class Publisher(ABC):
         """The ids of the runs that have something in the output."""
         return []
 
-    def remove_draft(self, run: Run, workers: Workers) -> None:
+    def remove_draft(self, run: Run, workers: Executor) -> None:
         """Remove what `run` has in the output."""
         return
 
 
 class StorePublisher(Publisher):
     @abstractmethod
-    def publish(self, run: Run, draft: Draft, fingerprint: str | None, workers: Workers) -> None:
+    def publish(self, run: Run, draft: Draft, fingerprint: str | None, workers: Executor) -> None:
         """Check the draft, and make the store show it."""

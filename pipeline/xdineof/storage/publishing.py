@@ -9,14 +9,14 @@ import logging
 import uuid
 
 from xdineof.storage import nodes, old_journal, operations, placing
-from xdineof.storage.bulk import MANY_OBJECTS, Map, Workers
+from xdineof.storage.bulk import MANY_OBJECTS, Executor, Map
 from xdineof.storage.draft import Draft
 from xdineof.storage.journal import Entries, Journal, is_entry
 from xdineof.storage.locations import Location
 from xdineof.storage.lock import Lock
 from xdineof.storage.nodes import PENDING, PUBLICATION, SIGNATURE, Node
 from xdineof.storage.pieces import Pieces
-from xdineof.storage.publisher import Hire, StorePublisher
+from xdineof.storage.publisher import Connect, StorePublisher
 from xdineof.storage.runs import Run
 
 logger = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ class ZarrPublisher(StorePublisher):
         self._entries = Entries(output, lock)
         self._pieces: dict[str, Pieces] = {}
 
-    def take_over(self, work: Location, hire: Hire) -> bool:
+    def take_over(self, work: Location, connect: Connect) -> bool:
         completed, before = False, Node()
         while journal := self._entries.take_over():
             logger.info("Completing the interrupted publication of %s", self.output)
@@ -41,29 +41,29 @@ class ZarrPublisher(StorePublisher):
             for key in journal.attributes:
                 before.get("attributes", {}).pop(key, None)
             large = sum(piece.objects for piece in journal.pieces) > MANY_OBJECTS
-            with hire() if large else contextlib.nullcontext(Workers()) as workers:
+            with connect() if large else contextlib.nullcontext(Executor()) as workers:
                 placing.complete(self.output, journal, workers.map, check=True)
                 self.remove_draft(Run(work, journal.run), workers)
             completed = True
         last = nodes.attributes(self.output, PUBLICATION)
         if "run" in last and last["run"] in self.drafts():
             # A stale writer could still copy these over the next publication.
-            self.remove_draft(Run(work, last["run"]), Workers())
+            self.remove_draft(Run(work, last["run"]), Executor())
             completed = True
         self._entries.remove_past()
         if draft := old_journal.draft_of(work, self.output, last):
             logger.info("Completing the interrupted publication of %s", self.output)
-            self.publish(Run(work), draft, None, Workers())
+            self.publish(Run(work), draft, None, Executor())
             completed = True
         elif "root" in last and (draft := self._mended(last["root"], before)):
             logger.info("Restoring the metadata of the root of %s", self.output)
-            self.publish(Run(work), draft, last.get("fingerprint"), Workers())
+            self.publish(Run(work), draft, last.get("fingerprint"), Executor())
         return completed
 
-    def write(self, run: Run, draft: Draft, tasks: Map, workers: Workers) -> None:
+    def write(self, run: Run, draft: Draft, tasks: Map, workers: Executor) -> None:
         self._pieces_of(run).write(draft, tasks)
 
-    def publish(self, run: Run, draft: Draft, fingerprint: str | None, workers: Workers) -> None:
+    def publish(self, run: Run, draft: Draft, fingerprint: str | None, workers: Executor) -> None:
         self.lock.require()
         pieces, name = self._pieces_of(run), uuid.uuid4().hex
         checked = pieces.secured(draft, workers.map)
@@ -96,7 +96,7 @@ class ZarrPublisher(StorePublisher):
     def drafts(self) -> list[str]:
         return [name for name in (self.output / PENDING).children() if not is_entry(name)]
 
-    def remove_draft(self, run: Run, workers: Workers) -> None:
+    def remove_draft(self, run: Run, workers: Executor) -> None:
         (self.output / PENDING / run.id).remove_with(workers)
         operations.prune(self.output, PENDING)
 

@@ -5,12 +5,12 @@ import uuid
 from dataclasses import replace
 
 from xdineof.storage import nodes, old_journal, operations
-from xdineof.storage.bulk import Map, Workers
+from xdineof.storage.bulk import Executor, Map
 from xdineof.storage.draft import Draft, IncompleteDraftError
 from xdineof.storage.locations import Location
 from xdineof.storage.lock import Lock
 from xdineof.storage.pieces import Pieces, PieceStore
-from xdineof.storage.publisher import Hire, Publisher
+from xdineof.storage.publisher import Connect, Publisher
 from xdineof.storage.runs import Run, digest
 
 _RESULT = "xdineof.result."
@@ -23,7 +23,7 @@ class FilePublisher(Publisher):
         super().__init__(output, lock)
         self._pieces: dict[str, Pieces] = {}
 
-    def take_over(self, work: Location, hire: Hire) -> bool:
+    def take_over(self, work: Location, connect: Connect) -> bool:
         if stale := [name for name in work.children() if name.startswith(_RESULT)]:
             self.lock.require()  # With the lock still held, none of them is a successor's.
             for name in stale:
@@ -38,10 +38,10 @@ class FilePublisher(Publisher):
         arrived = note and self._stamp() != note["replaces"] and self.output.size() == note["size"]
         return note["fingerprint"] if arrived else None
 
-    def write(self, run: Run, draft: Draft, tasks: Map, workers: Workers) -> None:
+    def write(self, run: Run, draft: Draft, tasks: Map, workers: Executor) -> None:
         self._pieces_of(run).write(draft, tasks)
 
-    def readable(self, run: Run, draft: Draft, workers: Workers) -> Location:
+    def readable(self, run: Run, draft: Draft, workers: Executor) -> Location:
         """The draft as a store."""
         self.lock.require()
         checked, folder = self._pieces_of(run).secured(draft, workers.map), run.folder / "draft"

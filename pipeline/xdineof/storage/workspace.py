@@ -15,14 +15,14 @@ from typing import Any, Literal, Self
 
 from xdineof.errors import InputError
 from xdineof.storage import guard, operations
-from xdineof.storage.bulk import Map, Workers
+from xdineof.storage.bulk import Executor, Map
 from xdineof.storage.clearing import Clearing
 from xdineof.storage.committing import RepositoryPublisher
 from xdineof.storage.draft import Draft
 from xdineof.storage.locations import Location, redact
 from xdineof.storage.lock import Lock, LockLostError
 from xdineof.storage.old_journal import MARKER
-from xdineof.storage.publisher import Hire, Publisher, StorePublisher
+from xdineof.storage.publisher import Connect, Publisher, StorePublisher
 from xdineof.storage.publishing import ZarrPublisher, is_unsettled
 from xdineof.storage.runs import Run, SavedSteps, digest, digests
 from xdineof.storage.single_file import FilePublisher
@@ -40,8 +40,8 @@ def work_folder(output: Location) -> Location:
     return output.parent / f"{output.name}.work"
 
 
-def _alone() -> contextlib.AbstractContextManager[Workers]:
-    return contextlib.nullcontext(Workers())
+def _alone() -> contextlib.AbstractContextManager[Executor]:
+    return contextlib.nullcontext(Executor())
 
 
 class Workspace:
@@ -60,7 +60,7 @@ class Workspace:
         self._clearing = Clearing(self.folder, self._publisher, scratch)
         self._run = Run(self.folder)
         self._steps = SavedSteps(self._run, resumed=False)
-        self._workers = Workers()
+        self._workers = Executor()
         self._fingerprint = ""
         self._version: str | None = None
         self._earlier: dict[Run, dict[str, str]] = {}
@@ -78,7 +78,7 @@ class Workspace:
         inputs: Sequence[str],
         scratch: Location | None = None,
         file: bool = False,
-        hire: Hire = _alone,
+        connect: Connect = _alone,
     ) -> Iterator[Self]:
         """Lock `output` and check that it may be written. `inputs` are never replaced."""
         self = cls(guard.resolved(output), mode, scratch and guard.resolved(scratch), file)
@@ -89,11 +89,16 @@ class Workspace:
             self._lock.acquire()
         finished = False
         try:
-            self._enter(hire)
+            self._enter(connect)
             yield self
             finished = mode != "settle" or not self._worth_keeping
         except InputError:
             finished = not self._worth_keeping
+            raise
+        except OSError:
+            # The likeliest reason for a missing file is that the work folder has gone.
+            with contextlib.suppress(OSError):
+                self._lock.require()
             raise
         finally:
             self._leave(clear=finished)
@@ -106,10 +111,10 @@ class Workspace:
         return self._scratch_root / self._run.scratch_name
 
     def begin(
-        self, fingerprint: Mapping[str, Any], workers: Workers | None = None
+        self, fingerprint: Mapping[str, Any], workers: Executor | None = None
     ) -> Literal["fresh", "resumed", "finished"]:
         """Keep the work of an interrupted run with this fingerprint, and discard any other."""
-        self._workers, self._fingerprint = workers or Workers(), digest(digests(fingerprint))
+        self._workers, self._fingerprint = workers or Executor(), digest(digests(fingerprint))
         if self._finished == self._fingerprint:
             return "finished"
         if self.recovered:
@@ -192,9 +197,9 @@ class Workspace:
         elif self._mode == "update":
             guard.require_store(self.output)
 
-    def _enter(self, hire: Hire) -> None:
+    def _enter(self, connect: Connect) -> None:
         with guard.explained(self.output):
-            self.recovered = self._publisher.take_over(self.folder, hire)
+            self.recovered = self._publisher.take_over(self.folder, connect)
             self._finished = self._publisher.published(None) if self.recovered else None
             self._version = self._publisher.version()
             for run in Run.among(self.folder, self.folder.children()):
@@ -242,7 +247,7 @@ class Workspace:
         # Trouble here must neither hide the run's own error nor fail a published result.
         with self._warning_on_failure(), contextlib.suppress(LockLostError):
             if clear:
-                self._clearing.remove_runs(Workers(many_objects=self._workers.many_objects))
+                self._clearing.remove_runs(Executor(many_objects=self._workers.many_objects))
         with self._warning_on_failure():
             self._lock.release()
         operations.prune(self.folder.parent, self.folder.name)
