@@ -63,7 +63,9 @@ def test_longitude_shrinks_with_latitude_and_runs_on_round_the_globe():
 
 
 def series(shape, chunks):
-    return SimpleNamespace(shape=shape, chunks=chunks, dtype=np.dtype("f4"), errors=None)
+    return SimpleNamespace(
+        name="sst", shape=shape, chunks=chunks, dtype=np.dtype("f4"), errors=None
+    )
 
 
 def plan(source, limit, method="auto"):

@@ -35,7 +35,7 @@ def _rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for name, own in figures["variables"].items():
         yield name, f"{_size(own['shape'])} cells, {format_bytes(own['bytes'])} as float32"
         yield "  read tasks", _pieces(own["reads"])
-        yield "  pixels in the EOF fit", f"at most {own['fit_pixels']:,}"
+        yield "  pixels that choose modes", f"at most {own['fit_pixels']:,}"
         yield "  tasks in a pass over blocks", _pieces(own["blocks"])
         if own["tiles"]:
             yield "  tasks in a pass over tiles", _pieces(own["tiles"])
@@ -45,5 +45,5 @@ def _rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "memory per task", f"about {format_bytes(figures['task_bytes'])}"
     yield "memory per worker", f"about {format_bytes(figures['worker_bytes'])}"
     yield "memory on the client", f"about {format_bytes(figures['client_bytes'])}"
-    scratch = f"up to {format_bytes(figures['scratch_bytes'])}"
+    scratch = f"about {format_bytes(figures['scratch_bytes'])}"
     yield "scratch space", "none: the data fits in memory" if figures["in_memory"] else scratch

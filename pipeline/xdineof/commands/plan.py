@@ -1,18 +1,19 @@
 """What a fill would need, in figures."""
 
 from collections.abc import Sequence
-from math import ceil, prod
+from math import prod
 from typing import Any
 
 from xdineof.commands import pipeline
 from xdineof.commands.inputs import Inputs, open_inputs
 from xdineof.cubes import plan as planner
+from xdineof.cubes.regions import count_regions
 from xdineof.execution.cluster import describe
 from xdineof.settings import Settings
 
 
 def _pieces(shape: Sequence[int], size: Sequence[int]) -> dict[str, Any]:
-    count = prod(ceil(n / each) for n, each in zip(shape, size, strict=True))
+    count = int(count_regions(shape, size))
     return {"count": count, "shape": [int(n) for n in map(min, shape, size)]}
 
 
@@ -20,10 +21,12 @@ def _variable(layout: planner.Layout, settings: Settings) -> dict[str, Any]:
     shape = [int(n) for n in layout.shape]
     tiled = settings.method in planner.LOCAL_METHODS or settings.screen
     tile = planner.TILE_IMAGES, layout.tile, layout.tile
+    pixels = prod(shape[1:])
+    sample = planner.sample_size(pixels, shape[0], settings)
     return {
         "shape": shape,
         "bytes": 4 * prod(shape),
-        "fit_pixels": int(planner.sample_size(prod(shape[1:]), shape[0], settings)),
+        "fit_pixels": pixels if settings.method == "auto" else int(sample),
         "reads": _pieces(shape, layout.intake),
         "blocks": _pieces(shape, layout.block),
         "tiles": _pieces(shape, tile) if tiled else None,

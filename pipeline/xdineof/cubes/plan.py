@@ -6,7 +6,8 @@ from math import ceil, prod
 
 from dask.utils import format_bytes
 
-from xdineof.cubes.regions import Region, Shape, even_split, regions, round_up
+from xdineof.cubes import footprint
+from xdineof.cubes.regions import Region, Shape, count_regions, even_split, regions, round_up
 from xdineof.errors import InputError
 from xdineof.execution.cluster import Cluster
 from xdineof.reading.series import Series
@@ -14,6 +15,10 @@ from xdineof.settings import Settings
 
 PROCESS_BYTES = 170_000_000
 """What Python and the libraries take in each process before any data."""
+CLIENT_BYTES = 220_000_000
+"""The same for a client, with the scheduler of a local cluster."""
+CALIBRATION_BYTES = 100_000_000
+"""For fitting the error model to the validation points."""
 USABLE_SHARE = 0.8
 """Dask pauses a worker above this share of its limit."""
 BLOCK_CELLS = (131_072, 1_500_000)
@@ -158,25 +163,30 @@ def lay_out(series: Series, settings: Settings, budget: int) -> Layout:
     return Layout(shape, chunks, intake, _output_chunks(shape), block, tile, max(needs))
 
 
-def _staged_bytes(series: Series, settings: Settings) -> int:
+def _sample(series: Series, settings: Settings) -> int:
     images, rows, columns = series.shape
-    cubes = {"auto": 5.2, "dineofoi": 5.5 + 3 * settings.iterations}.get(settings.method, 1.0)
-    cubes += (series.errors is not None) + 3 * settings.screen
-    cubes += settings.keep_observed and series.dtype.itemsize > 4
-    maps = 3 * min(settings.modes or settings.max_modes, images)
-    return int(4 * rows * columns * (cubes * images + maps))
+    return 0 if settings.method == "auto" else sample_size(rows * columns, images, settings)
+
+
+def _region_count(series: Series, settings: Settings) -> int:
+    sizes = [_least_block(series.shape)]
+    if settings.method in LOCAL_METHODS or settings.screen:
+        side = settings.tile_size or TILE_SIDE
+        sizes.append((TILE_IMAGES, side, side))
+    return sum(count_regions(series.shape, size) for size in sizes)
 
 
 def make_plan(inputs: Sequence[Series], settings: Settings, cluster: Cluster) -> Plan:
     """Lay every variable out, or refuse with the limit that would do."""
     slots = max(round(cluster.memory_limit / cluster.memory_per_thread), 1)
     usable = int(USABLE_SHARE * cluster.memory_limit) - PROCESS_BYTES
-    staged = sum(_staged_bytes(series, settings) for series in inputs)
-    modes = settings.modes or settings.max_modes
-    # Per-image k x k statistics, twice over, and a few maps.
-    client = sum(4 * n * min(modes, n) ** 2 + 24 * y * x for n, y, x in (s.shape for s in inputs))
+    staged, scratch = (
+        sum(footprint.staged_bytes(s, settings, _sample(s, settings), density) for s in inputs)
+        for density in (footprint.IN_MEMORY, footprint.COMPRESSED)
+    )
+    client = sum(footprint.client_bytes(s, settings, _region_count(s, settings)) for s in inputs)
     on_threads = cluster.client is None and not settings.workers and not settings.scheduler
-    sample = sum(n * sample_size(y * x, n, settings) for n, y, x in (s.shape for s in inputs))
+    sample = sum(series.shape[0] * _sample(series, settings) for series in inputs)
     held = BYTES_PER_SAMPLE_CELL * sample // cluster.workers + (client if on_threads else 0)
     usable -= held
     in_memory = (
@@ -205,5 +215,6 @@ def make_plan(inputs: Sequence[Series], settings: Settings, cluster: Cluster) ->
         )
     worker = PROCESS_BYTES + held + need * (cluster.threads if on_threads else slots)
     worker += staged if in_memory else 0
-    client = worker if on_threads else PROCESS_BYTES + client
-    return Plan(layouts, cluster, in_memory, 0 if in_memory else staged, client, worker)
+    client += CLIENT_BYTES + CALIBRATION_BYTES * (settings.method in LOCAL_METHODS)
+    client = worker if on_threads else client
+    return Plan(layouts, cluster, in_memory, 0 if in_memory else scratch, client, worker)

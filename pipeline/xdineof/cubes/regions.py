@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise, product
+from math import prod
 
 import numpy as np
 
@@ -17,6 +18,10 @@ def regions(shape: Sequence[int], size: Sequence[int], first_image: int = 0) -> 
     """Regions of `size` that cover `shape`, image by image."""
     times = spans(shape[0], size[0], first_image)
     return list(product(times, spans(shape[1], size[1]), spans(shape[2], size[2])))
+
+
+def count_regions(shape: Sequence[int], size: Sequence[int]) -> int:
+    return prod(-(-length // step) for length, step in zip(shape, size, strict=True))
 
 
 def areas(shape: Sequence[int], size: Sequence[int]) -> list[tuple[slice, slice]]:

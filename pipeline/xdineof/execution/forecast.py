@@ -8,11 +8,11 @@ from xdineof.settings import Settings
 Outline = Sequence[tuple[str, float]]
 """The stages that a run usually goes through, each with its relative cost."""
 
-# Measured on simulated records of 20 to 40 million cells. Only the display depends on them.
-_CONTEST = [("validate", 12), ("first fill", 18), ("fit EOFs", 6), ("validate", 12)]
-_TILES = [("per-image OI", 2), ("local OI", 28), ("error maps", 8)]
-_SAMPLE = [("pack", 2), ("fit EOFs", 12), ("calibrate", 4), ("per-image OI", 4)]
-_ENDING = [("write", 8), ("publish", 0.5)]
+# Measured on simulated records of 8 to 36 million cells. Only the display depends on them.
+_SELECTION = [("means", 4), ("validate", 9), ("first fill", 14), ("fit EOFs", 3), ("validate", 3)]
+_TILES = [("per-image OI", 1), ("local OI", 28), ("error maps", 6)]
+_SAMPLE = [("pack", 1), ("fit EOFs", 16), ("calibrate", 3), ("per-image OI", 2)]
+_ENDING = [("write", 4), ("publish", 4)]
 
 _MILESTONES = ("local OI", "write", "publish")
 """Once one of these begins, the stages that were expected before it will not come."""
@@ -27,11 +27,11 @@ def _each_variable(settings: Settings, stages: Outline) -> Outline:
 
 
 def outline_of_fit(settings: Settings) -> Outline:
-    start = [("read", 4), *_each_variable(settings, [("screen", 30)] * settings.screen)]
+    start = [("read", 3), *_each_variable(settings, [("screen", 30)] * settings.screen)]
     tiles = _each_variable(settings, _TILES)
     middle = {
-        "auto": [*_each_variable(settings, _CONTEST), ("calibrate", 4), *tiles],
-        "dineofoi": [*_SAMPLE, ("validate", 20), *tiles],
+        "auto": [*_each_variable(settings, _SELECTION), ("calibrate", 20), *tiles],
+        "dineofoi": [*_SAMPLE[:2], ("validate", 30), ("calibrate", 30), *tiles],
     }
     return [*start, *middle.get(settings.method, _SAMPLE), *_ENDING]
 
@@ -39,7 +39,7 @@ def outline_of_fit(settings: Settings) -> Outline:
 def outline_of_update(settings: Settings) -> Outline:
     middle = _TILES if settings.method in ("auto", "dineofoi") else _TILES[:1]
     drift = sum(cost for _, cost in middle)
-    return [("read", 4), *_each_variable(settings, middle), ("drift", drift), *_ENDING]
+    return [("read", 3), *_each_variable(settings, middle), ("drift", drift), *_ENDING]
 
 
 @dataclass

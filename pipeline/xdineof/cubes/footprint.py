@@ -1,0 +1,65 @@
+"""How much a variable's intermediate arrays take at their peak, and what the client keeps."""
+
+from dataclasses import dataclass
+
+from xdineof.reading.series import Series
+from xdineof.settings import Settings
+
+
+@dataclass(frozen=True)
+class Density:
+    """The room that each kind of array takes, as a share of plain float32."""
+
+    observations: float
+    flags: float
+    maps: float
+    mosaic: float
+    """Tiles overlap, and those near a pole are padded."""
+
+
+IN_MEMORY = Density(observations=1.0, flags=0.25, maps=1.0, mosaic=2.5)
+COMPRESSED = Density(observations=0.6, flags=0.02, maps=0.85, mosaic=1.3)
+"""Gaps take next to nothing. This lies between a third of the cells observed and all of them."""
+
+BYTES_PER_PIXEL = 8
+"""The client's maps: the counts, the domain, and their temporaries."""
+BYTES_PER_REGION = 1000
+"""For each block or tile, in the lists of the passes that may have to be repeated."""
+STATISTICS_COPIES = 5
+
+
+def _modes(images: int, settings: Settings) -> int:
+    most = images // 2 if settings.method == "auto" else images - 1
+    return min(settings.modes or min(settings.max_modes, most), images)
+
+
+def staged_bytes(series: Series, settings: Settings, sample: int, density: Density) -> int:
+    """`sample` is the number of pixels that choose the modes."""
+    images, rows, columns = series.shape
+    options, modes = settings.variable(series.name), _modes(images, settings)
+    # The input is kept as it was read, and again if the analysis sees it differently.
+    width = series.dtype.itemsize / 4
+    again = width if settings.keep_observed else 1
+    altered = options.mask is not None or options.log or again != width
+    copies = (width + altered * again) * (1 if series.errors is None else 2)
+
+    rounds = 1 + settings.iterations if settings.combination == "optimal" else 0
+    mosaics, patterns, maps = {
+        "auto": (2, 1, 6),
+        "dineofoi": (1 + max(2 * rounds, 1), 1.5 + 2 * rounds, 12),
+    }.get(settings.method, (0, 1.5, 2))
+    cubes = copies * density.observations + (mosaics + settings.screen) * density.mosaic
+    cubes += (1 + settings.screen) * density.flags
+    layers = (patterns * modes + maps + 2 * settings.screen) * density.maps
+    packed = (
+        0 if settings.method == "auto" else sample * (images * density.observations + 3 * modes)
+    )
+    return int(4 * (rows * columns * (cubes * images + layers) + packed))
+
+
+def client_bytes(series: Series, settings: Settings, regions: int) -> int:
+    """Beyond its libraries, for a variable of so many blocks and tiles."""
+    images, rows, columns = series.shape
+    modes = _modes(images, settings)
+    statistics = STATISTICS_COPIES * 4 * images * modes * (modes + 1) // 2
+    return statistics + BYTES_PER_PIXEL * rows * columns + BYTES_PER_REGION * regions
