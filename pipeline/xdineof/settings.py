@@ -246,7 +246,7 @@ class Settings(Execution, Reading):
     max_iterations: int = Field(default=300, ge=1)
     """The most DINEOF iterations for each number of modes."""
     fit_pixels: int | None = Field(default=None, ge=100)
-    """How many pixels the temporal modes are fitted on. Default: up to 50,000, by size."""
+    """How many pixels the number of modes is chosen on. Default: up to 50,000, by size."""
     min_coverage: float = Field(default=0.05, ge=0, le=1)
     """Images and pixels with a smaller observed share stay out of the EOF fit."""
     seed: int = Field(default=0, ge=0, lt=2**32)

@@ -83,7 +83,7 @@ class Plan:
 
 
 def sample_size(pixels: int, images: int, settings: Settings) -> int:
-    """How many of these pixels the temporal modes are fitted on."""
+    """How many of these pixels the number of modes is chosen on."""
     if settings.fit_pixels:
         return min(settings.fit_pixels, pixels)
     size = min(max(SAMPLE_CELLS // images, SAMPLE_PIXELS[0]), SAMPLE_PIXELS[1])

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from xdineof.errors import InputError
-from xdineof.execution.workers import Workers
+from xdineof.execution.workers import WorkerSet
 from xdineof.settings import Execution
 from xdineof.storage.locations import Location, redact
 
@@ -60,7 +60,7 @@ class Cluster:
     memory_limit: int
     """For each worker; on threads, for the process."""
     workers: int
-    pool: Workers | None = field(default=None, compare=False)
+    pool: WorkerSet | None = field(default=None, compare=False)
     """The workers as they come and go. The figures above are those of the start."""
 
     def check_visible(self, paths: Sequence[str], writable: Sequence[Location]) -> None:
@@ -171,7 +171,7 @@ def _start(figures: Cluster) -> Iterator[Cluster]:
         ) as local,
         Client(local, direct_to_workers=True) as client,
     ):
-        pool = Workers(client)
+        pool = WorkerSet(client)
         pool.survey()
         yield replace(figures, client=client, pool=pool)
 
@@ -221,7 +221,7 @@ def _join(address: str) -> "Client":
 
 
 def _survey(client: "Client", limit: int | None) -> Cluster:
-    pool = Workers(client)
+    pool = WorkerSet(client)
     found = pool.survey()
     own = [worker.memory for worker in found]
     if limit and limit > min(own):

@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from xdineof.execution import bundles
 from xdineof.execution.bundles import Call, Returned
-from xdineof.execution.workers import Workers
+from xdineof.execution.workers import WorkerSet
 from xdineof.storage.retry import retrying
 
 INLINE_BYTES = 200_000
@@ -80,7 +80,7 @@ class Held:
     worker: str
     _future: Any = None
 
-    def future(self, workers: Workers) -> Any:
+    def future(self, workers: WorkerSet) -> Any:
         if self._future is None or self._future.status in ("error", "cancelled"):
             key = f"{name_of(self.function)}-{uuid4().hex}"
             task = cloudpickle.dumps(partial(_alone, self.function, self.arguments))
@@ -130,7 +130,7 @@ def _bundle(calls: Sequence[Call], pieces: int, *given: Any) -> Returned:
 
 
 class WorkerPool:
-    def __init__(self, function: Callable[..., Any], finish: Any, workers: Workers) -> None:
+    def __init__(self, function: Callable[..., Any], finish: Any, workers: WorkerSet) -> None:
         self._workers, self._name = workers, f"{name_of(function)}-{uuid4().hex}"
         self._done: queue.SimpleQueue = queue.SimpleQueue()
         self._places: dict[Any, str] = {}

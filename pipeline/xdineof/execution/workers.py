@@ -68,7 +68,7 @@ async def _admit(run: str, dask_worker: Any) -> None:
     ADMITTED.add((run, dask_worker.address))
 
 
-class Workers:
+class WorkerSet:
     def __init__(self, client: "Client") -> None:
         self.client = client
         self.threads_of: dict[str, int] = {}
