@@ -30,7 +30,10 @@ STATISTICS_COPIES = 5
 
 def _modes(images: int, settings: Settings) -> int:
     most = images // 2 if settings.method == "auto" else images - 1
-    return min(settings.modes or min(settings.max_modes, most), images)
+    modes = settings.modes or min(settings.max_modes, most)
+    if settings.method not in ("auto", "dineof", "dineofoi"):
+        modes = min(4 * modes, modes + 40)  # These count the next modes as observation error.
+    return min(modes, images)
 
 
 def staged_bytes(series: Series, settings: Settings, sample: int, density: Density) -> int:
