@@ -180,10 +180,11 @@ class Bucket(Watched):
         for key in [k for k in self._keys if not name or f"{k}/".startswith(f"{name}/")]:
             self._backend.delete_object(self.name, key)
 
-    def remember_answers(self, monkeypatch):
-        """Ask the server only once for a read whose answer depends on the same objects.
+    def spare_requests(self, monkeypatch):
+        """For hundreds of runs, since a request costs client and server up to 10 ms.
 
-        Most requests are such reads, and each costs client and server several milliseconds.
+        A read is asked once for the same objects. A plain put or copy goes straight to moto's
+        backend, unwatched. Conditional and failing writes, and deletions, stay requests.
         """
         from aiobotocore.client import AioBaseClient
         from botocore.exceptions import ClientError
@@ -191,6 +192,8 @@ class Bucket(Watched):
         ask, answers = AioBaseClient._make_api_call, {}
 
         async def answer(client, operation, parameters):
+            if (data := self._plainly_written(operation, parameters)) is not None:
+                return {"ETag": self._backend.put_object(self.name, parameters["Key"], data).etag}
             if operation not in ("HeadObject", "GetObject", "ListObjectsV2"):
                 return await ask(client, operation, parameters)
             rest = {k: v for k, v in parameters.items() if k not in ("Key", "Prefix")}
@@ -207,6 +210,14 @@ class Bucket(Watched):
             return copy.deepcopy(found | {"Body": _Body(body)})
 
         monkeypatch.setattr(AioBaseClient, "_make_api_call", answer)
+
+    def _plainly_written(self, operation, parameters):
+        if operation == "PutObject" and parameters.keys() == {"Bucket", "Key", "Body"}:
+            return bytes(parameters["Body"])
+        if operation == "CopyObject" and parameters.keys() == {"Bucket", "Key", "CopySource"}:
+            source = parameters["CopySource"]["Key"]
+            return self._keys[source].value if source in self._keys else None
+        return None
 
     def _concerned(self, parameters):
         if "Key" in parameters:

@@ -64,7 +64,7 @@ def test_the_next_run_recovers_from_any_operation(
 
     chosen = states[part::PARTS] if every else [states[i] for i in rng.choice(len(states), 2)]
     if kind == "s3.zarr":
-        storage.remember_answers(monkeypatch)
+        storage.spare_requests(monkeypatch)
     for state in chosen:
         storage.restore(state)
         nightly.require_untorn(before, after)
