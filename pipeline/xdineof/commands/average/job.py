@@ -46,6 +46,7 @@ def average(store: str, settings: Averaging) -> tuple[list[forms.Mean], str]:
         )
         for run, own in zip(runs, weights, strict=True)
     ]
+    result.require_unchanged()
     for target in targets:
         data = _form(target).render(means, str(selection))
         with guard.explained(target):

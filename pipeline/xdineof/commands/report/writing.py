@@ -43,6 +43,7 @@ def write_report(store: str, settings: Reporting) -> Location:
     foreign = side_outputs.unless(_is_report)
     side_outputs.require_free(target, result.parsed("inputs"), foreign, settings.overwrite)
     text = page.render(result, chosen, settings)
+    result.require_unchanged()
     with guard.explained(target):
         target.write_bytes(text.encode(errors="replace"))
     return target

@@ -41,6 +41,8 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
         shared = request.model_dump(include={"missing_value", "level", "storage_options"})
         (series,) = open_series([path], Settings.parse(shared | {"var": name}))
         found = on_grid.compare(run, other, series, request)
+    for read in filter(None, (run, other)):
+        read.result.require_unchanged()
     return {
         "output": str(result.location),
         "variable": run.name,
