@@ -1,12 +1,16 @@
 """The weighted mean of several reconstructions that misses validation points least."""
 
-from itertools import combinations
-
 import numpy as np
+from scipy.optimize import nnls
 
-MOST_PARTS = 3
-PRICE = 0.004
-"""The share of the mean square error that one more part must save to be worth its solve."""
+from xdineof_tasks.reduced import normal
+
+RIDGE = 0.5
+"""How strongly the weights are drawn to their prior, relative to how much the candidates differ. It
+costs a little where one is clearly best, and gains where a few clouds would decide."""
+FIRST_PRIOR = 0.7
+"""The prior weight of the first candidate, which has the fewest fitted parameters."""
+PRIOR_POINTS = 30
 CLEAR_GAIN, CLEAR_T, GROUPS = 0.97, 2.0, 16
 
 
@@ -24,18 +28,36 @@ def clearly_better(misses: np.ndarray, rival: np.ndarray) -> bool:
     return bool(gains.mean() > CLEAR_T * gains.std(ddof=1) / np.sqrt(GROUPS))
 
 
-def weights(misses: np.ndarray) -> np.ndarray:
-    """Non-negative weights that add up to one, for (candidate, point) misses."""
-    count = len(misses)
-    gram = misses.astype(float) @ misses.T
-    # A ridge shares the weight between near twins, where validation cannot tell them apart.
-    gram += np.diag(1e-3 * gram.diagonal() + 1e-12)
-    best, lowest = np.eye(count)[0], np.inf
-    for size in range(1, min(MOST_PARTS, count) + 1):
-        for parts in map(list, combinations(range(count), size)):
-            shares = np.linalg.solve(gram[np.ix_(parts, parts)], np.ones(size))
-            cost = (1 + PRICE) ** size / shares.sum()
-            if shares.min() > 0 and cost < lowest:
-                best, lowest = np.zeros(count), cost
-                best[parts] = shares / shares.sum()
-    return best
+def standardised(misses: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """(candidate, point) misses over the RMS of their group, so that no one cloud decides."""
+    if not misses.size:
+        return misses
+    squares = np.mean(misses**2, axis=0, dtype=float) + 1e-20
+    sums = np.bincount(groups, squares) + PRIOR_POINTS * np.median(squares)
+    return misses / np.sqrt(sums / (np.bincount(groups) + PRIOR_POINTS))[groups]
+
+
+def products(misses: np.ndarray) -> np.ndarray:
+    """(pair, point): the packed products of (candidate, point) misses."""
+    first, second = np.triu_indices(len(misses))
+    return misses[first].astype(float) * misses[second]
+
+
+def weights(mean_products: np.ndarray) -> np.ndarray:
+    """Non-negative weights that add up to one, for the mean of `products` over some points."""
+    gram = normal.unpack(mean_products)
+    count = len(gram)
+    gram = gram / (np.trace(gram) + 1e-300)
+    others = max(count - 1, 1)
+    # Half of the mean square difference, capped so that a useless candidate cannot inflate it.
+    difference = np.clip(
+        (np.trace(gram) - gram.sum() / count) / others, 1e-6, max(gram.diagonal().min() / 4, 1e-6)
+    )
+    prior = np.append(FIRST_PRIOR, np.full(count - 1, (1 - FIRST_PRIOR) / others))
+    departure = np.eye(count) - prior[:, None]
+    root = np.linalg.cholesky(
+        gram + RIDGE * difference * departure.T @ departure + 1e-9 * np.eye(count)
+    ).T
+    # The cost is quadratic, so the last row sets the weights' sum and leaves their ratios alone.
+    found = nnls(np.vstack([root, np.ones(count)]), np.eye(count + 1)[-1])[0]
+    return found / found.sum()

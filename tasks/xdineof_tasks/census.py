@@ -18,6 +18,13 @@ class Extreme(NamedTuple):
         return max(self, other)
 
 
+def without_gaps(values: np.ndarray) -> np.ndarray:
+    """Zero in place of NaN, several times faster than by a masked copy."""
+    known = np.fmax(values, 0)
+    known += np.fmin(values, 0)
+    return known
+
+
 def moments(values: np.ndarray) -> np.ndarray:
     """The count, sum and sum of squares of the finite values of a cube."""
     total = np.zeros(3)

@@ -3,22 +3,38 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter, zoom
 
+from xdineof_tasks.local.binning import bin_sums
 
-def smooth(sums: np.ndarray, counts: np.ndarray, length: float, periodic: bool) -> np.ndarray:
-    """The local mean `sums / counts` over `length` pixels. Holes borrow from ever wider means."""
-    sums, counts = sums.astype(np.float32), counts.astype(np.float32)
-    if max(sums.shape) <= 2:
-        return np.full(sums.shape, sums.sum() / max(counts.sum(), 1e-9), np.float32)
-    pad = [(0, size % 2) for size in sums.shape]
-    halves = [
-        np.pad(a, pad).reshape(-1, 2, -(-a.shape[1] // 2), 2).sum(axis=(1, 3))
-        for a in (sums, counts)
-    ]
-    wider = smooth(halves[0], halves[1], max(length / 2, 1.0), periodic)
-    wider = zoom(wider, 2, order=1, mode="nearest", grid_mode=True)[: len(sums), : sums.shape[1]]
-    modes = ["constant", "wrap" if periodic else "constant"]
+
+def coarsened(sums: np.ndarray, levels: int) -> np.ndarray:
+    for _ in range(levels):
+        sums = bin_sums(sums)
+    return sums
+
+
+def smooth(
+    sums: np.ndarray,
+    length: float,
+    periodic: bool,
+    prior: float = 0.3,
+    wide: tuple[int, np.ndarray] | None = None,
+) -> np.ndarray:
+    """The local mean `sums[0] / sums[1]` over `length` pixels. Holes borrow from ever wider means.
+
+    The next wider mean counts for `prior` observations. For a part of a map, `wide` gives a
+    number of halvings and the result at that resolution.
+    """
+    if wide and not wide[0]:
+        return wide[1]
+    sums, (_, height, width) = sums.astype(np.float32, copy=False), sums.shape
+    if max(height, width) <= 2 and not wide:
+        return np.full((height, width), sums[0].sum() / max(sums[1].sum(), 1e-9), np.float32)
+    wider = smooth(
+        bin_sums(sums), max(length / 2, 1.0), periodic, prior, wide and (wide[0] - 1, wide[1])
+    )
+    wider = zoom(wider, 2, order=1, mode="nearest", grid_mode=True)[:height, :width]
     if length > 4:
         return gaussian_filter(wider, 1.0, mode=["nearest", "wrap" if periodic else "nearest"])
-    near_sums, near_counts = (gaussian_filter(a, length, mode=modes) for a in (sums, counts))
-    prior = np.float32(0.3)
+    modes = ["constant", "wrap" if periodic else "constant"]
+    near_sums, near_counts = (gaussian_filter(a, length, mode=modes) for a in sums)
     return (near_sums + prior * wider) / (near_counts + prior)

@@ -12,7 +12,7 @@ from xdineof import InputError, Settings
 from xdineof.cubes.geometry import Geometry
 from xdineof.cubes.plan import make_plan
 from xdineof.cubes.regions import indices_of, read_at
-from xdineof.cubes.tiles import tile_areas
+from xdineof.cubes.tiles import Tiling, tile_areas
 from xdineof.execution.cluster import Cluster
 from xdineof.reading import Grid
 
@@ -45,7 +45,7 @@ def test_tapers_add_up_to_one_over_the_sea(rows, columns, side, whole_globe, see
         series=SimpleNamespace(grid=grid(np.linspace(-80, 80, rows), lon)), domain=domain
     )
     total = np.zeros(domain.shape)
-    for area in tile_areas(record, side):
+    for area in tile_areas(record, Tiling(side)):
         np.add.at(
             total,
             np.ix_(indices_of(area.patch[0]), indices_of(area.patch[1]) % columns),

@@ -2,7 +2,7 @@
 
 import json
 import tarfile
-from dataclasses import dataclass, fields
+from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 
 import pytest
@@ -10,16 +10,18 @@ import pytest
 from xdineof import InputError
 from xdineof.execution import trees
 from xdineof.methods import schema
+from xdineof.output.contents import FORMAT_VERSION
 from xdineof.output.result import Result
 from xdineof.storage.locations import Location
 
-FORMAT_1 = Path(__file__).parents[1] / "fixtures/format-1.tar.xz"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+FORMAT_1 = FIXTURES / "format-1.tar.xz"
 
 
-@pytest.fixture(scope="module")
-def stores(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("format-1")
-    with tarfile.open(FORMAT_1) as archive:
+@pytest.fixture(scope="module", params=range(1, FORMAT_VERSION + 1))
+def stores(tmp_path_factory, request):
+    folder = tmp_path_factory.mktemp("stores")
+    with tarfile.open(FIXTURES / f"format-{request.param}.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     return folder
 
@@ -41,9 +43,22 @@ def test_a_released_model_is_written_back_under_the_same_names(stores, method):
     result = Result.open(Location.parse(stores / f"{method}.zarr"))
     stored, again = (
         leaves(trees.flatten(tree, lambda _, array: repr(array[...].tolist())))
-        for tree in (result.model(), schema.encode(schema.read(result)))
+        for tree in (schema.migrated(result.model()), schema.encode(schema.read(result)))
     )
     assert len(stored) > 20 and stored.items() <= again.items()
+
+
+def test_the_branches_of_format_1_become_a_blend_with_the_same_weights(tmp_path):
+    with tarfile.open(FORMAT_1) as archive:
+        archive.extractall(tmp_path, filter="data")
+    result = Result.open(Location.parse(tmp_path / "auto.zarr"))
+    chains = result.model()["auto"]["chains"]
+    for chain, own in zip(chains, schema.read(result).auto.variables, strict=True):
+        branches = [(b["background"], b["modes"], b["weight"]) for b in chain["branches"]]
+        assert branches == list(map(astuple, own.blend.candidates))
+        assert own.local.covariance.noise in [
+            b["local"]["covariance"]["noise"] for b in chain["branches"]
+        ]
 
 
 def test_a_class_outside_the_schema_is_not_stored():

@@ -30,9 +30,25 @@ def test_borrowed_clouds_hide_the_wanted_share_and_come_from_other_images():
     assert 0 < np.mean(coverage[donors[targets]] == 0) < 0.4
 
 
-def test_blend_weighs_independent_errors_by_precision_and_drops_useless_parts():
+def test_blend_weighs_independent_errors_by_precision_and_drops_useless_parts(monkeypatch):
     misses = np.random.default_rng(0).standard_normal((3, 20000)) * np.array([[1], [2], [30]])
-    np.testing.assert_allclose(blend.weights(misses), [0.8, 0.2, 0], atol=0.02)
+    mean_products = blend.products(misses).mean(axis=1)
+    monkeypatch.setattr(blend, "RIDGE", 0.0)
+    np.testing.assert_allclose(blend.weights(mean_products), [0.8, 0.2, 0], atol=0.02)
+
+
+def test_a_useless_candidate_does_not_draw_the_others_to_their_prior():
+    misses = np.random.default_rng(0).standard_normal((3, 20000)) * np.array([[3], [1], [30]])
+    first, second, useless = blend.weights(blend.products(misses).mean(axis=1))
+    assert useless < 0.01 and 0.1 < first < 0.35 < second
+
+
+def test_one_wild_group_of_misses_does_not_decide_the_blend():
+    misses = np.random.default_rng(0).standard_normal((2, 5000)) * np.array([[2], [1]])
+    misses[1, :500] *= 20
+    even = blend.standardised(misses, np.arange(5000) // 500)
+    assert blend.weights(blend.products(misses).sum(axis=1))[1] < 0.25
+    assert blend.weights(blend.products(even).sum(axis=1))[1] > 0.45
 
 
 def test_a_gain_in_one_place_is_not_a_clear_one():
@@ -77,6 +93,6 @@ def test_smoothing_fills_holes_of_any_size_within_the_range_of_the_data(length):
     counts = np.zeros((37, 90))
     counts[:5, :5] = counts[-5:, -5:] = 20
     smooth = maps.smooth(
-        counts * np.where(np.arange(90) < 45, 1, 3), counts, length, periodic=False
+        np.stack([counts * np.where(np.arange(90) < 45, 1, 3), counts]), length, periodic=False
     )
     assert 0.999 <= smooth.min() < 1.1 and 2.9 < smooth.max() <= 3.001

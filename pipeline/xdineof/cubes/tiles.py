@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise, product
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,14 +12,25 @@ from xdineof.cubes.plan import HALO_IMAGES, HALO_PIXELS, TILE_IMAGES
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, extent, indices_of, read_at, round_up, spans
 from xdineof.execution.job import Array
+from xdineof.reading import Grid
 from xdineof_tasks.local.covariance import Axes
 
-BLEND_PIXELS = 8
+BLEND_PIXELS = 6
 """How far to either side of their common edge two tiles are blended."""
 MOST_SHRINKING = np.log(1.3)
 """A tile takes all its rows to be as wide as its middle one, so they must not differ much."""
 FEWEST_ROWS = 12
 TIME_CHUNK = 8
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """The largest core of a tile, and its halos."""
+
+    side: int
+    images: int = TILE_IMAGES
+    halo_pixels: int = HALO_PIXELS
+    halo_images: int = HALO_IMAGES
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,18 +63,24 @@ class Tile:
     def core(self) -> Region:
         return self.times, *self.area.core
 
-    def read(self, field: Field) -> np.ndarray:
-        """A field over the tile and its halos."""
-        rows, columns = map(indices_of, self.area.window)
-        return read_at(field.read, indices_of(self.window_times), rows, columns % self.area.columns)
+    @property
+    def window(self) -> Region:
+        return self.window_times, *self.area.window
+
+    def read(self, field: Field, layers: slice | None = None) -> np.ndarray:
+        """A field over the tile and its halos; or these `layers` of it in place of the images."""
+        first, (rows, columns) = layers or self.window_times, self.area.window
+        if columns.start >= 0 and columns.stop <= self.area.columns:
+            return field.read((first, rows, columns))
+        around = indices_of(columns) % self.area.columns
+        return read_at(field.read, indices_of(first), indices_of(rows), around)
 
     def cut(self, cube: np.ndarray, region: Region) -> np.ndarray:
         """The part of such a cube that lies in `region`."""
-        window = (self.window_times, *self.area.window)
         return cube[
             tuple(
                 slice(a.start - b.start, a.stop - b.start)
-                for a, b in zip(region, window, strict=True)
+                for a, b in zip(region, self.window, strict=True)
             )
         ]
 
@@ -90,31 +108,46 @@ def _taper(core: slice, patch: slice, margin: int, bounds: slice) -> np.ndarray:
     return weights.astype(np.float32)
 
 
-def tile_areas(record: Record, side: int) -> list[Area]:
+_AREAS: WeakKeyDictionary[Grid, dict[Tiling, tuple[np.ndarray, list[Area]]]] = WeakKeyDictionary()
+"""A fill passes over the same tiles several times, and a large grid has thousands."""
+
+
+def tile_areas(record: Record, tiling: Tiling) -> list[Area]:
     """The tiles that hold any sea, trimmed to it."""
-    grid, geometry = record.series.grid, Geometry(record.series.grid)
-    height, width = grid.shape
+    grid, known = record.series.grid, _AREAS.setdefault(record.series.grid, {})
+    domain, found = known.get(tiling, (None, []))
+    if domain is not record.domain:
+        found = _find_areas(grid, record.domain, tiling)
+        known[tiling] = record.domain, found
+    return found
+
+
+def _find_areas(grid: Grid, domain: np.ndarray, tiling: Tiling) -> list[Area]:
+    geometry = Geometry(grid)
+    (height, width), side = grid.shape, tiling.side
     bending = abs(np.gradient(geometry.shrinking())) / MOST_SHRINKING if height > 1 else np.zeros(1)
     wraps = grid.periodic and width > 2 * BLEND_PIXELS
     edges = (
         _edges(np.maximum(bending.clip(max=1 / FEWEST_ROWS), 1 / side)),
         _edges(np.full(width, 1 / side), 1 + wraps),
     )
-    margins = [min(BLEND_PIXELS, int(np.diff(each).min()) // 2) for each in edges]
+    margins = [
+        min(BLEND_PIXELS, tiling.halo_pixels, int(np.diff(each).min()) // 2) for each in edges
+    ]
     bounds = slice(0, height), slice(-width, 2 * width) if wraps else slice(0, width)
     found: list[Area] = []
     for cores in product(*([slice(*pair) for pair in pairwise(each)] for each in edges)):
         y, x = (
-            indices_of(_clip(core, HALO_PIXELS, limit))
+            indices_of(_clip(core, tiling.halo_pixels, limit))
             for core, limit in zip(cores, bounds, strict=True)
         )
-        sea = record.domain[np.ix_(y, x % width)]
+        sea = domain[y[0] : y[-1] + 1].take(x, axis=1, mode="wrap")
         if not sea.any():
             continue
         y, x = y[sea.any(axis=1)], x[sea.any(axis=0)]
         window = slice(int(y[0]), int(y[-1]) + 1), slice(int(x[0]), int(x[-1]) + 1)
         rows, columns = (_clip(*each) for each in zip(cores, margins, window, strict=True))
-        if not record.domain[np.ix_(indices_of(rows), indices_of(columns) % width)].any():
+        if not domain[rows].take(indices_of(columns), axis=1, mode="wrap").any():
             continue
         tapers = (
             _taper(cores[0], rows, margins[0], bounds[0]),
@@ -127,12 +160,12 @@ def tile_areas(record: Record, side: int) -> list[Area]:
     return found
 
 
-def tiles(record: Record, side: int) -> list[Tile]:
-    images = len(record.days)
-    pieces = 1 if images <= TILE_IMAGES + 2 * HALO_IMAGES else -(-images // TILE_IMAGES)
+def tiles(record: Record, tiling: Tiling) -> list[Tile]:
+    images, halo = len(record.days), tiling.halo_images
+    pieces = 1 if images <= tiling.images + 3 * halo + 1 else -(-images // tiling.images)
     slabs = spans(images, round_up(-(-images // pieces), TIME_CHUNK))
-    padded = [(slab, _clip(slab, HALO_IMAGES, slice(0, images))) for slab in slabs]
-    places = tile_areas(record, side)
+    padded = [(slab, _clip(slab, halo, slice(0, images))) for slab in slabs]
+    places = tile_areas(record, tiling)
     return [
         Tile(area, slab, window, record.days[window]) for slab, window in padded for area in places
     ]

@@ -15,10 +15,10 @@ from xdineof.execution.job import Job
 from xdineof.methods import reduced
 from xdineof.methods.reduced import Fitting
 from xdineof.methods.reduced_model import ReducedModel
-from xdineof.stages import error_map, local, patterns
+from xdineof.stages import covariances, error_map, patterns
 from xdineof.stages.error_map import ErrorModel
 from xdineof.stages.local import LocalModel
-from xdineof.stages.tiles import Probe
+from xdineof.stages.tiles import Index, Probe
 from xdineof_tasks.combination import combine
 from xdineof_tasks.reduced import estimators, normal
 from xdineof_tasks.reduced.estimators import Estimate
@@ -113,7 +113,9 @@ class _Operators:
         return mean + large, small
 
 
-def _resolved(job: Job, eofs: ReducedModel, matrix: Matrix, estimate: Estimate) -> list[Field]:
+def _resolved(
+    job: Job, eofs: ReducedModel, matrix: Matrix, estimate: Estimate
+) -> list[LowRankVariance]:
     return [
         LowRankVariance.of(job, eofs.bases[i].patterns, estimate[1][m.columns])
         for i, m in matrix.primaries()
@@ -148,8 +150,8 @@ class CombinedModel:
         return self.analyses(job, matrix, self.eofs.estimate(statistics, matrix))
 
 
-def _read(field: Field, tile: Tile) -> Iterator[np.ndarray]:
-    yield tile.read(field)
+def _read(field: Field, tile: Tile, index: Index) -> Iterator[np.ndarray]:
+    yield tile.read(field)[index]
 
 
 def _fewer_modes(fitting: Fitting) -> Fitting:
@@ -165,13 +167,13 @@ def _fewer_modes(fitting: Fitting) -> Fitting:
     whole = fitting.extend(fitting.calibrate().model, training=True)
     squares = np.zeros(len(counts))
     for index, member in matrix.primaries():
-        probe, training = Probe(job, member.record), member.record.training()
+        probe, training = Probe.of(job, member.record), member.record.training()
         for place, modes in enumerate(counts):
             background = LowRank(
                 whole.model.bases[index].patterns, whole.estimate[0][member.columns, :modes]
             )
-            model = local.calibrate(job, training, training.anomaly - background)
-            squares[place] += np.sum(model.misses(probe, training, background) ** 2)
+            model = covariances.calibrate(job, training, training.anomaly - background)
+            squares[place] += np.sum(model.at_points(probe, training, [background]).misses ** 2)
     modes = counts[int(np.argmin(squares))]
     return fitting.with_fit(
         modes=modes, trial=fit.trial.leading(modes), final=fit.final.leading(modes)
@@ -183,10 +185,13 @@ def _calibrate_local(
 ) -> tuple[LocalModel, dict]:
     """Appendix D's single Gaussian, unless a sum of scales does better on the validation points."""
     residual = training.anomaly - background
-    best = single = local.calibrate(job, training, residual, one_scale=True)
-    if not local.is_set(job.settings):
-        several = local.calibrate(job, training, residual)
-        misses = [np.linalg.norm(m.misses(probe, training, background)) for m in (single, several)]
+    best = single = covariances.calibrate(job, training, residual, one_scale=True)
+    if not covariances.is_set(job.settings):
+        several = covariances.calibrate(job, training, residual)
+        misses = [
+            np.linalg.norm(m.at_points(probe, training, [background]).misses)
+            for m in (single, several)
+        ]
         best = several if misses[1] < misses[0] else single
     used = "this Gaussian" if best is single else "a sum of scales"
     return best, single.describe() | {"used": used}
@@ -203,7 +208,7 @@ def _calibrate(fitting: Fitting, trial: ReducedModel) -> tuple[CombinedModel, li
     )
     operators = _Operators(job, training, eofs, estimate[0], ridges)
     coarse, resolved = operators.expand(estimate[0]).parts, _resolved(job, eofs, matrix, estimate)
-    probes = [Probe(job, record) for record in matrix.records]
+    probes = [Probe.survey(job, record) for record in matrix.records]
 
     models, described = [], {}
     for probe, record, background in zip(probes, training.records, coarse, strict=True):
@@ -213,7 +218,7 @@ def _calibrate(fitting: Fitting, trial: ReducedModel) -> tuple[CombinedModel, li
     errors, scores = [], []
     for i, (probe, record) in enumerate(zip(probes, training.records, strict=True)):
         points = probe(partial(_read, large.parts[i] + small.parts[i]))
-        misses, noise = points.fields[0] - points.values, fitting.noise[primaries[i]]
+        misses, noise = points.misses[0], fitting.noise[primaries[i]]
         error, score = error_map.calibrate(
             job, record, probe, coarse[i], resolved[i], noise, misses
         )

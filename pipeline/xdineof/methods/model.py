@@ -51,7 +51,7 @@ class Model:
     def error_models(self) -> list[ErrorModel]:
         """Of a method with a local OI, for each variable that is not constant."""
         if self.auto:
-            return [chain.error for chain in self.auto.chains]
+            return [own.error for own in self.auto.variables]
         return self.combined.errors if self.combined else []
 
 

@@ -5,12 +5,14 @@ needs an entry, and a default for the stores that lack it.
 """
 
 from dataclasses import MISSING, fields, is_dataclass
+from operator import itemgetter
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
+from xdineof.cubes.lattice import Regional
 from xdineof.cubes.record import Scaling
 from xdineof.errors import InputError
-from xdineof.methods.auto.model import AutoModel, Branch, Chain
+from xdineof.methods.auto.model import AutoModel, Blend, Candidate, VariableModel
 from xdineof.methods.climatology import Climatology
 from xdineof.methods.dineofoi import CombinedModel
 from xdineof.methods.mean_background import Means
@@ -44,12 +46,16 @@ SCHEMA: dict[type, dict[str, str]] = {
     Basis: _keys("patterns unresolved"),
     Markov: _keys("mean variance time_scale"),
     CombinedModel: _keys("eofs ridges locals errors"),
-    AutoModel: _keys("chains joint"),
-    Chain: _keys("means step eofs branches error"),
-    Branch: _keys("background modes local weight"),
-    LocalModel: _keys("covariance spread"),
+    AutoModel: _keys("joint", chains="variables"),
+    VariableModel: _keys("means step eofs blend local error"),
+    Blend: _keys("candidates regional"),
+    Candidate: _keys("background modes weight"),
+    LocalModel: _keys("covariance regional"),
+    Regional: _keys("values seasons"),
     Covariance: _keys("lengths variances noise", memories="time_terms"),
-    ErrorModel: _keys("pixel step activity noise ceiling weights resolved_weight correlation"),
+    ErrorModel: _keys(
+        "pixel step activity noise ceiling weights resolved_weight correlation regional noise_share"
+    ),
 }
 """For each class of a model, its fields by their stored names."""
 
@@ -81,10 +87,29 @@ def decode(data: Any, kind: Any = Model) -> Any:
     return kind(**values)
 
 
+def migrated(model: dict[str, Any]) -> dict[str, Any]:
+    """A stored model of any format, in the present one.
+
+    In format 1, each branch of `auto` had a local OI of its own, and nothing varied by region. The
+    weightiest branch's stands for them all, until an update fits covariances to its own images.
+    """
+    locals_ = [own["screen"]["local"] for own in model.get("variables", ()) if own.get("screen")]
+    locals_ += (model.get("combined") or {}).get("locals", [])
+    for chain in (model.get("auto") or {}).get("chains", ()):
+        if branches := chain.pop("branches", None):
+            chain["local"] = max(branches, key=itemgetter("weight"))["local"]
+            candidates = [{k: v for k, v in own.items() if k != "local"} for own in branches]
+            chain["blend"] = {"candidates": candidates}
+            locals_.append(chain["local"])
+    for local in locals_:
+        local.pop("spread", None)
+    return model
+
+
 def read(result: Result) -> Model:
     """The model of a store. Its maps stay there until tasks read them."""
     try:
-        model: Model = decode(result.model())
+        model: Model = decode(migrated(result.model()))
     except KeyError as error:
         raise InputError(
             f"the model in {result.location} is damaged or from a later version (at {error}); "

@@ -11,7 +11,7 @@ from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, Shape
 from xdineof.execution.job import Array, Job
 from xdineof.methods.mean_background import SMOOTH, Means
-from xdineof.stages import local, windows
+from xdineof.stages import covariances, windows
 from xdineof.stages.local import LocalModel
 from xdineof_tasks import outliers
 
@@ -77,7 +77,7 @@ class Screen:
 def fit(job: Job, record: Record) -> tuple[Screen, Record, int]:
     means, step = Means.fit(job, record), typical_step(record.days)
     anomaly = record.anomaly - means.fields(job, record, step)[SMOOTH]
-    screen = Screen(means, step, local.calibrate(job, record, anomaly), np.zeros(2))
+    screen = Screen(means, step, covariances.calibrate(job, record, anomaly), np.zeros(2))
     evidence = screen._evidence(job, record, anomaly)
     samples = job.map(
         evidence.sample, windows.choose(record, windows.NOISE_WINDOW, windows.NOISE_CELLS)

@@ -17,7 +17,7 @@ from xdineof.settings import Settings
 from xdineof.storage.locations import redact
 from xdineof.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LISTED_INPUTS = 100
 
 

@@ -36,7 +36,7 @@ class Result:
             replaced = nodes.attributes(location, nodes.PUBLICATION).get("replaced")
             guard.require_store(location)
             attrs = nodes.root_attributes(location)
-        if attrs.get("format_version") != FORMAT_VERSION:
+        if attrs.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{location} has format version {attrs.get('format_version')}, which this version "
                 "cannot read; upgrade xdineof"

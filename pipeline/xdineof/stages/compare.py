@@ -26,6 +26,11 @@ class Points:
     fields: np.ndarray
     """(field, point)."""
 
+    @property
+    def misses(self) -> np.ndarray:
+        """(field, point): each field less what was observed."""
+        return self.fields - self.values
+
     @classmethod
     def join(cls, parts: Sequence["Points"]) -> "Points":
         joined = [

@@ -6,37 +6,33 @@ from functools import partial
 
 import numpy as np
 
-from xdineof.cubes.fields import Field, Static
+from xdineof.cubes.fields import Apply, Field, LowRankVariance, Static, Stored
 from xdineof.cubes.geometry import Geometry
+from xdineof.cubes.lattice import Interpolated, Lattice, Regional
 from xdineof.cubes.matrix import typical_step
 from xdineof.cubes.outcome import Score
 from xdineof.cubes.record import Record
 from xdineof.cubes.tiles import Tile
 from xdineof.execution.job import Array, Job
-from xdineof.stages import means, tiles
-from xdineof.stages.tiles import Probe
+from xdineof.stages import error_fit, means, tiles, windows
+from xdineof.stages.error_fit import ErrorFit
+from xdineof.stages.tiles import Index, Probe
 from xdineof_tasks import correlogram
-from xdineof_tasks.calibration import variance_weights
 from xdineof_tasks.local import voids
+from xdineof_tasks.local.binning import bin_means, interpolation
+from xdineof_tasks.local.spectrum import along_space
+from xdineof_tasks.reduced.normal import quadratic_forms
 
 FEWEST_POINTS = 30
-SMALLEST_TERM = 0.003
-"""Scales that are this rarely empty at the validation points cannot be calibrated on them."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Inputs:
-    residual: Field
-    """The observations less the large scales, with NaN in the gaps."""
-    precision: Field
-    resolved: Field
-    """The error variance of the EOF amplitudes."""
+REGION_PIXELS = 40
+LEAST_SIGNAL = 0.02
+"""The share of the activity that always counts as signal."""
 
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """Variance = the sum over scales of their variance here and now, times the share of it
-    that nearby data leave unexplained."""
+    """Variance = the sum over scales of their variance here and now, times the share of it that
+    nearby data leave unexplained."""
 
     pixel: float
     step: float
@@ -46,59 +42,119 @@ class ErrorModel:
     ceiling: float
     """The variance of the small scales, which is their error far from any data."""
     weights: np.ndarray
-    """(3, scale + 1): variances that are flat, follow the activity, or the current activity.
-    The last column is the same at any distance from data."""
+    """(level, scale + 1): the weight of each of `error_fit.levels`. The last column is the same at
+    any distance from data."""
     resolved_weight: float
     correlation: np.ndarray
     """Shares at `correlogram.LENGTHS`, for the errors in gaps."""
+    regional: Regional | None = None
+    """For each region and season, the logs of factors on the variance, noise and activity."""
+    noise_share: float = 0.0
+    """The part of the activity that is noise, and so adds nothing to the error in a gap."""
 
-    def _read(self, inputs: _Inputs, tile: Tile) -> tuple[np.ndarray, ...]:
-        """Each observation's precision, the activity, the current activity, and `resolved`."""
-        residual, activity = tile.read(inputs.residual), tile.read(Static(self.activity))
-        usual = activity[:1] * np.float32(self.ceiling)
-        ratio = voids.variance_ratio(residual, usual, tile.axes, self.pixel, self.step)
+    def variance(self, job: Job, record: Record, large: Field, resolved: LowRankVariance) -> Field:
+        return tiles.mosaic(job, record, _ErrorTerms.of(self, record, large, resolved).variance)
+
+
+@dataclass(frozen=True, eq=False)
+class _ErrorTerms:
+    """What is wide is worked out on the grid of half the resolution."""
+
+    model: ErrorModel
+    residual: Field
+    """The observations less the large scales, with NaN in the gaps."""
+    precision: Field
+    resolved: LowRankVariance
+    """The error variance of the EOF amplitudes."""
+    factors: list[Interpolated]
+
+    @classmethod
+    def of(
+        cls, model: ErrorModel, record: Record, large: Field, resolved: LowRankVariance
+    ) -> "_ErrorTerms":
+        regional = model.regional or Regional(np.zeros((3, 1, 1), np.float32), 1)
+        factors = Interpolated.layers(record, regional)
+        return cls(model, record.anomaly - large, record.precision, resolved, factors)
+
+    def _factor(self, layer: int, tile: Tile) -> np.ndarray:
+        """One map if it has no seasons, and else a cube."""
+        own = self.factors[layer]
+        return np.exp(tile.read(own, slice(0, 1) if len(own.values) == 1 else None))
+
+    def _read(self, tile: Tile) -> tuple[np.ndarray, ...]:
+        """The precisions, the factor on the noise, the signal's activity, and the binned variance
+        ratio and `resolved`."""
+        model, residual, noisier = self.model, tile.read(self.residual), self._factor(1, tile)
+        activity = tile.read(Static(model.activity), slice(0, 1)) * self._factor(2, tile)
+        noise = np.float32(model.noise_share) * noisier
+        signal = np.maximum(activity - noise, np.float32(LEAST_SIGNAL) * activity)
+        usual, noise = (_binned(each) * np.float32(model.ceiling) for each in (signal, noise))
+        covariances = self.resolved.covariances[tile.window_times]
+        modes = int((2 * covariances.shape[1]) ** 0.5)
+        patterns = _binned(tile.read(Stored(self.resolved.patterns), slice(0, modes)))
+        resolved = quadratic_forms(patterns.reshape(modes, -1), covariances)
         return (
-            ~np.isnan(residual) * tile.read(inputs.precision),
-            activity,
-            activity * ratio,
-            tile.read(inputs.resolved),
+            ~np.isnan(residual) * tile.read(self.precision),
+            noisier,
+            signal,
+            voids.variance_ratio(residual, usual, noise, tile.axes, model.pixel, model.step),
+            resolved.reshape(-1, *patterns.shape[1:]),
         )
 
     def _unexplained(
         self, precision: np.ndarray, wanted: Sequence[int], tile: Tile
-    ) -> Iterator[np.ndarray]:
-        return voids.unexplained_shares(
-            np.minimum(precision, 1), tile.axes, self.pixel, self.step, wanted
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        shares = voids.unexplained_shares(
+            np.minimum(precision, 1), tile.axes, self.model.pixel, self.model.step, wanted
         )
+        return zip(wanted, shares, strict=True)
 
-    def terms(self, inputs: _Inputs, tile: Tile) -> Iterator[np.ndarray]:
-        precision, *factors = self._read(inputs, tile)
-        yield from factors
-        yield from self._unexplained(precision, range(len(voids.SCALES)), tile)
+    def at_points(self, tile: Tile, index: Index) -> Iterator[np.ndarray]:
+        precision, *maps, ratio, resolved = self._read(tile)
+        noisier, usual = (np.broadcast_to(each, precision.shape)[index] for each in maps)
+        bins = index[0], index[1] // 2, index[2] // 2
+        yield from (noisier, usual, ratio[bins], resolved[bins])
+        for scale, share in self._unexplained(precision, range(len(voids.SCALES)), tile):
+            yield share[bins if voids.is_wide(scale) else index]
 
-    def _on_tile(self, inputs: _Inputs, tile: Tile) -> np.ndarray:
-        precision, activity, current, resolved = self._read(inputs, tile)
+    def variance(self, tile: Tile) -> np.ndarray:
+        model, (precision, noisier, activity, ratio, resolved) = self.model, self._read(tile)
+        rows, columns = map(interpolation, activity.shape[1:])
+        used = sorted({*np.flatnonzero(model.weights[:, :-1].any(axis=0)).tolist(), voids.FAR})
 
-        def variance_of(scale: int) -> np.ndarray:
-            flat, shaped, changing = self.weights[:, scale].astype(np.float32)
-            steady = flat + shaped * activity[:1]
-            return steady + changing * current if changing else steady
+        levels = {True: error_fit.levels(_binned(noisier), _binned(activity), ratio)}
+        if not all(map(voids.is_wide, used)):
+            levels[False] = error_fit.levels(noisier, activity, along_space(ratio, rows, columns))
 
-        variance = np.float32(self.resolved_weight) * resolved + variance_of(-1)
-        wanted = sorted({*np.flatnonzero(self.weights[:, :-1].any(axis=0)).tolist(), voids.FAR})
-        for scale, share in zip(wanted, self._unexplained(precision, wanted, tile), strict=True):
-            variance += variance_of(scale) * share
+        def variance_of(scale: int, wide: bool) -> np.ndarray:
+            terms = zip(model.weights[:, scale].astype(np.float32), levels[wide], strict=False)
+            return sum((weight * level for weight, level in terms if weight), np.zeros(1, "f4"))
+
+        usual, narrow = levels[True][1], np.zeros_like(precision)
+        wide = np.float32(model.resolved_weight) * resolved + variance_of(-1, True)
+        for scale, share in self._unexplained(precision, used, tile):
+            total = wide if voids.is_wide(scale) else narrow
+            total += variance_of(scale, voids.is_wide(scale)) * share
             if scale == voids.FAR:
                 remote = np.square(np.square(share))
+        variance = (narrow + along_space(wide, rows, columns)) * self._factor(0, tile)
         # No validation point is that far from data, so there the prior variance takes over.
-        variance += remote * np.maximum(
-            np.float32(self.ceiling) * activity + resolved - variance, 0
-        )
-        return variance / (1 + variance * precision / np.float32(self.noise))
+        lacking = np.float32(model.ceiling) * usual + resolved - variance[:, ::2, ::2]
+        variance += along_space(remote * np.maximum(lacking, 0), rows, columns)
+        precision /= noisier * np.float32(model.noise)
+        return variance / (1 + variance * precision)
 
-    def variance(self, job: Job, record: Record, large: Field, resolved: Field) -> Field:
-        inputs = _Inputs(record.anomaly - large, record.precision, resolved)
-        return tiles.mosaic(job, record, partial(self._on_tile, inputs))
+
+def _binned(maps: np.ndarray) -> np.ndarray:
+    return bin_means(bin_means(maps, 1), 2)
+
+
+def _seasonal_activity(job: Job, record: Record, residual: Field, lattice: Lattice) -> np.ndarray:
+    """(season, row, column): the residual's mean square, over that of the whole year."""
+    if lattice.nodes[0] == 1:
+        return np.ones(lattice.nodes)
+    sums = means.per_node(job, record, Apply(np.square, residual), lattice)
+    return error_fit.seasonal_factors(lattice, sums)
 
 
 def calibrate(
@@ -106,7 +162,7 @@ def calibrate(
     training: Record,
     probe: Probe,
     large: Field,
-    resolved: Field,
+    resolved: LowRankVariance,
     noise: float,
     misses: np.ndarray,
 ) -> tuple[ErrorModel, Score]:
@@ -114,45 +170,40 @@ def calibrate(
 
     `large` is the large-scale part of its observations, and `resolved` that part's error variance.
     """
-    residual = training.anomaly - large
+    residual, lattice = training.anomaly - large, Lattice.of(training, REGION_PIXELS)
     activity, ceiling = means.relative_variance(job, training, residual)
-    pixel, step = Geometry(training.series.grid).pixel, typical_step(training.days)
+    noisier = windows.relative_noise(job, training, lattice)
+    logs = np.log(
+        [np.ones(lattice.nodes), noisier, _seasonal_activity(job, training, residual, lattice)]
+    )
     weights = np.zeros((3, len(voids.SCALES) + 1))
     weights[1, -1] = ceiling
-    shared = means.shared(job, training, activity)
     model = ErrorModel(
-        pixel, step, shared, noise, ceiling, weights, 1.0, np.zeros(len(correlogram.LENGTHS))
-    )
-    points = probe(partial(model.terms, _Inputs(residual, training.precision, resolved)))
-    (local, current, amplitudes), unexplained = points.fields[:3], points.fields[3:]
-    if len(misses) < FEWEST_POINTS:
-        return model, Score.of(misses, ceiling * local + amplitudes + noise / points.precision)
-
-    # The misses nearest to data hold all of the noise, which bounds it.
-    close = np.argsort(unexplained.sum(axis=0))[: max(len(misses) // 5, FEWEST_POINTS)]
-    noise = min(noise, 0.9 * float(np.mean(misses[close] ** 2 * points.precision[close])) + 1e-12)
-    floor = 0.03 * noise + 1e-3 * float(np.mean(misses**2))
-    flat = np.vstack([unexplained, np.ones_like(local)])
-    terms = np.vstack([flat, flat * local, flat * current, amplitudes])
-    usable = np.append(np.tile(flat.mean(axis=1) > SMALLEST_TERM, 3), True)
-    known = noise / points.precision + floor
-    found = np.zeros(len(terms))
-    found[usable] = variance_weights(terms[usable], misses, known)
-    kept = found * terms.mean(axis=1) > 0.005 * (found @ terms).mean()
-    found[:] = 0
-    if kept.any():
-        found[kept] = variance_weights(terms[kept], misses, known)
-    variances = found @ terms + floor
-    weights = found[:-1].reshape(3, -1)
-    weights[0, -1] += floor
-
-    positions = np.column_stack(np.divmod(points.pixels, training.layout.shape[2]))
-    correlation = correlogram.fit(points.images, positions, misses, np.sqrt(variances))
-    model = replace(
-        model,
+        pixel=Geometry(training.series.grid).pixel,
+        step=typical_step(training.days),
+        activity=activity,
         noise=noise,
+        ceiling=ceiling,
         weights=weights,
-        resolved_weight=float(found[-1]),
-        correlation=correlation,
+        resolved_weight=1.0,
+        correlation=np.zeros(len(correlogram.LENGTHS)),
+        regional=lattice.keep(job, logs),
     )
-    return model, Score.of(misses, variances + noise / points.precision)
+    if len(misses) < FEWEST_POINTS:
+        points = probe(_ErrorTerms.of(model, training, large, resolved).at_points)
+        _, usual, _, amplitudes = points.fields[:4]
+        return model, Score.of(misses, ceiling * usual + amplitudes + noise / points.precision)
+
+    model = replace(model, noise_share=noise / ceiling)
+    points = probe(_ErrorTerms.of(model, training, large, resolved).at_points)
+    (found,) = job.map(partial(error_fit.fit, lattice, points, misses), [noise], ErrorFit)
+    logs[0] = found.log_factors
+    fitted = replace(
+        model,
+        noise=found.noise,
+        weights=found.weights,
+        resolved_weight=found.resolved_weight,
+        correlation=found.correlation,
+        regional=lattice.keep(job, logs),
+    )
+    return fitted, found.score

@@ -1,56 +1,146 @@
-"""Means over time for each pixel, and over pixels for each image."""
+"""Means over time for each pixel, and over pixels for each image. Maps stay with the workers."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from xdineof.cubes.fields import Apply, Field
+from xdineof.cubes.fields import Apply, Constant, Field
+from xdineof.cubes.lattice import Lattice
 from xdineof.cubes.record import Record
-from xdineof.cubes.regions import Region, areas, slabs, spans
+from xdineof.cubes.regions import Region, areas, indices_of, read_at, slabs, spans
 from xdineof.execution.job import Array, Job
+from xdineof_tasks.census import without_gaps
+from xdineof_tasks.local.spectrum import along_space
+
+PART, HALO, LEVELS = 512, 48, 3
+"""A large map is smoothed in parts, with halos and with the whole map after these halvings."""
+VARIANCE_PRIOR = 3.0
+"""In observations. It keeps short records from making the map of variance ragged."""
+
+Place = tuple[slice, slice]
 
 
-def _sums(values: Field, precision: Field, axis: int | tuple[int, ...], region: Region) -> tuple:
+def _weighted(values: Field, precision: Field, region: Region) -> tuple[np.ndarray, np.ndarray]:
+    """The values times their weights, and the weights. Both are zero in gaps."""
     cube = values.read(region)
-    weights = ~np.isnan(cube) * precision.read(region)
-    return (np.stack([np.nansum(cube * weights, axis, float), weights.sum(axis, float)]),)
+    known, weights = without_gaps(cube), (~np.isnan(cube)).astype(np.float32)
+    if not isinstance(precision, Constant):
+        weights *= precision.read(region)
+        known *= weights
+    return known, weights
 
 
-def per_pixel(job: Job, record: Record, values: Field) -> np.ndarray:
-    """(2, row, column): the weighted sum of each pixel's values, and the sum of the weights."""
+def _sums(values: Field, precision: Field, per_pixel: bool, region: Region) -> tuple[np.ndarray]:
+    axis = 0 if per_pixel else (1, 2)
+    return (np.stack([a.sum(axis) for a in _weighted(values, precision, region)], dtype=float),)
+
+
+def _pixel_sums(
+    values: Field, precision: Field, times: list[slice], target: Array, place: Place
+) -> np.ndarray:
+    target[:, *place] = sums = sum(_sums(values, precision, True, (t, *place))[0] for t in times)
+    return np.sum(sums, axis=(1, 2))
+
+
+def per_pixel(job: Job, record: Record, values: Field) -> tuple[Array, np.ndarray]:
+    """(2, row, column): the weighted sum of each pixel's values and of its weights; and totals."""
     shape, block = record.layout.shape, record.layout.block
-    places = areas(shape, block)
-    groups = [[((times, *area),) for times in spans(shape[0], block[0])] for area in places]
-    result = np.empty((2, *shape[1:]), np.float32)
-    for (rows, columns), (sums,) in zip(
-        places, job.totals(partial(_sums, values, record.precision, 0), groups), strict=True
-    ):
-        result[:, rows, columns] = sums
-    return result
+    sums = job.array((2, *shape[1:]), (2, *block[1:]))
+    add_up = partial(_pixel_sums, values, record.precision, spans(shape[0], block[0]), sums)
+    return sums, np.sum(job.map(add_up, areas(shape, block), staged=True), axis=0)
 
 
 def per_image(job: Job, record: Record, values: Field) -> np.ndarray:
     """(2, image): the same for each image."""
     groups = slabs(record.layout.shape, record.layout.block)
     return np.hstack(
-        [sums for (sums,) in job.totals(partial(_sums, values, record.precision, (1, 2)), groups)]
+        [sums for (sums,) in job.totals(partial(_sums, values, record.precision, False), groups)]
     )
 
 
-def smooth_map(record: Record, sums: np.ndarray, length: float) -> np.ndarray:
-    from xdineof_tasks.maps import smooth
+def _node_sums(
+    values: Field, precision: Field, lattice: Lattice, region: Region
+) -> tuple[np.ndarray]:
+    _, rows, columns = lattice.shares(*map(indices_of, region))
+    return (
+        np.stack([along_space(a, rows.T, columns.T) for a in _weighted(values, precision, region)]),
+    )
 
-    return smooth(sums[0], sums[1], length, record.series.grid.periodic)
+
+def per_node(job: Job, record: Record, values: Field, lattice: Lattice) -> np.ndarray:
+    """(2, image, row, column): the same for each image, shared out among the nodes."""
+    groups = slabs(record.layout.shape, record.layout.block)
+    found = job.totals(partial(_node_sums, values, record.precision, lattice), groups)
+    return np.concatenate([sums for (sums,) in found], axis=1)
 
 
-def relative_variance(job: Job, record: Record, residual: Field) -> tuple[np.ndarray, float]:
+def _coarsen(sums: Array, target: Array, place: Place) -> None:
+    from xdineof_tasks.maps import coarsened
+
+    coarse = coarsened(sums[:, *place], LEVELS)
+    y, x = (part.start >> LEVELS for part in place)
+    target[:, y : y + coarse.shape[1], x : x + coarse.shape[2]] = coarse
+
+
+def _mean(sums: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return mean
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    length: float
+    periodic: bool
+    prior: float = 0.3
+    """How many observations the next wider mean counts for."""
+    finish: Callable[[np.ndarray, np.ndarray], np.ndarray] = _mean
+    """Makes the map, of the sums and of their smooth mean."""
+
+    def apply(self, job: Job, sums: Array) -> Array:
+        """(1, row, column): the smooth mean, from (2, row, column) sums and weights."""
+        _, height, width = sums.shape
+        target = job.array((1, height, width), (1, PART // 2, PART // 2))
+        places = areas(target.shape, (1, PART, PART))
+        if len(places) == 1:
+            job.map(partial(self._whole, sums), [target], staged=True)
+            return target
+        small = -(-height // 2**LEVELS), -(-width // 2**LEVELS)
+        coarse = job.array((2, *small), (2, PART >> LEVELS, PART >> LEVELS))
+        job.map(partial(_coarsen, sums, coarse), places, staged=True)
+        wider = Smoothing(max(self.length / 2**LEVELS, 1.0), self.periodic, self.prior)
+        job.map(partial(self._part, sums, wider.apply(job, coarse), target), places, staged=True)
+        return target
+
+    def _whole(self, sums: Array, target: Array) -> None:
+        from xdineof_tasks.maps import smooth
+
+        own = sums[...]
+        target[0] = self.finish(own, smooth(own, self.length, self.periodic, self.prior))
+
+    def _part(self, sums: Array, wide: Array, target: Array, place: Place) -> None:
+        from xdineof_tasks.maps import smooth
+
+        (_, height, width), (y, x) = target.shape, place
+        rows = np.arange(max(y.start - HALO, 0), min(y.stop + HALO, height))
+        columns = np.arange(x.start - HALO, x.stop + HALO)
+        columns = columns if self.periodic else columns[(columns >= 0) & (columns < width)]
+        own = read_at(sums.__getitem__, np.arange(2), rows, columns % width)
+        coarse = (index[:: 2**LEVELS] >> LEVELS for index in (rows, columns % width))
+        around = LEVELS, read_at(wide.__getitem__, np.arange(1), *coarse)[0]
+        found = self.finish(own, smooth(own, self.length, False, self.prior, around))
+        target[0, y, x] = found[np.ix_(indices_of(y) - rows[0], indices_of(x) - columns[0])]
+
+
+def _relative(overall: float, sums: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return (mean / np.float32(overall)).clip(1e-3, 1e3)
+
+
+def relative_variance(job: Job, record: Record, residual: Field) -> tuple[Array, float]:
     """A smooth map of the residual's mean square over that of the domain, and the latter."""
-    sums = per_pixel(job, record, Apply(np.square, residual))
-    overall = max(float(sums[0].sum(dtype=float) / max(sums[1].sum(dtype=float), 1e-9)), 1e-12)
-    # A few typical observations everywhere keep short records from making the map ragged.
-    sums += np.float32(3) * (sums[1] > 0) * np.array([overall, 1], np.float32)[:, None, None]
-    return (smooth_map(record, sums, 1.5) / np.float32(overall)).clip(0.02, 50), overall
-
-
-def shared(job: Job, record: Record, values: np.ndarray) -> Array:
-    return job.share(values[None].astype(np.float32), record.layout.map_chunks)
+    sums, (total, weight) = per_pixel(job, record, Apply(np.square, residual))
+    overall = max(float(total / max(weight, 1e-9)), 1e-12)
+    finish = partial(_relative, overall)
+    relative = Smoothing(1.5, record.series.grid.periodic, VARIANCE_PRIOR, finish).apply(job, sums)
+    job.discard(sums)
+    return relative, overall

@@ -1,20 +1,33 @@
 """Passes over tiles: over all of them, or over enough to judge a candidate."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from xdineof.cubes.fields import Field
 from xdineof.cubes.matrix import Matrix, Panel
+from xdineof.cubes.plan import TILE_IMAGES
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import extent
-from xdineof.cubes.tiles import TIME_CHUNK, Mosaic, Tile, tiles
+from xdineof.cubes.tiles import TIME_CHUNK, Mosaic, Tile, Tiling, tiles
 from xdineof.execution.job import Array, Job
 from xdineof.stages import windows
 from xdineof.stages.compare import MOST_POINTS, Points, locate
 
-PROBE_CELLS = 3_000_000
+PROBE_TILE_CELLS, PROBE_TILE_IMAGES, WIDEST_PROBE_TILE = 250_000, 32, 160
+NARROW_HALOS = 10, 3
+"""In pixels and images, for what is not delivered."""
+FEWEST_PROBE_TILES = 6
+PROBE_CELLS, PROBE_SHARE, PROBE_IMAGES = 1_500_000, 1 / 8, 8
+SURVEY_CELLS, SURVEY_SHARE, SURVEY_IMAGES = 3_000_000, 1 / 2, 32
+"""Each looks at this many cells at least, and else at this share up to this many images' worth."""
+SURVEY_POINTS = 200_000
+
+Index = tuple[np.ndarray, ...]
+AtPoints = Callable[[Tile, Index], Iterable[np.ndarray]]
+"""Yields values at some cells of a tile, which are counted from the corner of its halos."""
 
 
 def _paint(function: Callable[[Tile], np.ndarray], patches: Array, tile: Tile) -> None:
@@ -27,9 +40,11 @@ def _paint(function: Callable[[Tile], np.ndarray], patches: Array, tile: Tile) -
     patches[area.number, tile.times] = np.pad(patch, padding)
 
 
-def mosaic(job: Job, record: Record, function: Callable[[Tile], np.ndarray]) -> Field:
+def mosaic(
+    job: Job, record: Record, function: Callable[[Tile], np.ndarray], halos: tuple[int, ...] = ()
+) -> Mosaic:
     """Run `function` on every tile. It returns a cube over the tile and its halos."""
-    work = tiles(record, job.settings.tile_size or record.layout.tile)
+    work = tiles(record, Tiling(job.settings.tile_size or record.layout.tile, TILE_IMAGES, *halos))
     patches = {tile.area.number: tile.area.patch for tile in work}
     bounds = np.array([(y.start, y.stop, x.start, x.stop) for y, x in patches.values()])
     size = (bounds[:, 1::2] - bounds[:, ::2]).max(axis=0).tolist()
@@ -42,37 +57,65 @@ def _count_points(points: Field, tile: Tile) -> int:
     return int(np.count_nonzero(points.read(tile.core)))
 
 
-def _probe(
-    function: Callable[[Tile], Iterable[np.ndarray]], panel: Panel, share: float, tile: Tile
-) -> Points:
+def _probe(function: AtPoints, panel: Panel, share: float, tile: Tile) -> Points:
     at, points = locate(panel, share, tile.core)
-    found = np.array([tile.cut(cube, tile.core)[at] for cube in function(tile)], np.float32)
-    return Points(points.images, points.pixels, points.values, points.precision, found)
+    index = tuple(
+        i + core.start - window.start
+        for i, core, window in zip(np.nonzero(at), tile.core, tile.window, strict=True)
+    )
+    return replace(points, fields=np.array(list(function(tile, index)), np.float32))
 
 
+def _cells(record: Record, share: float, images: int) -> float:
+    return min(share * len(record.days), images) * np.count_nonzero(record.domain)
+
+
+@dataclass(frozen=True, eq=False)
 class Probe:
-    """Enough tiles to judge candidates on, whatever the size of the record."""
+    """Some tiles of a record, spread as its validation points are."""
 
-    def __init__(self, job: Job, record: Record) -> None:
-        self.job, self.panel = job, Matrix.alone(record).panels()[0]
-        every = [tile for tile in tiles(record, record.layout.tile) if min(extent(tile.core)) > 0]
+    job: Job
+    panel: Panel
+    tiles: list[Tile]
+    share: float
+    """Of the points in those tiles."""
+
+    @classmethod
+    def of(cls, job: Job, record: Record) -> "Probe":
+        """Enough to judge candidates on."""
+        cells = max(PROBE_CELLS, _cells(record, PROBE_SHARE, PROBE_IMAGES))
+        return cls._of(job, record, cells, MOST_POINTS)
+
+    @classmethod
+    def survey(cls, job: Job, record: Record) -> "Probe":
+        """Enough to calibrate the errors of every region on."""
+        cells = max(SURVEY_CELLS, _cells(record, SURVEY_SHARE, SURVEY_IMAGES))
+        return cls._of(job, record, cells, SURVEY_POINTS)
+
+    @classmethod
+    def _of(cls, job: Job, record: Record, cells: float, points: int) -> "Probe":
+        side = int((PROBE_TILE_CELLS / min(len(record.days), PROBE_TILE_IMAGES)) ** 0.5)
+        tiling = Tiling(min(side, WIDEST_PROBE_TILE), PROBE_TILE_IMAGES, *NARROW_HALOS)
+        every = [tile for tile in tiles(record, tiling) if min(extent(tile.core)) > 0]
+        every.sort(key=lambda tile: tile.area.number)
         wanted = max(
-            round(PROBE_CELLS / np.mean([np.prod(extent(tile.core)) for tile in every])), 8
+            round(cells / np.mean([np.prod(extent(tile.core)) for tile in every])),
+            FEWEST_PROBE_TILES,
         )
         observed = windows.observed_in(
             record, [tile.core for tile in every], record.census.per_image
         )
-        for limit in (8 * wanted, len(every)):
+        for limit in (4 * wanted, len(every)):
             some = [every[i] for i in windows.spread_over(observed, limit)]
             counts = np.array(job.map(partial(_count_points, record.points), some))
             if counts.any():
                 break
         chosen = windows.spread_over(counts, wanted) if counts.any() else np.zeros(1, int)
-        self.tiles = [some[i] for i in chosen]
-        self.share = min(MOST_POINTS / max(counts[chosen].sum(), 1), 1.0)
+        share = min(points / max(counts[chosen].sum(), 1), 1.0)
+        return cls(job, Matrix.alone(record).panels()[0], [some[i] for i in chosen], share)
 
-    def __call__(self, function: Callable[[Tile], Iterable[np.ndarray]]) -> Points:
-        """What the cubes that `function` yields hold at the validation points."""
+    def __call__(self, function: AtPoints) -> Points:
+        """What `function` yields at the validation points."""
         return Points.join(
             self.job.map(partial(_probe, function, self.panel, self.share), self.tiles, Points)
         )

@@ -2,18 +2,22 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import product
 from math import prod
 
 import numpy as np
 
-from xdineof.cubes.fields import Field
+from xdineof.cubes.fields import Constant, Field
+from xdineof.cubes.lattice import Lattice
 from xdineof.cubes.record import Record
-from xdineof.cubes.regions import Region, even_split, regions
+from xdineof.cubes.regions import Region, even_split, extent, regions, spans
 from xdineof.execution.job import Job
 from xdineof_tasks import census
 
 NOISE_WINDOW = (16, 64, 64)
-NOISE_CELLS = 500_000
+NOISE_CELLS, REGION_NOISE_CELLS = 500_000, 200_000
+WIDER_DIFFERENCES = 1000
+"""A region with this many differences gives its own noise and the wider one equal weight."""
 LEAST_PRECISION = 0.25
 """Observations less precise than this, relative to a typical one, say little about the rest."""
 
@@ -46,8 +50,39 @@ def choose(record: Record, size: Sequence[int], cells: int) -> list[Region]:
     return [parts[i] for i in spread_over(weights, min(max(cells // prod(size), 1), 256))]
 
 
+def by_node(
+    record: Record, lattice: Lattice, size: Sequence[int], cells: int
+) -> dict[tuple[int, int, int], list[Region]]:
+    """For each node with observations, windows of about `cells` in all in its region and season."""
+    images = len(record.days)
+    times = spans(images, even_split(images, size[0]))
+    seasons = lattice.shares(np.arange(images), np.zeros(0), np.zeros(0))[0]
+    per_image = record.census.per_image
+    nearest = np.array([(per_image[t] @ seasons[t]).argmax() for t in times])
+    observed = np.array([per_image[t].sum() for t in times])
+    found = {}
+    for node, cell in lattice.cells().items():
+        side = [even_split(n, most) for n, most in zip(extent(cell), size[1:], strict=True)]
+        places = list(
+            product(*(spans(c.stop, n, c.start) for c, n in zip(cell, side, strict=True)))
+        )
+        seen = np.array([record.census.per_pixel[place].sum(dtype=float) for place in places])
+        count = min(max(round(cells / prod(side) / extent(times)[0]), 1), 64)
+        for season in range(lattice.nodes[0]):
+            chosen = spread_over(np.outer(observed * (nearest == season), seen).ravel(), count)
+            if len(chosen):
+                found[season, *node] = [
+                    (times[t], *places[i])
+                    for t, i in zip(*np.divmod(chosen, len(places)), strict=True)
+                ]
+    return found
+
+
 def reliable(values: Field, precision: Field, region: Region) -> tuple[np.ndarray, np.ndarray]:
     """The values without the imprecise ones, and the rest's count and summed relative noise."""
+    if isinstance(precision, Constant):
+        kept = values.read(region)
+        return kept, np.full(2, float(np.count_nonzero(kept == kept)))
     weights = precision.read(region)
     kept = np.where(weights >= LEAST_PRECISION, values.read(region), np.float32(np.nan))
     seen = np.isfinite(kept)
@@ -67,8 +102,28 @@ def noise_variance(job: Job, record: Record) -> float:
     ((sums, relative),) = job.totals(
         partial(_roughness, record.anomaly, record.precision), [windows]
     )
+    return _noise((sums, relative))[0]
+
+
+def _noise(total: tuple) -> tuple[float, float]:
+    """The noise variance, and the number of differences that it comes from."""
+    sums, relative = total
     enough = sums[sums[:, 1] >= 20]
     if not len(enough):
-        return np.inf
+        return np.inf, 0.0
     # Signal leaks into each estimate, so the smallest is the best.
-    return float(np.min(enough[:, 0] / enough[:, 1]) * relative[0] / relative[1])
+    squares, count = enough[np.argmin(enough[:, 0] / enough[:, 1])]
+    return float(squares / count * relative[0] / relative[1]), float(count)
+
+
+def relative_noise(job: Job, record: Record, lattice: Lattice) -> np.ndarray:
+    """(season, row, column): the noise variance at each node, over that of the domain."""
+    chosen = by_node(record, lattice, NOISE_WINDOW, REGION_NOISE_CELLS)
+    groups = [[(window,) for window in own] for own in chosen.values()]
+    found = job.totals(partial(_roughness, record.anomaly, record.precision), groups, _noise)
+    logs, counts = np.zeros((2, *lattice.nodes))
+    for node, (variance, count) in zip(chosen, found, strict=True):
+        if count and variance > 0:
+            logs[node], counts[node] = np.log(variance), count
+    noise = np.exp(lattice.pooled((logs * counts)[None], counts, WIDER_DIFFERENCES)[0])
+    return noise / np.average(noise, weights=counts + 1e-9)

@@ -34,6 +34,12 @@ class Covariance:
         memory = np.array([[time_scale, 2.0, np.inf]])
         return cls(np.array([lengths]), memory, np.array([[variance]]), noise)
 
+    def pruned(self) -> "Covariance":
+        """Without the terms that have no variance."""
+        rows, columns = self.variances.any(axis=1), self.variances.any(axis=0)
+        variances = self.variances[rows][:, columns]
+        return Covariance(self.lengths[rows], self.time_terms[columns], variances, self.noise)
+
 
 def decay(distance: np.ndarray, scale: float, exponent: float = 2.0) -> np.ndarray:
     """exp(-|distance / scale|^exponent), with its limits at a scale of zero and infinity."""
@@ -54,7 +60,10 @@ def temporal_terms(time_terms: np.ndarray, lag: np.ndarray) -> np.ndarray:
 
 def spatial_terms(lengths: np.ndarray, distance: np.ndarray) -> np.ndarray:
     """The correlation along one axis for each of `lengths`, along a new first axis."""
-    return np.stack([decay(distance, length) for length in lengths])
+    # An even axis has few distinct distances.
+    distinct, index = np.unique(abs(distance).astype(np.float32), return_inverse=True)
+    table = np.stack([decay(distinct.astype(float), length) for length in lengths])
+    return np.where(table > 1e-30, table, 0).take(index.reshape(distance.shape), axis=1)
 
 
 def separations(positions: np.ndarray) -> np.ndarray:

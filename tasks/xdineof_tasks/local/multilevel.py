@@ -9,7 +9,7 @@ import numpy as np
 
 from xdineof_tasks.local.spectrum import Spectrum, along_space, along_time
 
-SPACINGS = (2, 4, 8, 16, 40)
+SPACINGS = (2, 5, 14)
 
 
 def _splines(size: int, spacing: int) -> np.ndarray:
@@ -23,12 +23,14 @@ def _splines(size: int, spacing: int) -> np.ndarray:
 def _banded_inverse(covariance: np.ndarray) -> np.ndarray:
     """Three diagonals of the precision in which each image depends on the two before it."""
     size = len(covariance)
-    root = np.zeros((size, size))
-    for t in range(size):
-        near = slice(max(t - 2, 0), t + 1)
-        last = np.linalg.inv(covariance[near, near])[-1]
-        root[t, near] = last / np.sqrt(last[-1])
-    precision = root.T @ root
+    root = np.zeros((size, size + 2))
+    # Two independent images before the first make every window of three complete.
+    padded = np.eye(size + 2)
+    padded[2:, 2:] = covariance
+    near = np.arange(size)[:, None] + np.arange(3)
+    last = np.linalg.inv(padded[near[:, :, None], near[:, None]])[:, -1]
+    np.put_along_axis(root, near, last / np.sqrt(last[:, -1:]), axis=1)
+    precision = root[:, 2:].T @ root[:, 2:]
     return np.stack([np.pad(np.diagonal(precision, lag), (lag, 0))[:size] for lag in range(3)])
 
 

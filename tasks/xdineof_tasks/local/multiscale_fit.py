@@ -16,7 +16,8 @@ PERIODS = (1.0, 365.25)
 """Days. A cycle is offered where a few images make up one turn, as day and night passes do."""
 
 
-def _dictionary(pixel: float, step: float) -> tuple[np.ndarray, np.ndarray]:
+def dictionary(pixel: float, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """The spatial and temporal terms on offer, for these usual spacings in space and time."""
     lengths = [(0.0, 0.0), (np.inf, np.inf)]
     lengths += [(pixel * size / a**0.5, pixel * size * a**0.5) for size in LENGTHS for a in ASPECTS]
     time_terms = [(0.0, 1.0, np.inf), (np.inf, 1.0, np.inf)]
@@ -27,13 +28,14 @@ def _dictionary(pixel: float, step: float) -> tuple[np.ndarray, np.ndarray]:
     return np.array(lengths), np.array(time_terms)
 
 
-def fit(variogram: Variogram, pixel: float, step: float, mean_square: float) -> Covariance:
+def fit(
+    variogram: Variogram, lengths: np.ndarray, time_terms: np.ndarray, mean_square: float
+) -> Covariance:
     """Non-negative least squares over a dictionary of scales.
 
-    `pixel` and `step` are the usual spacings in space and time. A variogram is blind to what is
-    the same all over a window, which is the rest of the values' `mean_square`.
+    A variogram is blind to what is the same all over a window, which is the rest of the values'
+    `mean_square`.
     """
-    lengths, time_terms = _dictionary(pixel, step)
     variances = np.zeros((len(lengths), len(time_terms)))
     noise = 1e-3 * mean_square + 1e-10
     if variogram.values.any():
@@ -63,5 +65,4 @@ def fit(variogram: Variogram, pixel: float, step: float, mean_square: float) -> 
         noise = max(variances[0, 0], 0.15 * level.min(), 1e-4 * typical)
     variances[0, 0] = 0
     variances[1, 1] = max(mean_square - variances.sum(), 0.02 * mean_square, 1e-12)
-    rows, columns = variances.any(axis=1), variances.any(axis=0)
-    return Covariance(lengths[rows], time_terms[columns], variances[rows][:, columns], float(noise))
+    return Covariance(lengths, time_terms, variances, float(noise))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xdineof_tasks.local.binning import bin_means
 from xdineof_tasks.local.covariance import (
     Axes,
     Covariance,
@@ -28,7 +29,8 @@ def _diagonalise(terms: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np
     vectors = np.linalg.eigh(np.tensordot(weights, terms, 1))[1]
     # Denormal entries would slow every product down a hundredfold.
     vectors[abs(vectors) < 1e-12] = 0
-    return vectors, np.maximum(np.sum((terms @ vectors) * vectors, axis=1), 0)
+    turned = np.dot(terms.reshape(-1, len(vectors)), vectors).reshape(terms.shape)
+    return vectors, np.maximum(np.einsum("jik,ik->jk", turned, vectors), 0)
 
 
 @dataclass(frozen=True)
@@ -46,22 +48,70 @@ class Spectrum:
 
     @classmethod
     def of(cls, covariance: Covariance, axes: Axes, dtype: type = np.float32) -> "Spectrum":
-        variances, lengths = covariance.variances, covariance.lengths
-        time, in_time = _diagonalise(
-            temporal_terms(covariance.time_terms, separations(axes.days)), variances.sum(0)
-        )
-        rows, in_y = _diagonalise(
-            spatial_terms(lengths[:, 0], separations(axes.y)), variances.sum(1)
-        )
-        columns, in_x = _diagonalise(
-            spatial_terms(lengths[:, 1], separations(axes.x)), variances.sum(1)
-        )
-        in_space = (in_y[:, :, None] * in_x[:, None]).astype(dtype)
-        power = along_time(in_space, (variances @ in_time).T.astype(dtype))
-        return cls(time.astype(dtype), rows.astype(dtype), columns.astype(dtype), power)
+        return TileCovariance.of(covariance, axes).spectrum(dtype)
 
     def to_grid(self, coefficients: np.ndarray) -> np.ndarray:
         return along_time(along_space(coefficients, self.rows, self.columns), self.time)
 
     def from_grid(self, cube: np.ndarray) -> np.ndarray:
         return along_time(along_space(cube, self.rows.T, self.columns.T), self.time.T)
+
+
+@dataclass(frozen=True)
+class TileCovariance:
+    """A covariance on one tile: diagonal in time, and a matrix for each term along y and x."""
+
+    time: np.ndarray
+    in_time: np.ndarray
+    """(spatial term, temporal vector): variances."""
+    along_y: np.ndarray
+    along_x: np.ndarray
+
+    @classmethod
+    def of(cls, covariance: Covariance, axes: Axes) -> "TileCovariance":
+        variances, lengths = covariance.variances, covariance.lengths
+        time, in_time = _diagonalise(
+            temporal_terms(covariance.time_terms, separations(axes.days)), variances.sum(0)
+        )
+        along_y, along_x = (
+            spatial_terms(own, separations(positions))
+            for own, positions in zip(lengths.T, (axes.y, axes.x), strict=True)
+        )
+        return cls(time, variances @ in_time, along_y, along_x)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The variance of each spatial term."""
+        return self.in_time.mean(axis=1)
+
+    def variance(self) -> float:
+        """Of a typical cell."""
+        in_y, in_x = (np.einsum("jii->ji", a).mean(axis=1) for a in (self.along_y, self.along_x))
+        return float(self.weights @ (in_y * in_x))
+
+    def binned(self) -> "TileCovariance":
+        """The covariance of the means over 2 x 2 pixels."""
+        along_y, along_x = (bin_means(bin_means(a, 1), 2) for a in (self.along_y, self.along_x))
+        return TileCovariance(self.time, self.in_time, along_y, along_x)
+
+    def from_bins(self) -> list[np.ndarray]:
+        """Along y and x, the (pixel, bin) matrix that predicts pixels from the means of bins."""
+        result = []
+        for terms in (self.along_y, self.along_x):
+            # What is confined to one pixel would make the prediction blocky.
+            shared = self.weights * (terms[:, 0, min(1, terms.shape[1] - 1)] > 0)
+            with_bins = bin_means(
+                np.tensordot(shared if shared.any() else self.weights, terms, 1), 0
+            )
+            between = bin_means(with_bins, 1)
+            ridge = 1e-6 * between.diagonal().mean() * np.eye(len(between))
+            result.append(np.linalg.solve(between + ridge, with_bins).T)
+        return result
+
+    def spectrum(self, dtype: type = np.float32) -> Spectrum:
+        (rows, in_y), (columns, in_x) = (
+            _diagonalise(terms, self.weights) for terms in (self.along_y, self.along_x)
+        )
+        in_space = (in_y[:, :, None] * in_x[:, None]).astype(dtype)
+        power = along_time(in_space, self.in_time.T.astype(dtype))
+        return Spectrum(self.time.astype(dtype), rows.astype(dtype), columns.astype(dtype), power)

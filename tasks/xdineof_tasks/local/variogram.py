@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xdineof_tasks.census import without_gaps
 from xdineof_tasks.local.covariance import Axes
 
 PIXEL_LAGS = (1, 2, 3, 5, 8, 12, 18, 27, 40)
@@ -28,19 +29,24 @@ class Variogram:
             np.concatenate([getattr(part, name) for part in parts])
             for name in ("lags", "steps", "values", "counts")
         )
-        classes = np.column_stack([steps, np.round(6 * np.log(lags + 1e-12))])
-        _, first, index = np.unique(classes, axis=0, return_index=True, return_inverse=True)
+        classes = np.column_stack([steps, np.round(6 * np.log(lags + 1e-12)).clip(-200, 200) + 200])
+        keys = classes.astype(np.int64) @ 512 ** np.arange(6, dtype=np.int64)[::-1]
+        _, first, index = np.unique(keys, return_index=True, return_inverse=True)
         total = np.bincount(index, counts)
         pooled = [np.bincount(index, counts * column) / total for column in (*lags.T, values)]
         return cls(np.column_stack(pooled[:3]), steps[first], pooled[3], total)
 
 
-def measure(values: np.ndarray, axes: Axes) -> Variogram:
-    """The variogram of one (time, y, x) window with NaN in its gaps."""
+def measure(values: np.ndarray, axes: Axes, stride: int = 1) -> Variogram:
+    """The variogram of a (time, y, x) window with NaN in its gaps.
+
+    Pairs start at every `stride`-th row and column.
+    """
     nt, ny, nx = values.shape
     seen = np.isfinite(values).astype(np.float32)
     # Differences ignore the mean, and float32 products are more exact without it.
-    data = np.nan_to_num(values - np.nansum(values) / max(seen.sum(), 1)).astype(np.float32)
+    data = without_gaps(values).astype(np.float32, copy=False)
+    data -= seen * np.float32(data.sum(dtype=float) / max(seen.sum(), 1))
     shifts = (
         [(0, 0)] + [(s, 0) for s in PIXEL_LAGS if s < ny] + [(0, s) for s in PIXEL_LAGS if s < nx]
     )
@@ -48,8 +54,8 @@ def measure(values: np.ndarray, axes: Axes) -> Variogram:
     first, second = np.array(pairs).T
     parts = []
     for dy, dx in shifts:
-        a, wa = (v[:, : ny - dy, : nx - dx].reshape(nt, -1) for v in (data, seen))
-        b, wb = (v[:, dy:, dx:].reshape(nt, -1) for v in (data, seen))
+        a, wa = (v[:, : ny - dy : stride, : nx - dx : stride].reshape(nt, -1) for v in (data, seen))
+        b, wb = (v[:, dy::stride, dx::stride].reshape(nt, -1) for v in (data, seen))
         squares, counts = _pair_sums(a, wa, b, wb)
         keep = (counts[first, second] > 0) & ((first != second) | (dy + dx > 0))
         i, j = first[keep], second[keep]

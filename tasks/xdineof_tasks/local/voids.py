@@ -12,6 +12,8 @@ from operator import itemgetter
 
 import numpy as np
 
+from xdineof_tasks.census import without_gaps
+from xdineof_tasks.local.binning import bin_means, bin_sums
 from xdineof_tasks.local.covariance import Axes, decay, separations
 from xdineof_tasks.local.spectrum import along_space, along_time
 
@@ -21,6 +23,7 @@ TIMES = (0.0, 0.7, 3.0, 12.0)
 """In time steps. Stored models rely on both lists."""
 SCALES = [(length, time) for length in LENGTHS for time in TIMES]
 FAR = SCALES.index((12.0, 3.0))
+WIDE = 3.0
 CLUSTER = 0.5
 """Observations within this share of a length count as one at that scale."""
 ENOUGH = 0.35
@@ -39,42 +42,70 @@ def _near(cube: np.ndarray, axes: Axes, length: float) -> np.ndarray:
     return along_space(cube, _kernel(axes.y, length, 2), _kernel(axes.x, length, 2))
 
 
+def is_wide(scale: int) -> bool:
+    """Whether a scale is measured on the grid of half the resolution."""
+    return SCALES[scale][0] >= WIDE
+
+
+def _binned(axes: Axes) -> Axes:
+    return Axes(axes.days, bin_means(axes.y, 0), bin_means(axes.x, 0))
+
+
 def unexplained_shares(
     weights: np.ndarray, axes: Axes, pixel: float, step: float, wanted: Sequence[int]
 ) -> Iterator[np.ndarray]:
-    """For each wanted scale, a cube from 0 amid data to 1 far from any.
+    """For each wanted scale, a cube from 0 amid data to 1 far from any. Wide ones are binned.
 
-    `weights` is zero in gaps. A cell's own observation does not count.
+    `weights` is zero in gaps. At the narrow scales, a cell's own observation does not count.
     """
+    grids = {False: (weights, axes), True: (bin_sums(weights), _binned(axes))}
     for length, scales in groupby((SCALES[index] for index in wanted), key=itemgetter(0)):
+        own, places = grids[length >= WIDE]
         # Close neighbours repeat one another, so together they count as one.
-        independent = weights / np.maximum(_near(weights, axes, CLUSTER * length * pixel), 1)
-        same_image = _near(independent, axes, length * pixel)
+        cluster = CLUSTER * length
+        independent = (
+            own / np.maximum(_near(own, places, cluster * pixel), 1) if cluster > 0.5 else own
+        )
+        same_image = _near(independent, places, length * pixel)
         for _, time in scales:
             count = (
-                along_time(same_image, _kernel(axes.days, time * step, 1)) if time else same_image
+                along_time(same_image, _kernel(axes.days, time * step, 1))
+                if time
+                else same_image.copy()
             )
+            if length < WIDE:
+                count -= independent
             enough = np.float32(ENOUGH * np.sqrt(1 + 2 * time))
-            yield enough / (enough + np.maximum(count - independent, 0))
+            count += enough
+            yield np.divide(enough, count, out=count)
 
 
 def variance_ratio(
-    residual: np.ndarray, usual: np.ndarray, axes: Axes, pixel: float, step: float
+    residual: np.ndarray,
+    usual: np.ndarray,
+    noise: np.ndarray,
+    axes: Axes,
+    pixel: float,
+    step: float,
 ) -> np.ndarray:
-    """The variance of the small scales near each cell and image, over their `usual` variance.
+    """The variance of the small scales near each bin and image, over their `usual` variance.
 
-    `residual` has NaN in its gaps. Without data nearby the answer is one.
+    `residual` has NaN in its gaps, `usual` and the `noise` to leave out are binned. Without data
+    nearby the answer is one.
     """
-    seen = (~np.isnan(residual)).astype(np.float32)
-    known = np.nan_to_num(residual)
-    detail = (
-        known
-        - _near(known, axes, RATIO_DETAIL * pixel)
-        / (_near(seen, axes, RATIO_DETAIL * pixel) + np.float32(0.3))
-    ) * seen
-    in_time = _kernel(axes.days, RATIO_TIME * step, 1)
-    energy, count = (
-        along_time(_near(cube, axes, RATIO_LENGTH * pixel), in_time)
-        for cube in (detail**2 / usual, seen)
+    known, axes = without_gaps(residual), _binned(axes)
+    seen = bin_sums((~np.isnan(residual)).view(np.uint8)).astype(np.float32)
+    sums, squares = bin_sums(known), bin_sums(known * known)
+    mean = _near(sums, axes, RATIO_DETAIL * pixel) / (
+        _near(seen, axes, RATIO_DETAIL * pixel) + np.float32(0.3)
     )
+    detail = squares + mean * (seen * mean - 2 * sums) - noise * seen
+    in_time = _kernel(axes.days, RATIO_TIME * step, 1)
+    energy, expected, count = (
+        along_time(_near(cube, axes, RATIO_LENGTH * pixel), in_time)
+        for cube in (detail / (usual + noise), seen * (usual / (usual + noise)), seen)
+    )
+    # Where noise hides the signal, an observation says less about it.
+    count *= np.square(expected / np.maximum(count, 1e-9)).clip(0, 1)
+    energy = np.maximum(energy, 0) * count / np.maximum(expected, 1e-9)
     return (energy + RATIO_PRIOR * RATIO_SHARE) / ((count + RATIO_PRIOR) * RATIO_SHARE)

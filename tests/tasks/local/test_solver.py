@@ -15,6 +15,10 @@ SEVERAL = Covariance(
 )
 
 
+def analyse(values, precision, covariance, axes, *rest, **options):
+    return solver.Solver(covariance, axes, *rest, **options)(values, precision)
+
+
 def dense(covariance, axes):
     t, y, x = (
         abs(np.subtract.outer(a.ravel(), a.ravel()))
@@ -29,16 +33,18 @@ def dense(covariance, axes):
     )
 
 
-def dense_oi(covariance, seed):
+def dense_oi(covariance, seed, shape=(6, 10, 12)):
     """A draw from the covariance on uneven axes, its dense OI, and that one's error."""
     rng = np.random.default_rng(seed)
     axes = Axes(
-        np.cumsum(rng.choice([1.0, 1, 3], 6)), np.cumsum(rng.uniform(0.9, 1.1, 10)), np.arange(12.0)
+        np.cumsum(rng.choice([1.0, 1, 3], shape[0])),
+        np.cumsum(rng.uniform(0.9, 1.1, shape[1])),
+        np.arange(float(shape[2])),
     )
-    background, shape = dense(covariance, axes), (6, 10, 12)
+    background, size = dense(covariance, axes), np.prod(shape)
     precision = rng.uniform(0.3, 2, shape).astype("f4")
     values = (
-        np.linalg.cholesky(background + 1e-8 * np.eye(720)) @ rng.standard_normal(720)
+        np.linalg.cholesky(background + 1e-8 * np.eye(size)) @ rng.standard_normal(size)
     ).reshape(shape)
     values += rng.standard_normal(shape) * np.sqrt(covariance.noise / precision)
     values[rng.random(shape) < 0.2] = values[2] = values[4, 2:8, 3:] = np.nan
@@ -56,27 +62,37 @@ def test_one_gaussian_scale_is_the_dense_oi(seed, length, time, noise):
     covariance = Covariance.gaussian((length, 1.5 * length), time, 1.0, noise)
     values, precision, axes, expected, _ = dense_oi(covariance, seed)
     np.testing.assert_allclose(
-        solver.analyse(values, precision, covariance, axes, 1e-9), expected, atol=2e-3
+        analyse(values, precision, covariance, axes, 1e-9), expected, atol=2e-3
     )
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_several_scales_are_the_dense_oi_well_within_its_error(seed):
     values, precision, axes, expected, error = dense_oi(SEVERAL, seed)
-    found = solver.analyse(values, precision, SEVERAL, axes)
+    found = analyse(values, precision, SEVERAL, axes)
     assert np.sqrt(np.mean(((found - expected) / error) ** 2)) < 0.2
+
+
+@pytest.mark.parametrize("noise", [0.002, 0.5])
+def test_a_start_from_the_binned_grid_leads_to_the_dense_oi(noise):
+    covariance, shape = Covariance.gaussian((3.0, 4.0), 2.0, 1.0, noise), (5, 15, 19)
+    assert np.prod(shape[1:]) >= solver.FEWEST_BINNED_PIXELS
+    values, precision, axes, expected, error = dense_oi(covariance, 0, shape)
+    np.testing.assert_allclose(
+        analyse(values, precision, covariance, axes, 1e-9), expected, atol=3e-3
+    )
+    usual = analyse(values, precision, covariance, axes)
+    assert np.sqrt(np.mean(((usual - expected) / error) ** 2)) < 0.2
 
 
 def test_an_unconverged_tile_is_retried_and_then_refused():
     values, precision, axes, _, _ = dense_oi(SEVERAL, 0)
-    retried = solver.analyse(
+    retried = analyse(
         values, precision, SEVERAL, axes, attempts=((np.float32, 2), (np.float64, 500))
     )
-    np.testing.assert_allclose(retried, solver.analyse(values, precision, SEVERAL, axes), atol=0.01)
+    np.testing.assert_allclose(retried, analyse(values, precision, SEVERAL, axes), atol=0.01)
     with pytest.raises(solver.NotConvergedError):
-        solver.analyse(
-            values, precision, SEVERAL, axes, attempts=((np.float32, 2), (np.float64, 3))
-        )
+        analyse(values, precision, SEVERAL, axes, attempts=((np.float32, 2), (np.float64, 3)))
 
 
 def draw(covariance, shape=(30, 64, 64)):
@@ -98,7 +114,9 @@ def test_appendix_d_recovers_scales_and_signal_to_noise_ratio():
 
 def test_the_multiscale_fit_recovers_the_noise_and_the_short_range_covariance():
     values, axes = draw(SEVERAL)
-    found = multiscale_fit.fit(variogram.measure(values, axes), 1.0, 1.0, np.nanmean(values**2))
+    found = multiscale_fit.fit(
+        variogram.measure(values, axes), *multiscale_fit.dictionary(1.0, 1.0), np.nanmean(values**2)
+    )
     assert found.noise == pytest.approx(0.05, rel=0.3)
     near = Axes(np.arange(3.0), np.arange(3.0), np.arange(3.0))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -110,11 +128,11 @@ def test_the_multiscale_fit_recovers_the_noise_and_the_short_range_covariance():
     )
 
 
-def test_unexplained_grows_with_distance_in_space_and_time():
+def test_the_unexplained_share_grows_with_distance_in_space_and_time():
     weights = np.zeros((8, 20, 40), "f4")
     weights[0, :, :5] = 1
     axes = Axes(*(np.arange(float(n)) for n in weights.shape))
     for cube in voids.unexplained_shares(weights, axes, 1.0, 1.0, range(len(voids.SCALES))):
         assert np.diff(cube[:, :, 5:], axis=2).min() > -1e-6
         assert np.diff(cube[:, :, 5:], axis=0).min() > -1e-6
-        assert cube[0, 10, 5] < cube[-1, 10, -1] <= 1
+        assert cube[0, 5, 5] < cube[-1, 5, -1] <= 1

@@ -1,15 +1,15 @@
-"""`auto`: a blend of backgrounds, each with local OI of what it leaves, chosen on validation.
+"""`auto`: a blend of backgrounds, weighed on validation, plus local OI of what it leaves.
 
 1. Means and local OI give a first fill.
-2. Its EOFs, with a Kalman smoother, give further backgrounds: few modes, some, and all.
-3. Each background gets its own local OI. While the best of them beats the last fill by far, it
-   becomes the next fill.
-4. Validation weighs the results.
+2. Its EOFs, with a Kalman smoother, give further backgrounds: few modes, some, and all. While the
+   best of them beats the last fill by far, it becomes the next fill.
+3. Validation weighs the backgrounds, region by region.
+4. The local OI of the blend's residuals has a covariance for each region and season.
 
 No step sees the values at the validation points. They come in only when the model is applied.
 """
 
-from xdineof.methods.auto.contest import fit
 from xdineof.methods.auto.model import AutoModel
+from xdineof.methods.auto.selection import fit
 
 __all__ = ["AutoModel", "fit"]

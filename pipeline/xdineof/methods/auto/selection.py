@@ -1,0 +1,219 @@
+"""Fitting `auto`: the validation points weigh the candidate backgrounds."""
+
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from xdineof.cubes.fields import Field, patched
+from xdineof.cubes.lattice import Lattice
+from xdineof.cubes.matrix import Matrix, typical_step
+from xdineof.cubes.outcome import Analysis, Diagnostics, Score
+from xdineof.cubes.record import Record
+from xdineof.cubes.tiles import Mosaic
+from xdineof.execution.job import Job
+from xdineof.methods.auto.eofs import fit_eofs
+from xdineof.methods.auto.model import (
+    FEW_MODES,
+    JOINT,
+    OWN,
+    AutoModel,
+    Backgrounds,
+    Blend,
+    Candidate,
+    Smoothed,
+    VariableModel,
+)
+from xdineof.methods.mean_background import SHARP, SMOOTH, Means
+from xdineof.methods.reduced_model import ReducedModel
+from xdineof.stages import covariances, error_map, windows
+from xdineof.stages.tiles import Probe
+from xdineof_tasks import blend
+
+SOME_MODES = 10
+MOST_ROUNDS = 6
+WORTH_A_ROUND = 0.93
+"""EOFs that cut the RMSE below this share of their fill's would gain from a better fill."""
+WIDER_POINTS = 10_000
+"""A region with this many validation points gives its own misses and the wider ones equal weight.
+Weights that follow a few clouds add structure of their own to the background, so it takes many."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    candidate: Candidate
+    misses: np.ndarray
+
+    @property
+    def rmse(self) -> float:
+        return float(np.sqrt(np.sum(self.misses**2, dtype=float) / max(len(self.misses), 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Eofs:
+    model: ReducedModel
+    smoothed: list[Smoothed]
+    diagnostics: Diagnostics
+
+    @classmethod
+    def of(cls, job: Job, matrix: Matrix, fills: list[Field], noise: list[float]) -> "_Eofs":
+        with job.stage("fit EOFs"):
+            model, estimate, diagnostics = fit_eofs(job, matrix, fills, noise)
+        return cls(model, Smoothed.of(model, matrix, estimate), diagnostics)
+
+
+def _best(entries: list[_Entry]) -> _Entry:
+    return min(entries, key=lambda entry: entry.rmse)
+
+
+def _blended(entries: list[_Entry]) -> np.ndarray:
+    misses = np.array([entry.misses for entry in entries])
+    return blend.weights(blend.products(misses).sum(axis=1)) @ misses
+
+
+class _Selection:
+    """The candidates for one variable.
+
+    All are judged with one local OI, so the misses of a blend are the blend of their misses.
+    """
+
+    def __init__(self, job: Job, record: Record) -> None:
+        self.job, self.record, self.training = job, record, record.training()
+        self.step = typical_step(record.days)
+        with job.stage("means"):
+            self.means = Means.fit(job, self.training)
+            self.backgrounds = Backgrounds(self.means.fields(job, self.training, self.step), {})
+        with job.stage("validate"):
+            residual = self.training.anomaly - self.backgrounds.means[SMOOTH]
+            self.local = covariances.calibrate_regions(job, self.training, residual)
+            self.noise = self.local.covariance.noise
+            self.probe = Probe.of(job, record)
+            plain = [Candidate(name, 0) for name in (SMOOTH, SHARP)]
+            self.entries = self._enter(self.backgrounds, plain)
+        self._patches: Mosaic | None = None
+        self.fill = self._fill(_best(self.entries))
+        self.eofs = self._rounds()
+
+    def _enter(self, backgrounds: Backgrounds, candidates: list[Candidate]) -> list[_Entry]:
+        fields = [backgrounds.field(candidate) for candidate in candidates]
+        self.points = self.local.at_points(self.probe, self.training, fields, rough=True)
+        return list(map(_Entry, candidates, self.points.misses))
+
+    def _enter_eofs(self, name: str, found: Smoothed) -> tuple[Backgrounds, list[_Entry]]:
+        backgrounds = replace(self.backgrounds, eofs=self.backgrounds.eofs | {name: found})
+        most = found.amplitudes.shape[1]
+        counts = [modes for modes in (FEW_MODES, SOME_MODES) if 1.5 * modes <= most] + [most]
+        with self.job.stage("validate"):
+            return backgrounds, self._enter(backgrounds, [Candidate(name, n) for n in counts])
+
+    def _fill(self, entry: _Entry) -> Field:
+        training, large = self.training, self.backgrounds.field(entry.candidate)
+        self.discard_fill()
+        with self.job.stage("first fill"):
+            residual = training.anomaly - large
+            self._patches = self.local.analyse(self.job, training, residual, rough=True)
+        # The local OI takes a changing pixel-scale pattern for noise, so observations stay in.
+        return patched(training.anomaly, large + self._patches)
+
+    def discard_fill(self) -> None:
+        if self._patches:
+            self.job.discard(self._patches.patches)
+
+    def _rounds(self) -> _Eofs:
+        plain, kept = self.entries, None
+        for remaining in reversed(range(MOST_ROUNDS)):
+            last = _best(self.entries).rmse
+            eofs = _Eofs.of(self.job, Matrix.alone(self.record), [self.fill], [self.noise])
+            backgrounds, entries = self._enter_eofs(OWN, eofs.smoothed[0])
+            if kept and _best(entries).rmse >= last:
+                break
+            kept, self.backgrounds, self.entries = eofs, backgrounds, plain + entries
+            if not remaining or _best(entries).rmse >= WORTH_A_ROUND * last:
+                break
+            self.fill = self._fill(_best(entries))
+        assert kept
+        return kept
+
+    def enter_joint(self, found: Smoothed) -> None:
+        """Other variables get a say only if they clearly help: chance alone helps a little."""
+        backgrounds, entries = self._enter_eofs(JOINT, found)
+        if blend.clearly_better(_blended(self.entries + entries), _blended(self.entries)):
+            self.backgrounds, self.entries = backgrounds, self.entries + entries
+
+    def _weights(self, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+        """Each candidate's weight at every node, and over the whole domain."""
+        images, pixels = self.points.images, self.points.pixels
+        groups = lattice.groups(images, pixels)
+        misses = blend.standardised(np.array([entry.misses for entry in self.entries]), groups)
+        sums = lattice.at_points(images, pixels).sums(
+            np.vstack([blend.products(misses), np.ones(len(images))])
+        )
+        weights = np.apply_along_axis(
+            blend.weights, 0, lattice.pooled(sums[:-1], sums[-1], WIDER_POINTS)
+        )
+        counts = sums[-1] + 1e-9
+        return weights, np.tensordot(weights, counts, 3) / counts.sum()
+
+    def _blend(self) -> tuple[Blend, list[dict]]:
+        """The blend, and all candidates as JSON data."""
+        lattice = Lattice.of(self.record, covariances.REGION_PIXELS)
+        weights, overall = self._weights(lattice)
+        weighed = [
+            replace(entry.candidate, weight=weight)
+            for entry, weight in zip(self.entries, overall.tolist(), strict=True)
+        ]
+        listing = [
+            asdict(candidate) | {"rmse": entry.rmse * self.record.scaling.scale}
+            for candidate, entry in zip(weighed, self.entries, strict=True)
+        ]
+        chosen = [candidate for candidate in weighed if candidate.weight]
+        return Blend(chosen, lattice.keep(self.job, weights[overall > 0])), listing
+
+    def decide(self) -> tuple[VariableModel, Score, list[dict]]:
+        job, training = self.job, self.training
+        mixture, listing = self._blend()
+        background = self.backgrounds.blended(training, mixture)
+        # EOFs fit their own observations better than the gaps, so their residuals alone would
+        # give too small a covariance. That of the means keeps a share.
+        local = covariances.calibrate_regions(
+            job, training, training.anomaly - background, self.local
+        )
+        noise = self.noise
+        # The variogram takes some noise for signal, and differences take some signal for noise.
+        if np.isfinite(rough := windows.noise_variance(job, training)):
+            noise = float(np.sqrt(noise * np.clip(rough, noise, 4 * noise)))
+        survey = Probe.survey(job, self.record)
+        error, score = error_map.calibrate(
+            job,
+            training,
+            survey,
+            self.backgrounds.coarse(),
+            self.backgrounds.variance(job, mixture),
+            noise,
+            local.at_points(survey, training, [background]).misses[0],
+        )
+        model = VariableModel(self.means, self.step, self.eofs.model, mixture, local, error)
+        return model, score, listing
+
+
+def _choose(job: Job, matrix: Matrix) -> tuple[AutoModel, Diagnostics]:
+    each = [_Selection(job, record) for record in matrix.records]
+    joint = None
+    if len(matrix.members) > 1:
+        joint = _Eofs.of(job, matrix, [own.fill for own in each], [own.noise for own in each])
+        for own, found in zip(each, joint.smoothed, strict=True):
+            own.enter_joint(found)
+    for own in each:
+        own.discard_fill()
+    with job.stage("calibrate"):
+        models, scores, listings = zip(*(own.decide() for own in each), strict=True)
+    shown = (joint or each[0].eofs).diagnostics
+    candidates = {record.name: own for record, own in zip(matrix.records, listings, strict=True)}
+    diagnostics = replace(
+        shown, scores=list(scores), choices=shown.choices | {"candidates": candidates}
+    )
+    return AutoModel(list(models), joint.model if joint else None), diagnostics
+
+
+def fit(job: Job, matrix: Matrix) -> tuple[AutoModel, list[Analysis], Diagnostics]:
+    model, diagnostics = _choose(job, matrix)
+    return model, model.apply(job, matrix, new=False), diagnostics

@@ -1,0 +1,118 @@
+"""Fitting the terms of an error map to the misses at validation points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xdineof.cubes.lattice import Lattice
+from xdineof.cubes.outcome import Score
+from xdineof.stages.compare import Points
+from xdineof_tasks import correlogram
+from xdineof_tasks.calibration import variance_weights
+
+FITTED_POINTS, FEWEST_CLOSE = 20_000, 30
+SMALLEST_TERM = 0.003
+"""Scales that are this rarely empty at the validation points cannot be calibrated on them."""
+SHARED_IN_A_CLOUD = 0.2
+"""The correlation of the squared errors of one image and region. Their noise has none."""
+WIDER_POINTS = 4
+"""A region with this many independent points gives its own and the wider factor equal weight."""
+LEAST_FACTOR = 0.15
+"""Misses that are all noise cannot show that the error is nil."""
+LEAST_NOISE = 0.02
+LARGEST_SQUARE = 25.0
+"""One wild miss must not raise the errors of a whole region."""
+WIDER_OBSERVATIONS = 300
+
+
+@dataclass(frozen=True)
+class ErrorFit:
+    noise: float
+    weights: np.ndarray
+    resolved_weight: float
+    correlation: np.ndarray
+    log_factors: np.ndarray
+    score: Score
+
+
+def levels(noisier: np.ndarray, usual: np.ndarray, ratio: np.ndarray) -> list[np.ndarray]:
+    """What an error variance follows: the noise, the usual and the current activity, and a mean of
+    those. A signal near the noise is lost whole, and a strong one only in part."""
+    current = usual * ratio
+    return [noisier, usual, current, np.sqrt((usual + current) * noisier)]
+
+
+def seasonal_factors(lattice: Lattice, sums: np.ndarray) -> np.ndarray:
+    """Each season's mean square over the year's, from (2, image, row, column) sums and weights."""
+    seasons = lattice.shares(np.arange(sums.shape[1]), np.zeros(0), np.zeros(0))[0]
+    nearest = seasons.argmax(axis=1) == np.arange(lattice.nodes[0])[:, None]
+    squares, counts = (np.tensordot(nearest, each.astype(float), 1) for each in sums)
+    yearly = squares.sum(axis=0) / np.maximum(counts.sum(axis=0), 1e-9)
+    ratios = (squares / np.maximum(counts * yearly, 1e-30)).clip(1e-3, 1e3)
+    return np.exp(lattice.pooled((np.log(ratios) * counts)[None], counts, WIDER_OBSERVATIONS)[0])
+
+
+def _weights(
+    terms: np.ndarray, usable: np.ndarray, misses: np.ndarray, known: np.ndarray
+) -> np.ndarray:
+    """The likeliest weights, without the terms that add next to nothing."""
+    found = np.zeros(len(terms))
+    found[usable] = variance_weights(terms[usable], misses, known)
+    kept = found * terms.mean(axis=1) > 0.005 * (found @ terms).mean()
+    found[:] = 0
+    if kept.any():
+        found[kept] = variance_weights(terms[kept], misses, known)
+    return found
+
+
+def _regional_factors(
+    lattice: Lattice, points: Points, misses: np.ndarray, variances: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The likeliest factor on `variances`, by Fisher scoring: its log at nodes, it at points."""
+    around = lattice.at_points(points.images, points.pixels)
+    groups = lattice.groups(points.images, points.pixels)
+    counts = np.bincount(groups)
+    alike = SHARED_IN_A_CLOUD * counts[groups]
+    # Misses clearly smaller than their noise show that the noise is wrong, and not the factor.
+    telling = (np.bincount(groups, misses**2 / noise) > counts - 2 * np.sqrt(2 * counts))[groups]
+    logs, factors = np.zeros(lattice.nodes), np.ones(len(misses), np.float32)
+    for _ in range(5):
+        total = variances * factors + noise
+        share = 1 - noise / total
+        excess = np.minimum(misses**2 / total, LARGEST_SQUARE) - 1
+        weight = telling * share / (1 + alike * share**2)
+        gradient, information = around.sums(weight * np.stack([excess, share]))
+        found = logs + np.log1p((gradient / (information + 1e-9)).clip(-0.7, 4))
+        logs = lattice.pooled((found * information)[None], information, WIDER_POINTS)[0]
+        logs = np.maximum(logs, np.log(LEAST_FACTOR))
+        factors = np.exp(around.interpolate(logs))
+    return logs, factors
+
+
+def fit(lattice: Lattice, points: Points, misses: np.ndarray, noise: float) -> ErrorFit:
+    """The points' fields are the factor on the noise, the usual activity, the variance ratio, the
+    amplitudes' error variance, and each scale's unexplained share."""
+    (noisier, usual, ratio, amplitudes), unexplained = points.fields[:4], points.fields[4:]
+    precision = points.precision / noisier
+    # The misses nearest to data hold all of the noise, which bounds it.
+    close = np.argsort(unexplained.sum(axis=0))[: max(len(misses) // 5, FEWEST_CLOSE)]
+    noise = min(noise, 0.9 * float(np.mean(misses[close] ** 2 * precision[close])) + 1e-12)
+    # What an analysis takes up of the noise is all that quiet and energetic water have in common.
+    least, noises = LEAST_NOISE * noise + 3e-4 * float(np.mean(misses**2)), noise / precision
+    floor, shares = least * noisier, np.vstack([unexplained, np.ones_like(usual)])
+    terms = np.vstack([*(shares * own for own in levels(noisier, usual, ratio)[1:]), amplitudes])
+    usable = np.append(np.tile(shares.mean(axis=1) > SMALLEST_TERM, 3), True)
+
+    some, factors = slice(None, None, -(-len(misses) // FITTED_POINTS)), np.ones_like(usual)
+    for _ in range(2):  # The weights are fitted again once the regions' factors are known.
+        known = (noises + floor * factors)[some]
+        found = _weights(terms[:, some] * factors[some], usable, misses[some], known)
+        variances = found.astype(np.float32) @ terms + floor
+        logs, factors = _regional_factors(lattice, points, misses, variances, noises)
+    variances = variances * factors
+    weights = np.vstack([least * np.eye(len(shares))[-1], found[:-1].reshape(3, -1)])
+
+    positions = np.column_stack(np.divmod(points.pixels, lattice.grid_shape[1]))
+    correlation = correlogram.fit(points.images, positions, misses, np.sqrt(variances))
+    score = Score.of(misses, variances + noises)
+    return ErrorFit(noise, weights, float(found[-1]), correlation, logs, score)
