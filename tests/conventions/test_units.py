@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from xdineof import InputError, Settings
-from xdineof.commands.update.arrivals import other_meaning
+from xdineof.commands.retention.likeness import other_meaning
 from xdineof.commands.validate.units import conversion
 from xdineof.conventions.units import comparable, temperature_scale
 from xdineof.output import cf
