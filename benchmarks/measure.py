@@ -13,9 +13,7 @@ from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
 import psutil
-from threadpoolctl import threadpool_limits
 
 
 def _most_memory(process: psutil.Process) -> int:
@@ -57,12 +55,13 @@ def _watch(pid: int, scratch: Path | None, peaks: Counter, done: threading.Event
                 return
 
 
-def run(*arguments: object, scratch: Path | None = None) -> dict:
+def run(*arguments: object, scratch: Path | None = None, source: Path | None = None) -> dict:
     """The run's JSON summary, and what was measured from its start to its exit.
 
     That is `seconds`, `core_seconds` and `peak_mb` of all processes together, `client_seconds`
     and `client_mb` of the first, which holds the scheduler of a local cluster too, `worker_mb` of
     the largest other one, and with a `scratch` folder for the run its peak `scratch_mb`.
+    `source` is a checkout of another version to run.
     """
     with tempfile.TemporaryDirectory() as folder:
         summary = Path(folder) / "summary.json"
@@ -70,7 +69,9 @@ def run(*arguments: object, scratch: Path | None = None) -> dict:
         command += ["--scratch", str(scratch)] if scratch else []
         peaks = Counter(peak_mb=0, client_mb=0, worker_mb=0, scratch_mb=0)
         start, done, names = time.perf_counter(), threading.Event(), list(peaks)
-        process = subprocess.Popen([*command, "--quiet", "--summary", str(summary)])
+        other = {"PYTHONPATH": f"{source}/pipeline{os.pathsep}{source}/tasks"} if source else {}
+        command += ["--quiet", "--summary", str(summary)]
+        process = subprocess.Popen(command, env=os.environ | other)
         watcher = threading.Thread(target=_watch, args=(process.pid, scratch, peaks, done))
         watcher.start()
         try:
@@ -89,18 +90,6 @@ def run(*arguments: object, scratch: Path | None = None) -> dict:
             "core_seconds": own + times.children_user + times.children_system,
             **{name: peaks[name] / 1e6 for name in names},
         }
-
-
-def matmul_gflops(size: int = 3000) -> float:
-    """The best float32 matrix-multiply rate on all cores."""
-    matrix = np.random.default_rng(0).random((size, size), np.float32)
-    best = np.inf
-    with threadpool_limits(psutil.cpu_count(), "blas"):
-        for _ in range(5):
-            start = time.perf_counter()
-            matrix @ matrix
-            best = min(best, time.perf_counter() - start)
-    return 2 * size**3 / best / 1e9
 
 
 def stages(record: dict) -> str:

@@ -32,6 +32,7 @@ def start(quiet: bool = False) -> None:
 
 def stop() -> None:
     logging.getLogger("xdineof").handlers.clear()
+    logging.getLogger("xdineof").setLevel(logging.NOTSET)
     display.TERMINAL.set(None)
 
 

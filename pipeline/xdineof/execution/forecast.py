@@ -30,8 +30,8 @@ def outline_of_fit(settings: Settings) -> Outline:
     start = [("read", 3), *_each_variable(settings, [("screen", 30)] * settings.screen)]
     tiles = _each_variable(settings, _TILES)
     middle = {
-        "auto": [*_each_variable(settings, _SELECTION), ("calibrate", 20), *tiles],
-        "dineofoi": [*_SAMPLE[:2], ("validate", 30), ("calibrate", 30), *tiles],
+        "auto": [*_each_variable(settings, _SELECTION), ("calibrate", 16), *tiles],
+        "dineofoi": [*_SAMPLE[:2], ("validate", 30), ("calibrate", 16), *tiles],
     }
     return [*start, *middle.get(settings.method, _SAMPLE), *_ENDING]
 
