@@ -31,7 +31,7 @@ def fit(
     from scipy.optimize import nnls  # Slow to import, and only a fit needs it.
 
     rng = np.random.default_rng(0)
-    sums = np.zeros((3, len(EDGES) + 1))
+    by_image: dict[int, np.ndarray] = {}
     for anchor in rng.integers(len(images), size=GROUPS if len(images) else 0):
         group = np.arange(*np.searchsorted(images, [images[anchor], images[anchor] + 1]))
         # Points round an anchor, thinning out with distance, give pairs at every separation.
@@ -43,11 +43,17 @@ def fit(
             products = products - resolved(int(images[anchor]), group)
         scale = np.outer(deviations[group], deviations[group])
         bins = np.searchsorted(EDGES, distance).ravel()
+        sums = by_image.setdefault(int(images[anchor]), np.zeros((3, len(EDGES) + 1)))
         for row, values in zip(sums, (products, scale, scale * distance), strict=True):
             row += np.bincount(bins, values.ravel(), len(row))
-    products, scale, distance = sums[:, 1:-1][:, sums[1, 1:-1] > 0]
-    # Beyond its first zero, a measured correlation is mostly sampling noise.
-    correlation = products / scale * np.cumprod(products > 0)
+    each = np.reshape(list(by_image.values()), (-1, 3, len(EDGES) + 1))[:, :, 1:-1]
+    each = each[:, :, each[:, 1].sum(axis=0) > 0]
+    products, scale, distance = each.sum(axis=0)
+    # Each image is one sample. A correlation is shrunk by its sampling error, and once that has
+    # swallowed it, what is measured further out is noise too.
+    doubt = np.sum((each[:, 0] - each[:, 1] * products / scale) ** 2, axis=0)
+    kept = np.maximum(1 - doubt / (products**2 + 1e-300), 0) * (products > 0)
+    correlation = products / scale * kept * np.cumprod(kept > 0)
     shapes = np.exp(-((distance / scale / LENGTHS[:, None]) ** 2))
     # A mean is decided by the correlation times the area, so distant bins must fit too.
     root = np.sqrt(distance / scale)
