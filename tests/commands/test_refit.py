@@ -61,6 +61,7 @@ def test_flags_replace_the_stored_settings(store, capsys):
     assert_like_a_fill(store, DATA, method="dineof", max_modes=2, start=DAYS[4], filter_alpha=0)
 
 
+@pytest.mark.slow
 def test_joint_variables_keep_their_own_grids_errors_and_settings(tmp_path, store):
     chl = (10 ** (DATA["sst"] / 20)).isel(lat=slice(None, None, -2)).transpose("lon", "lat", ...)
     other = save(xr.Dataset({"chl": chl, "spread": 0.01 * chl**2}), tmp_path / "chl.nc")
@@ -72,6 +73,7 @@ def test_joint_variables_keep_their_own_grids_errors_and_settings(tmp_path, stor
     assert_like_a_fill(store, DATA, variables=variables, validation="random", **OPTIONS)
 
 
+@pytest.mark.slow
 def test_the_domain_outlives_its_mask_file(tmp_path, store):
     mask = xr.ones_like(DATA["sst"][0].drop_vars("time"), "i1").rename("sea")
     mask[:3] = 0
@@ -110,6 +112,7 @@ def test_what_cannot_be_refitted_is_refused(tmp_path, store, capsys):
     assert snapshot(store) == before and list(tmp_path.iterdir()) == [store]
 
 
+@pytest.mark.slow
 def test_arrays_serve_a_fill_and_an_average_and_only_points_must_be_given_again(store):
     mask = (DATA["lat"] > DATA["lat"][2]) & (DATA["lon"] < np.inf)
     points = DATA["sst"].copy(data=np.random.default_rng(0).random(DATA["sst"].shape) < 0.1)

@@ -185,6 +185,7 @@ def test_plan_prints_the_costs_and_writes_nothing(tmp_path, capsys):
     assert [path.name for path in tmp_path.iterdir()] == ["in.nc"]
 
 
+@pytest.mark.slow
 def test_demo_on_a_terminal(tmp_path):
     reader, terminal = pty.openpty()
     process = subprocess.Popen(

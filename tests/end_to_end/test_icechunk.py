@@ -61,6 +61,7 @@ def test_an_open_reader_stays_consistent_while_a_late_image_is_inserted(output, 
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning:xarray", "error::UserWarning")
+@pytest.mark.slow
 def test_each_change_is_one_commit_and_equals_a_plain_store(filled, output, late, store, tmp_path):
     assert command("fill", filled.with_name("in.nc"), "-o", store, *FIT) == 0
     for target in (output, store):
@@ -73,6 +74,7 @@ def test_each_change_is_one_commit_and_equals_a_plain_store(filled, output, late
     assert not output.with_name("sst.icechunk.work").exists()
 
 
+@pytest.mark.slow
 def test_what_users_add_is_kept(output, late):
     session = repository(output).writable_session("main")
     own = xr.Dataset({"wind": ("time", np.arange(39.0))}, attrs={"project": "mine"})
@@ -139,6 +141,7 @@ def test_a_stale_writers_commit_fails(output, late, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(b"cut")])
+@pytest.mark.slow
 def test_a_damaged_chunk_is_not_committed(output, late, monkeypatch, capsys, damage):
     before, write = set(output.glob("chunks/*")), committing.write_chunks
 
@@ -193,6 +196,7 @@ def test_the_missing_extra_is_named(filled, late, tmp_path, monkeypatch, capsys)
     assert not list(tmp_path.glob("new*"))
 
 
+@pytest.mark.slow
 def test_the_manuals_examples_work(output, late, monkeypatch):
     page = (Path(__file__).parents[2] / "docs/operations.md").read_text()
     section = page.partition("\n## Icechunk\n")[2].partition("\n## ")[0]

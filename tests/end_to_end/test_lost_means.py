@@ -55,6 +55,7 @@ def test_a_staged_chunk_lost_between_runs_is_not_published_as_zeros(
 
 
 @pytest.mark.parametrize("method", ["dineof", pytest.param("auto", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_scratch_purged_before_every_stage_costs_only_time(
     source, store, tmp_path, monkeypatch, method
 ):

@@ -109,6 +109,7 @@ def test_a_refit_replaces_nothing_by_a_draft_that_has_lost_a_chunk(output, befor
 
 @pytest.mark.parametrize("output", ["local"], indirect=True)
 @pytest.mark.parametrize("damage", ["missing", "truncated"])
+@pytest.mark.slow
 def test_a_damaged_chunk_of_observations_is_not_published_as_a_gap(output, damage, capsys):
     chunk = Location.parse(f"{output}/observations/sst/c/0/0/0")
     sound = chunk.read_bytes()
@@ -131,6 +132,7 @@ def test_a_task_that_outlived_its_client_changes_nothing(store, before, tmp_path
 
 
 @pytest.mark.parametrize("at", ["delete", "move"])
+@pytest.mark.slow
 def test_a_writer_that_stalls_while_publishing_spares_its_successor(output, before, tmp_path, at):
     """The successor completes the shortening refit, and then brings the dropped chunks back."""
 

@@ -95,6 +95,7 @@ def test_the_scheduler_holds_no_more_after_many_iterations(cluster, observer, tm
 
 
 @pytest.mark.usefixtures("iterating_across_workers")
+@pytest.mark.slow
 def test_workers_die_during_the_fit_and_during_writing(cluster, observer, tmp_path):
     token = str(tmp_path / "pre-empt")
 

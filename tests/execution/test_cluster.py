@@ -64,6 +64,7 @@ def test_the_limit_of_a_batch_job_counts(tmp_path, line, file):
     assert module._machine_memory(tmp_path, tmp_path) == 123456
 
 
+@pytest.mark.slow
 def test_a_local_cluster_is_private_and_leaves_nothing(capfd, caplog):
     settings = Execution(workers=2, memory_limit="1GB")
     assert describe(settings) == Cluster(None, 2, 10**9, 10**9, 2)
@@ -81,6 +82,7 @@ def test_a_local_cluster_is_private_and_leaves_nothing(capfd, caplog):
     assert not caplog.records
 
 
+@pytest.mark.slow
 def test_local_workers_die_with_their_client(tmp_path):
     script = (
         "import os, time; from xdineof.execution.cluster import *\n"

@@ -85,6 +85,7 @@ def test_a_pattern_that_the_sample_lacks_is_delivered(monkeypatch):
     assert sine(result.v_eof, eofs[:2]) < 0.01
 
 
+@pytest.mark.slow
 def test_passes_under_the_filter_converge_to_dineof_on_all_pixels(monkeypatch):
     sea = cloudy_sea((30, 24, 30), cover=0.3, eddies=0.3)
     options = {"method": "dineof", "modes": 2, "filter_alpha": 0.1, "tolerance": 1e-5}

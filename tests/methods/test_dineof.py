@@ -125,6 +125,7 @@ def test_validation_filters_a_slow_noisy_record_and_not_a_shuffled_one():
 
 
 @pytest.mark.parametrize("validation", ["clouds", "random"])
+@pytest.mark.slow
 def test_points_are_observed_cells_and_follow_the_seed(sea, validation):
     first, again, other = (
         xdineof.fill(sea.sst, modes=1, validation=validation, seed=s, **PLAIN).sst_validation
@@ -138,6 +139,7 @@ def test_points_are_observed_cells_and_follow_the_seed(sea, validation):
 
 
 @pytest.mark.parametrize("method", ["dineof", "smoother", "dineofoi", "auto"])
+@pytest.mark.slow
 def test_sparse_images_and_pixels_are_filled_flagged_and_uncertain(sea, method):
     sea.sst[10:13] = np.nan
     sea.sst[:, 2:6, 2:6] = np.nan

@@ -36,6 +36,7 @@ def test_each_estimator_improves_on_the_last_on_atlantic_sparse(shared_data):
     assert rms(misses) <= 0.40 and 0.8 <= rms(misses / predicted) <= 1.25
 
 
+@pytest.mark.slow
 def test_withheld_area_experiment():
     """Kaplan et al. (1997), section 4.2 a: the EOFs come from a period that keeps its data."""
     sea = cloudy_sea((160, 24, 30), cover=0.3, eddies=0.1, noise=0.15)

@@ -40,6 +40,7 @@ def test_validation_points_take_no_part_in_what_they_judge(sea, auto):
 
 
 @pytest.mark.parametrize("combination", ["optimal", pytest.param("simple", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_dineofoi_beats_dineof(sea, plain_rmse, combination):
     result = xdineof.fill(
         sea.sst, method="dineofoi", combination=combination, filter_alpha=0, max_modes=10
@@ -48,6 +49,7 @@ def test_dineofoi_beats_dineof(sea, plain_rmse, combination):
     assert 0.75 < gap_z(result, sea) < 1.33
 
 
+@pytest.mark.slow
 def test_the_users_scales_are_used(sea):
     result = xdineof.fill(
         sea.sst,
@@ -78,6 +80,7 @@ def test_halving_the_tiles_changes_little(options):
     assert 0 < rms(change[np.isfinite(change)]) < 0.1
 
 
+@pytest.mark.slow
 def test_the_error_grows_with_the_distance_from_data():
     sea = cloudy_sea((50, 40, 60), cover=0.4, seed=2)
     sea.sst[20:29] = np.nan
@@ -129,6 +132,7 @@ def test_fine_fixed_patterns_of_changing_strength():
 @pytest.mark.parametrize(
     "method", ["auto", "smoother", pytest.param("dineofoi", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_observation_errors_weigh_the_data(method):
     rng = np.random.default_rng(0)
     sea = cloudy_sea((40, 24, 30), eddies=0.1)

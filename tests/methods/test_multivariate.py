@@ -80,6 +80,7 @@ def test_a_lagged_copy_fills_an_empty_image():
 @pytest.mark.parametrize(
     "method", ["smoother", pytest.param("dineofoi", marks=pytest.mark.slow), "auto"]
 )
+@pytest.mark.slow
 def test_variables_keep_their_own_grids_times_and_transforms(tmp_path, method):
     sea = cloudy_sea((30, 20, 24), cover=0.4, eddies=0.1)
     coarse = sea.isel(lat=slice(None, None, -2), lon=slice(None, None, 2), time=slice(4, None, 2))

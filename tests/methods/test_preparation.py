@@ -12,6 +12,7 @@ from xdineof.simulation import cloudy_sea
 
 
 @pytest.mark.parametrize(("sign", "side"), [(-1, "low"), (1, "high")])
+@pytest.mark.slow
 def test_screening_finds_spikes_of_five_deviations_and_spares_good_values(sign, side):
     sea = cloudy_sea((30, 48, 60), noise=0.1, seed=1 + sign)
     seen = sea.sst.notnull().values

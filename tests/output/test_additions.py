@@ -63,6 +63,7 @@ def assert_kept(store, own):
     assert load(store, "observations").source == "downloads"
 
 
+@pytest.mark.slow
 def test_they_follow_their_dates_through_updates_and_refits(added, store, tmp_path):
     assert command("update", save(DATA.isel(time=[20]), tmp_path / "a.nc"), "-o", store) == 0
     assert_kept(store, added)
@@ -82,6 +83,7 @@ def test_a_store_whose_root_was_wiped_is_read_and_mended(added, store, tmp_path)
     assert_kept(store, added)
 
 
+@pytest.mark.slow
 def test_another_grid_is_refused_unless_overwriting(added, store, tmp_path, capsys):
     save(FIRST, tmp_path / "in.nc")
     keys = 'inputs = "in.nc"\noutput = "out.zarr"\nmethod = "dineof"\nmodes = 2\nfilter_alpha = 0\n'

@@ -82,6 +82,7 @@ def test_a_name_that_netcdf_forbids_is_refused(tmp_path, capsys):
     assert "does not allow the name '(sst)'" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_only_an_earlier_result_is_replaced_and_only_when_asked(tmp_path):
     source, output = saved(sea(), tmp_path), tmp_path / "out.nc"
     assert [fill(source, output), fill(source, output)] == [0, 2]
@@ -121,6 +122,7 @@ def test_a_file_is_published_to_a_bucket(tmp_path, monkeypatch):
         assert float(abs(file.sst - sea().sst).mean()) < 0.5
 
 
+@pytest.mark.slow
 def test_variables_on_different_grids_and_times(tmp_path):
     sea().to_netcdf(tmp_path / "sst.nc")
     coarse = sea().isel(time=slice(2, None), lat=slice(0, None, 2)).rename(sst="other")

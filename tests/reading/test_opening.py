@@ -193,6 +193,7 @@ def test_stamps_follow_their_images(tmp_path):
         assert len(new) == 6 and [t for t in range(5) if old[t] != new[t]] == [2]
 
 
+@pytest.mark.slow
 def test_many_files_on_threads_from_another_folder(tmp_path, monkeypatch):
     data = observations(300)
     split(data, tmp_path / "files")
@@ -234,6 +235,7 @@ def test_slices_are_fresh():
     assert whole(series).all() and array.all()
 
 
+@pytest.mark.slow
 def test_the_common_path_imports_little(tmp_path):
     paths = [saved(observations(), tmp_path / name) for name in ("a.nc", "a.zarr")]
     script = """

@@ -100,6 +100,7 @@ def test_a_mistaken_mask_can_be_taken_back(filled):
     xr.testing.assert_equal(load(filled.store), before)
 
 
+@pytest.mark.slow
 def test_the_refit_command_takes_a_mask_back_with_the_images_of_updates(archive):
     mask = f"{half_mask(archive)}#sea"
     xdineof.fill(archive.data.isel(time=slice(8)), output=archive.store, mask=mask, **OPTIONS)
@@ -192,6 +193,7 @@ def test_a_bad_input_never_replaces_a_stored_image(fault, filled):
 
 
 @pytest.mark.parametrize("fill_value", [0, -32768])
+@pytest.mark.slow
 def test_a_chunk_that_is_missing_from_a_zarr_input_is_no_correction(fill_value, archive, tmp_path):
     packing = {"dtype": "i2", "scale_factor": 0.01, "_FillValue": -32768, "chunks": (1, 4, 6)}
     source, flipped = tmp_path / "in.zarr", archive.data.isel(lat=slice(None, 0, -1))
@@ -214,6 +216,7 @@ def test_a_correction_replaces_its_image_and_is_counted(keys, filled):
 
 
 @pytest.mark.parametrize("keys", ["", REFIT], ids=["update", "refit"])
+@pytest.mark.slow
 def test_a_correction_that_goes_bad_after_it_was_judged_is_not_taken(keys, filled, monkeypatch):
     keys, judge = keys + "skip_bad_files = true", rule.judge
     filled.put([3], filled.data + 1)
@@ -233,6 +236,7 @@ def test_a_correction_that_goes_bad_after_it_was_judged_is_not_taken(keys, fille
     assert load(filled.store, "observations").sst[3].equals(filled.data.sst[3] + 1)
 
 
+@pytest.mark.slow
 def test_stricter_reading_needs_consent_and_looser_reading_does_not(archive):
     levels = np.random.default_rng(1).integers(3, 6, archive.data.sst.shape).astype("i1")
     archive.data["quality_level"] = quality = archive.data.sst.copy(data=levels).drop_attrs(
@@ -250,6 +254,7 @@ def test_stricter_reading_needs_consent_and_looser_reading_does_not(archive):
     assert summary["dropped"]["sst"]["observations"] == sst.where(quality < 5).count()
 
 
+@pytest.mark.slow
 def test_another_level_needs_consent(archive):
     depth = xr.DataArray([0.0, 10.0], dims="depth", attrs={"units": "m", "positive": "down"})
     both = xr.concat([archive.data, archive.data - 1], "depth").assign_coords(depth=depth)
@@ -314,6 +319,7 @@ def test_a_narrower_period_and_box_say_how_much_goes(filled, caplog):
     assert f"Dropping 2 images and {going} observations of sst" in caplog.text
 
 
+@pytest.mark.slow
 def test_an_overwrite_that_was_left_in_a_recipe_costs_no_history(filled):
     filled.delete(range(8))
     filled.put([8])
@@ -325,6 +331,7 @@ def test_an_overwrite_that_was_left_in_a_recipe_costs_no_history(filled):
         filled.refused("overwrite = true", "lose 8 images")
 
 
+@pytest.mark.slow
 def test_a_variable_goes_only_with_consent(archive):
     archive.data["other"] = archive.data.sst * 2
     archive.put(range(8))
@@ -334,6 +341,7 @@ def test_a_variable_goes_only_with_consent(archive):
     assert archive.run("overwrite = true")["dropped"] == {"sst": NOTHING, "other": going}
 
 
+@pytest.mark.slow
 def test_drift_advises_a_refit_and_an_overwrite_says_what_it_costs(store, caplog):
     data = sea(42, 16, 20)
     xdineof.fill(data.isel(time=slice(30)), output=store, **OPTIONS)

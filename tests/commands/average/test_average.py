@@ -65,6 +65,7 @@ def test_every_layout_in_every_form(layout, average, tmp_path):
     assert series.cell_methods == "area: mean" and paths[2].read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_several_variables_and_their_text_stays_text(average, tmp_path):
     data = sea().assign_coords(time=pd.date_range("2020-01-01", periods=12, freq="12h"))
     data["chl"] = (data.sst * 2).assign_attrs(units=r"=1+1 $\frac$")
@@ -79,6 +80,7 @@ def test_several_variables_and_their_text_stays_text(average, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "nc", "png"])
+@pytest.mark.slow
 def test_only_an_earlier_series_is_replaced_unasked(store, average, tmp_path, suffix):
     (path := tmp_path / f"mine.{suffix}").write_text("time,sst\n")
     assert "--overwrite" in average(store, "-o", path)

@@ -17,6 +17,7 @@ def filled(data, folder, *options):
 
 
 @pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.slow), "smoother"])
+@pytest.mark.slow
 def test_regional_means_fall_within_two_standard_errors(tmp_path, method):
     sea = cloudy_sea((120, 40, 48), cover=0.6, eddies=0.25, noise=0.15)
     result = filled(

@@ -76,6 +76,7 @@ def test_a_constant_variable_is_shown_without_eofs(tmp_path):
     assert html.count("This variable has no EOFs") == html.count('alt="EOF 1"') == 1
 
 
+@pytest.mark.slow
 def test_a_large_archive_is_sampled_and_the_page_says_so(tmp_path, monkeypatch):
     monkeypatch.setattr(canvas, "SIDE", 20)
     monkeypatch.setattr(maps, "BLOCK_CELLS", 1)

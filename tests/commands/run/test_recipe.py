@@ -148,6 +148,7 @@ DAMAGED = st.builds(
     derandomize=True, max_examples=400, deadline=None, suppress_health_check=list(HealthCheck)
 )
 @given(content=st.one_of(TYPED, DAMAGED, st.binary(max_size=40)))
+@pytest.mark.slow
 def test_any_file_gives_a_recipe_or_one_clear_line(read, content):
     try:
         recipe = read(content)

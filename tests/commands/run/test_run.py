@@ -63,6 +63,7 @@ def test_fills_then_updates_and_is_idempotent(run, download, store):
     assert snapshot(store) == files
 
 
+@pytest.mark.slow
 def test_a_refit_keeps_the_images_that_left_the_inputs(run, download, store, tmp_path):
     data, old = sea(), "[refit]\nmax_age_days = 0"
     download(data, 0, 60)
@@ -90,6 +91,7 @@ def test_drift_brings_a_refit(run, download):
     assert run()["action"] == "unchanged"
 
 
+@pytest.mark.slow
 def test_changed_settings_bring_a_refit(run, download, store):
     data = sea()
     download(data, 0)
@@ -120,6 +122,7 @@ def test_a_refit_that_would_lose_data_needs_overwrite(run, recipe, download, sto
     assert load(store).sst.shape == (30, 16, 20)
 
 
+@pytest.mark.slow
 def test_images_are_still_added_when_a_due_refit_fails(run, recipe, download, store, tmp_path):
     data, keys = sea(), "mask = 'mask.nc#sst'\n[refit]\nmax_age_days = 0"
     mask = save(data.notnull().any("time").astype("i1"), tmp_path / "mask.nc")
@@ -132,6 +135,7 @@ def test_images_are_still_added_when_a_due_refit_fails(run, recipe, download, st
         assert load(store).sizes["time"] == stop
 
 
+@pytest.mark.slow
 def test_variables_with_their_own_grids_times_and_lags(run, store, tmp_path):
     keys = """
     [[variables]]

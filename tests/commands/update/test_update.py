@@ -99,6 +99,7 @@ def test_repeating_changes_not_a_byte(fill, update, store, tmp_path):
     assert snapshot(store) == files
 
 
+@pytest.mark.slow
 def test_whole_archive_costs_only_its_new_images(update, store, tmp_path):
     data, folder = sea(50, 72, 96), tmp_path / "daily"
     save_daily(data[days(0, 48)], folder)

@@ -84,6 +84,7 @@ def test_every_layout_with_grids_and_points(layout, validate, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_a_grid_may_overlap_in_part_and_be_stored_otherwise(store, validate, monkeypatch):
     monkeypatch.setattr(filled.Filled, "chunks", (3, 4, 5))
     monkeypatch.setattr(filled, "BLOCK_CELLS", 60)
@@ -137,6 +138,7 @@ def test_a_mooring_needs_its_level(store, validate):
     assert validate(store, mooring, "--level", 50)["scores"]["all"]["bias"] == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_kelvin_is_converted_or_named(store, validate):
     kelvin = EVERY_CELL.assign(sst=EVERY_CELL.sst.astype(float) + 273.15)
     expected = pytest.approx(validate(store, EVERY_CELL)["scores"]["all"], abs=1e-4)
