@@ -40,7 +40,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--every-operation",
         action="store_true",
-        help="in tests/scheduled, interrupt an update and a refit at every storage operation",
+        help="in tests/scheduled and tests/storage, interrupt runs at every storage operation",
     )
 
 

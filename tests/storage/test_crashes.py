@@ -102,7 +102,7 @@ def test_sigkill_at_every_local_step(tmp_path, scene):
 
 
 @pytest.fixture
-def at_step(monkeypatch):
+def at_step(monkeypatch, request):
     """After `at_step(n, event)`, the event happens just before the nth change to storage."""
     plan = []
 
@@ -133,13 +133,14 @@ def at_step(monkeypatch):
         plan[:] = [] if event is None else [step, event]
         return waiting
 
+    arm.s3_stride = 1 if request.config.getoption("--every-operation") else 13
     return arm
 
 
 def every_step(place, scene, at_step, event):
     """Yields the output after each run of the scene in which `event(output)` has happened."""
     # The first step takes the lock. A request to the S3 server is as slow as a whole local run.
-    for step in itertools.count(1, 1 if place.is_local else 3):
+    for step in itertools.count(1, 1 if place.is_local else at_step.s3_stride):
         output, _ = scene.set_up(place / str(step))
         at_step(step, lambda output=output: event(output))
         with contextlib.suppress(Killed, LockLostError, IncompleteDraftError, InputError):
