@@ -17,6 +17,7 @@ from xdineof import InputError, Settings, Variable
 from xdineof.cli import app
 from xdineof.commands import keywords, pipeline
 from xdineof.commands.stored_settings import FIXED
+from xdineof.commands.update.job import Patch
 from xdineof.commands.validate.request import Request
 from xdineof.settings import Execution
 
@@ -184,6 +185,20 @@ def test_an_interrupted_fill_is_not_resumed_with_other_xarray_data(folder, tmp_p
         xdineof.fill(sea(20, 12, 14, seed=1), output=tmp_path / "out.zarr", **OPTIONS)
     xdineof.fill(FIRST, output=tmp_path / "out.zarr", **OPTIONS)
     assert_same_result(tmp_path / "out.zarr", folder / "filled.zarr")
+
+
+@pytest.mark.slow
+def test_an_interrupted_update_is_not_resumed_with_other_xarray_data(store, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    xdineof.fill(FIRST, output=store, **OPTIONS)
+    new = DATA.isel(time=slice(20, None))
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Patch, "finish", interrupt)
+        xdineof.update(new.assign(sst=new.sst.copy(data=new.sst + 1)), output=store)
+    xdineof.update(new, output=store)
+    np.testing.assert_array_equal(load(store, "observations").sst, DATA.sst)
 
 
 def test_the_file_behind_xarray_data_is_never_replaced(folder):

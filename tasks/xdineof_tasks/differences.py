@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+MANY_VALUES = 32
+"""Fewer may well be equal in a real image."""
+
 
 class Difference(NamedTuple):
     """Counts of the cells of one image. They add up over its blocks."""
@@ -37,9 +40,11 @@ def checksums(values: np.ndarray, errors: np.ndarray | None, dtype: np.dtype) ->
 
 
 def _flat(image: np.ndarray, starts: list[np.ndarray]) -> np.ndarray:
-    """For each chunk, whether it holds one number in every cell."""
+    """For each chunk, whether it holds one number in every cell, or in many and gaps elsewhere."""
     low, high = (_by_chunk(extreme, image, starts) for extreme in (np.minimum, np.maximum))
-    return low == high
+    least, most = (_by_chunk(extreme, image, starts) for extreme in (np.fmin, np.fmax))
+    values = _by_chunk(np.add, (~np.isnan(image)).astype(np.int32), starts)
+    return (low == high) | ((least == most) & (values >= MANY_VALUES))
 
 
 def _by_chunk(operation: np.ufunc, image: np.ndarray, starts: list[np.ndarray]) -> np.ndarray:

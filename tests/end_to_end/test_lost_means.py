@@ -3,6 +3,7 @@
 import logging
 import shutil
 
+import icechunk
 import pytest
 import xarray as xr
 
@@ -28,13 +29,20 @@ def before_stages(monkeypatch, action):
 
 
 def assert_same_values(store, other):
+    if store.suffix == ".icechunk":
+        repository = icechunk.Repository.open(icechunk.local_filesystem_storage(str(store)))
+        store = repository.readonly_session("main").store
     for group in (None, "observations"):
-        xr.testing.assert_equal(*(xr.open_zarr(each, group=group) for each in (store, other)))
+        both = (xr.open_zarr(each, group=group, consolidated=False) for each in (store, other))
+        xr.testing.assert_equal(*both)
 
 
+@pytest.mark.parametrize("name", ["out.zarr", pytest.param("out.icechunk", marks=pytest.mark.slow)])
 def test_a_staged_chunk_lost_between_runs_is_not_published_as_zeros(
-    source, store, tmp_path, monkeypatch, caplog
+    source, name, tmp_path, monkeypatch, caplog
 ):
+    store = tmp_path / name
+
     def interrupt(name):
         if name == "write":
             raise KeyboardInterrupt

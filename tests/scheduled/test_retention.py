@@ -320,6 +320,26 @@ def test_a_narrower_period_and_box_say_how_much_goes(filled, caplog):
 
 
 @pytest.mark.slow
+def test_an_end_that_has_not_changed_drops_no_image_of_an_update(archive):
+    archive.put(range(8))
+    end = f"end = {str(archive.data.time.values[7])[:10]}\n"
+    archive.run(end)
+    xdineof.update(archive.data, output=archive.store)
+    for keys in (end, end + REFIT):
+        assert archive.run(keys)["dropped"] == {"sst": NOTHING}
+        archive.holds(archive.data.sst)
+
+
+@pytest.mark.slow
+def test_a_lost_chunk_of_stored_coordinates_is_an_error(filled):
+    (filled.store / "observations/lat/c/0").unlink()
+    files = snapshot(filled.store)
+    with pytest.raises(InputError, match="lat"):
+        xdineof.refit(filled.store)
+    assert snapshot(filled.store) == files
+
+
+@pytest.mark.slow
 def test_an_overwrite_that_was_left_in_a_recipe_costs_no_history(filled):
     filled.delete(range(8))
     filled.put([8])

@@ -151,7 +151,11 @@ def _lined_up(new: Series, result: Result, settings: Settings) -> Changes | None
         return None
     stored, terms = StoredVariable.of(result, new.name), _terms(result, settings, new.name)
     old, options = stored.series, terms.options
-    given, held = snapped(new.time, old.time.days), old.time.days[in_period(old, options)]
+    # An update may have added images past the end, and only a new end asks for them to go.
+    period = (
+        options.model_copy(update={"end": None}) if options.end == terms.before.end else options
+    )
+    given, held = snapped(new.time, old.time.days), old.time.days[in_period(old, period)]
     only = np.setdiff1d(held, given)
     what = f"{len(only)} images of {new.name} that are no longer among the inputs"
     asked = options.bbox != terms.before.bbox or "level" in terms.changed

@@ -67,7 +67,7 @@ def workspace(
     def connect_workers() -> Iterator[Executor]:
         with connected(settings) as cluster:
             cluster.check_visible([], [work_folder(guard.resolved(output))])
-            yield _workers(cluster, many_objects=True)
+            yield _workers(Runner(cluster), many_objects=True)
 
     file = output.name.lower().endswith(NETCDF_SUFFIXES)
     with Workspace.open(
@@ -76,11 +76,11 @@ def workspace(
         yield opened
 
 
-def _workers(cluster: Cluster, many_objects: bool) -> Executor:
+def _workers(runner: Runner, many_objects: bool) -> Executor:
     def spread(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         for start in range(0, len(items), _TASKS_PER_GRAPH):
             batch = items[start : start + _TASKS_PER_GRAPH]
-            yield from Runner(cluster).run(function, [[(item,)] for item in batch])
+            yield from runner.run(function, [[(item,)] for item in batch])
 
     return Executor(spread, many_objects)
 
@@ -148,10 +148,13 @@ def begin(
         * (prod(each.shape[1:]) / prod(each.output_chunks[1:]))
         for each in plan.layouts
     )
-    if place.begin(fingerprint, _workers(plan.cluster, objects > MANY_OBJECTS)) == "finished":
+    runner = Runner(plan.cluster)
+    if place.begin(fingerprint, _workers(runner, objects > MANY_OBJECTS)) == "finished":
         return None
     plan.cluster.check_visible(sources_of(inputs), [place.folder, place.scratch])
-    return Job(settings, plan.cluster, stages, None if plan.in_memory else place.scratch, place)
+    job = Job(settings, plan.cluster, stages, None if plan.in_memory else place.scratch, place)
+    runner.mend = job.runner.mend  # Tasks that write the result read scratch too.
+    return job
 
 
 @contextmanager

@@ -42,7 +42,7 @@ class Runner:
 
     def __init__(self, cluster: Cluster, mend: Callable[[LostChunkError], None] = _give_up) -> None:
         """`mend` makes a scratch chunk again."""
-        self.cluster, self._mend = cluster, mend
+        self.cluster, self.mend = cluster, mend
         self._paces: dict[tuple[str, int], Pace] = {}
 
     def stream(
@@ -119,7 +119,7 @@ class Runner:
             bundle.losses[str(lost)] += 1
             if bundle.losses[str(lost)] > MOST_LOSSES:
                 raise
-            self._mend(lost)
+            self.mend(lost)
         except PermissionError as error:
             if not (self.cluster.pool and is_unchecked(error)):
                 raise

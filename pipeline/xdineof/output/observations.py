@@ -29,6 +29,8 @@ class StoredVariable:
         own = {*dims, *str(array.attrs.get("coordinates", "")).split()}
         data = observations[name]
         data = data.drop_vars([key for key in data.coords if key not in own or key == time_dim])
+        for key in data.coords:  # xarray takes a lost chunk for missing values.
+            result.array(f"{OBSERVATIONS}/{key}")[...]
         # Names tell rows from columns, so the suffix that kept variables apart has to go.
         plain = {key: key.removesuffix(f"_{name}") for key in own}
         if len(set(plain.values())) < len(plain):

@@ -146,7 +146,7 @@ class RepositoryPublisher(StorePublisher):
 
     def _create(self) -> Any:
         # Icechunk wants an empty place, where an earlier attempt or `zarr.open` may have been.
-        leftovers = self.output.children()
+        leftovers = self.output.files()  # Not folders, which a successor may have filled.
         self.lock.require()
         guard.require_vacant(self.output)
         for name in leftovers:

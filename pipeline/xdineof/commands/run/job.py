@@ -103,7 +103,11 @@ def _changed_settings(result: Result, settings: Settings) -> list[str]:
     changed = {key[1] for key in new if new[key] != old[key]}
     # A later end only lets new images in.
     for options in map(settings.variable, names):
-        if options.end and not changed:
+        if (
+            options.end
+            and not changed
+            and options.end != result.settings.variable(options.name).end
+        ):
             stored = StoredVariable.of(result, options.name).series
             changed |= set() if in_period(stored, options).all() else {"end"}
     return sorted(changed)

@@ -90,6 +90,12 @@ class Changes:
         """The stamps that the store will have."""
         return self._digests(self.offered)
 
+    @property
+    def has_unstamped(self) -> bool:
+        """Whether an image to be taken comes without a stamp, as xarray data does."""
+        taken = self.digests()[self.fresh & (self.offered != NONE)]
+        return not stamps.same_source(taken, taken).all()
+
     def shared(self) -> np.ndarray:
         """The images that store and input both have."""
         return np.flatnonzero(~self.added & (self.offered != NONE))

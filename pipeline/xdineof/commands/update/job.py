@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import xarray as xr
@@ -181,7 +182,9 @@ def _apply(
     spans = zip(*(window.spans for window in found), strict=True)
     series = [own.series(np.r_[each]) for own, each in zip(changes, spans, strict=True)]
     plan = make_plan(series, settings, cluster)
-    job = session.begin(place, plan, series, settings, stages, [own.fresh for own in changes])
+    # Without a stamp, nothing shows that an image is still what an interrupted run was given.
+    marks = [uuid4().hex if own.has_unstamped else own.fresh for own in changes]
+    job = session.begin(place, plan, series, settings, stages, marks)
     stages.follow(outline_of_update(settings))
     upkeep, revisions = drift.Upkeep.of(result), []
     if job is None:
