@@ -8,7 +8,7 @@ import pytest
 from services import wait_for
 from storage.runs import NEW, PROCESSES, command, drafted, hold, shown
 from xdineof.errors import InputError
-from xdineof.storage import lock, operations
+from xdineof.storage import lock, nodes, operations
 from xdineof.storage.lock import Lock, LockLostError
 from xdineof.storage.workspace import Workspace
 
@@ -79,7 +79,10 @@ def test_a_writer_that_lost_its_lock_neither_publishes_nor_clears_up(place, else
     with pytest.raises(LockLostError):
         command(place / "out", "create", before_publishing=successor.acquire)
     assert successor.is_held()
-    assert not (place / "out").exists()
+    # In a bucket, the draft is written inside the store.
+    left = (place / "out").files()
+    assert not [name for name in left if place.is_local or not name.startswith(nodes.PENDING)]
+    assert shown(place / "out") is None
     successor.release()
     assert command(place / "out", "create") == "resumed"
 
