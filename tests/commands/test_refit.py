@@ -26,6 +26,7 @@ def assert_like_a_fill(store, data, **options):
         assert ours[name].attrs.get("long_name") == theirs[name].attrs.get("long_name")
 
 
+@pytest.mark.slow
 def test_a_refit_needs_no_input_and_keeps_images_past_the_first_end(tmp_path, store, capsys):
     source = save(DATA, tmp_path / "in.nc")
     assert command("fill", source, "-o", store, *QUICK, "--end", DAYS[15]) == 0
@@ -40,6 +41,7 @@ def test_a_refit_needs_no_input_and_keeps_images_past_the_first_end(tmp_path, st
     assert_like_a_fill(store, DATA, **OPTIONS)
 
 
+@pytest.mark.slow
 def test_a_later_run_finds_nothing_changed_and_reads_no_value(tmp_path, store):
     save(DATA, tmp_path / "in.nc")
     recipe = tmp_path / "recipe.toml"
@@ -52,6 +54,7 @@ def test_a_later_run_finds_nothing_changed_and_reads_no_value(tmp_path, store):
     assert summary["action"] == "unchanged" and "compare" not in summary["stage_seconds"]
 
 
+@pytest.mark.slow
 def test_flags_replace_the_stored_settings(store, capsys):
     xdineof.fill(DATA, output=store, eofs="pairwise", keep_observed=True, **OPTIONS)
     flags = ["--method", "dineof", "--max-modes", 2, "--start", DAYS[4], "--keep-observed=false"]
@@ -84,6 +87,7 @@ def test_the_domain_outlives_its_mask_file(tmp_path, store):
     assert_like_a_fill(store, DATA, mask=f"{path}#sea", **OPTIONS)
 
 
+@pytest.mark.slow
 def test_a_lost_validation_file_is_named_and_costs_nothing(tmp_path, store):
     marks = DATA["sst"].copy(data=np.random.default_rng(0).random(DATA["sst"].shape) < 0.1)
     path = save(marks.astype("i1").to_dataset(name="at"), tmp_path / "points.nc")

@@ -121,6 +121,7 @@ def test_a_killed_update_leaves_earlier_data_intact(late, store, tmp_path):
     assert not store.with_name("out.zarr.work").exists()
 
 
+@pytest.mark.slow
 def test_a_recipe_recovers_from_a_killed_update_and_refit(store, tmp_path, capsys):
     data, recipe = sea(), tmp_path / "recipe.toml"
     keys = f'inputs = "in.nc"\noutput = "out.zarr"\n{QUICK_KEYS}'

@@ -154,6 +154,7 @@ def test_a_setting_without_effect_is_reported(caplog):
     assert "--filter-alpha" not in caplog.text
 
 
+@pytest.mark.slow
 def test_an_output_is_replaced_only_with_overwrite(tmp_path):
     arguments = ["fill", save(sea(12), tmp_path / "in.nc"), "-o", tmp_path / "out.zarr", *QUICK]
     assert command(*arguments) == 0

@@ -125,6 +125,7 @@ def test_python_gets_the_result_of_a_recipe_or_a_fill(filled, tmp_path):
     assert history(tmp_path / "b.icechunk") == ["xdineof fill"]
 
 
+@pytest.mark.slow
 def test_a_stale_writers_commit_fails(output, late, monkeypatch, capsys):
     commit = committing.commit
 

@@ -37,7 +37,8 @@ def assert_same_values(store, other):
         xr.testing.assert_equal(*both)
 
 
-@pytest.mark.parametrize("name", ["out.zarr", pytest.param("out.icechunk", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["out.zarr", "out.icechunk"])
+@pytest.mark.slow
 def test_a_staged_chunk_lost_between_runs_is_not_published_as_zeros(
     source, name, tmp_path, monkeypatch, caplog
 ):
@@ -62,7 +63,7 @@ def test_a_staged_chunk_lost_between_runs_is_not_published_as_zeros(
     assert_same_values(store, tmp_path / "plain.zarr")
 
 
-@pytest.mark.parametrize("method", ["dineof", pytest.param("auto", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["dineof", "auto"])
 @pytest.mark.slow
 def test_scratch_purged_before_every_stage_costs_only_time(
     source, store, tmp_path, monkeypatch, method

@@ -15,6 +15,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 @pytest.mark.parametrize("method", ["auto", "dineof", "dineofoi", "smoother"])
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.slow
 def test_an_old_store_opens_and_updates(tmp_path, version, method):
     with tarfile.open(FIXTURES / f"format-{version}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")

@@ -66,6 +66,7 @@ def assert_holds(output, expected):
     assert not Location.parse(f"{output}/{PENDING}").exists()
 
 
+@pytest.mark.slow
 def test_an_update_dies_while_moving_and_someone_looks_at_the_store(output, before, tmp_path):
     late = save(DATA.isel(time=[3]), tmp_path / "late.nc")
     before(operations, "move", die, live("observations/sst/c/1/0/0"))

@@ -92,6 +92,7 @@ def test_beta_is_the_share_by_which_the_first_eigenvalue_is_too_large(tmp_path):
         assert choices(result)["beta"] == pytest.approx(beta, abs=0.04)
 
 
+@pytest.mark.slow
 def test_eofs_from_another_run(sea, tmp_path):
     first = save(
         sea[["sst"]].isel(time=slice(70), lat=slice(None, None, -1)), tmp_path / "first.nc"

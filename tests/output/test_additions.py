@@ -107,6 +107,7 @@ def test_a_new_fill_says_that_it_drops_them(added, store, tmp_path, capsys):
     assert not {"depth", "buoy", "forcing"} & {path.name for path in store.iterdir()}
 
 
+@pytest.mark.slow
 def test_in_a_store_of_format_1_they_are_told_from_its_own(tmp_path):
     with tarfile.open(Path(__file__).parents[1] / "fixtures/format-1.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")

@@ -23,6 +23,7 @@ def described(data, **attrs):
 @pytest.mark.parametrize(
     ("units", "factor", "shift"), [("degree Celsius", 1, 0), ("K", 1, 273.15), ("degF", 1.8, 32)]
 )
+@pytest.mark.slow
 def test_values_are_the_fill_in_kelvin(units, factor, shift, tmp_path):
     file = l4(described(sea().astype("f8") * factor + shift, units=units), tmp_path)
     assert fill(tmp_path / "input.nc", tmp_path / "out.zarr") == 0

@@ -208,6 +208,7 @@ def pytest_generate_tests(metafunc):
     metafunc.parametrize(("kind", "seed"), cases)
 
 
+@pytest.mark.slow
 def test_every_accepted_observation_outlasts_a_history_of_mishaps(nightly, kind, seed, caplog):
     caplog.set_level(logging.INFO, __name__)
     History(nightly, [seed, KINDS.index(kind)]).live(nights=len(MISHAPS))

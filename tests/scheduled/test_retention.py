@@ -90,6 +90,7 @@ def half_mask(archive):
     return save(mask.to_dataset(name="sea"), archive.folder / "mask.nc")
 
 
+@pytest.mark.slow
 def test_a_mistaken_mask_can_be_taken_back(filled):
     before, _ = load(filled.store), half_mask(filled)
     filled.delete(range(6))

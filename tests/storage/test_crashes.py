@@ -195,6 +195,7 @@ def test_a_writer_that_wakes_after_its_successors_changes_nothing(place, scene, 
 
 
 @cases("create")
+@pytest.mark.slow
 def test_a_writer_that_wakes_during_its_successor_cannot_stop_it(place, scene, at_step):
     how, threads = "file" if scene.how == "file" else "store", []
     written, go = threading.Event(), threading.Event()

@@ -191,6 +191,7 @@ class TestChecking:
         assert f"{output}/sst/c" in synced
 
 
+@pytest.mark.slow
 def test_passing_errors_do_not_stop_publication(s3, monkeypatch):
     from s3fs import S3FileSystem
 

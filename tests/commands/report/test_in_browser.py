@@ -42,6 +42,7 @@ def test_the_slider_changes_its_own_maps(visit, tmp_path):
     assert page.evaluate("document.documentElement.scrollWidth") <= 390
 
 
+@pytest.mark.slow
 def test_text_from_files_stays_text(visit, tmp_path):
     name = "t<b onclick='x'>$_$"
     data = xr.Dataset({name: sea().sst.assign_attrs(long_name=HOSTILE, units=HOSTILE)})

@@ -29,6 +29,7 @@ def levels(url) -> np.ndarray:
 
 
 @pytest.mark.parametrize("layout", ["plain", "turned", "curvilinear", "projected", "bare"])
+@pytest.mark.slow
 def test_maps_have_north_up_and_tell_land_from_cloud(layout, tmp_path):
     data = sea()
     frame = frames(report(LAYOUTS[layout](data), tmp_path))[5]
@@ -54,12 +55,14 @@ def test_maps_have_north_up_and_tell_land_from_cloud(layout, tmp_path):
         ("360_day", "2001-02-30", "North is up"),
     ],
 )
+@pytest.mark.slow
 def test_stations_and_calendars(layout, label, words, tmp_path):
     html = report(LAYOUTS[layout](sea()), tmp_path)
     assert frames(html)[5]["label"] == label and words in html
     assert len(np.unique(levels(frames(html)[5]["images"][1]))) > 15
 
 
+@pytest.mark.slow
 def test_a_log_variable_has_a_log_scale(tmp_path):
     data = (10 ** (sea().sst - 19)).assign_attrs(units="mg m-3").to_dataset(name="chl")
     html = report(data, tmp_path, "--log")
@@ -69,6 +72,7 @@ def test_a_log_variable_has_a_log_scale(tmp_path):
     assert "log scale" in html and "log10 units" in html
 
 
+@pytest.mark.slow
 def test_a_constant_variable_is_shown_without_eofs(tmp_path):
     data = sea()
     data["flat"] = data.sst * 0 + 3

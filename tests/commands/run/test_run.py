@@ -81,6 +81,7 @@ def test_a_refit_keeps_the_images_that_left_the_inputs(run, download, store, tmp
     assert again["action"] == "unchanged" and "compare" not in again["stage_seconds"]
 
 
+@pytest.mark.slow
 def test_drift_brings_a_refit(run, download):
     data = sea()
     download(data, 0, 58)
@@ -108,6 +109,7 @@ def test_changed_settings_bring_a_refit(run, download, store):
     assert run(smaller)["action"] == "unchanged"
 
 
+@pytest.mark.slow
 def test_a_refit_that_would_lose_data_needs_overwrite(run, recipe, download, store, capsys):
     data = sea()
     download(data, 0, 60)

@@ -120,6 +120,7 @@ def test_whole_archive_costs_only_its_new_images(update, store, tmp_path):
     assert_same_result(store, other, tolerance=0)
 
 
+@pytest.mark.slow
 def test_late_and_corrected_images_revise_only_their_surroundings(fill, update, store):
     data = sea(140, 72, 96)
     before = fill(data.drop_isel(time=20))
@@ -184,6 +185,7 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.slow
 def test_input_is_aligned_with_the_store(layout, fill, update, store, tmp_path):
     stored, given = LAYOUTS[layout]
     data = sea()
@@ -289,6 +291,7 @@ def test_damaged_input_erases_nothing(update, store, tmp_path):
     xr.testing.assert_equal(load(store, "observations").sst, data.sst)
 
 
+@pytest.mark.slow
 def test_a_variable_that_comes_late_keeps_the_shared_time_axis(fill, update, store):
     data = sea().assign(other=sea(seed=1).sst)
     fill(data[days(0, 60)], "--var", "sst", "--var", "other")
@@ -298,6 +301,7 @@ def test_a_variable_that_comes_late_keeps_the_shared_time_axis(fill, update, sto
     xr.testing.assert_equal(load(store, "observations")[["sst", "other"]], data)
 
 
+@pytest.mark.slow
 def test_drift_accumulates_and_tells_a_changed_regime(fill, update, store, capsys):
     data = sea(140, 32, 40)
     fill(data[days(0, 110)])
@@ -314,6 +318,7 @@ def test_drift_accumulates_and_tells_a_changed_regime(fill, update, store, capsy
     assert kept["drift"] == third["drift"] and kept["fitted"] <= kept["updated"]
 
 
+@pytest.mark.slow
 def test_auto_drifts_when_the_sea_gets_rougher(update, store, tmp_path):
     first = save(sea()[days(0, 58)], tmp_path / "first.nc")
     assert command("fill", first, "-o", store, "--max-modes", "4") == 0
@@ -338,6 +343,7 @@ def test_a_constant_that_begins_to_vary_needs_a_refit(fill, update):
     ],
     ids=" ".join,
 )
+@pytest.mark.slow
 def test_every_method_comes_close_to_a_full_fill(flags, update, store, tmp_path):
     data, full = sea(), tmp_path / "full.zarr"
     flags = [*flags, "--modes", "4", "--filter-alpha", "0"]
