@@ -41,8 +41,15 @@ def _duration(text: str) -> str:
     return text
 
 
+def _is_array(value: Any) -> bool:
+    # Whoever holds an array has imported xarray, and `--help` must not wait for it.
+    xarray = sys.modules.get("xarray")
+    return bool(xarray and isinstance(value, xarray.DataArray))
+
+
 def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str | int | float | os.PathLike) else value
+    alone = isinstance(value, str | int | float | os.PathLike) or _is_array(value)
+    return [value] if alone else value
 
 
 def _spelt(value: Any) -> Any:
@@ -83,9 +90,7 @@ class GivenArray(str):
 
 
 def text_or_array(value: Any, as_text: Callable[[Any], str] = str) -> str:
-    # Whoever holds an array has imported xarray, and `--help` must not wait for it.
-    xarray = sys.modules.get("xarray")
-    if xarray and isinstance(value, xarray.DataArray):
+    if _is_array(value):
         return GivenArray.of(value)
     value = _spelt(value)
     if not isinstance(value, str | bytes):
@@ -145,7 +150,8 @@ def explain(error: ValidationError) -> str:
 class Reading(StrictModel):
     """How one variable is taken from its files.
 
-    In Python, `mask`, `climatology` and `validation` take an xarray DataArray in place of FILE#VAR.
+    In Python, `mask`, `climatology`, `validation` and `covariate` take an xarray DataArray in place
+    of FILE#VAR.
     """
 
     log: bool = False
@@ -166,6 +172,10 @@ class Reading(StrictModel):
     """What to do with several images of one time."""
     skip_bad_files: bool = False
     """Leave out corrupt or mismatched files, naming each."""
+    date_pattern: str | None = None
+    """Where each file's name holds its date, in strftime codes, such as _%Y%m%d_."""
+    keep_where: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    """Keep only the values where this rule on another variable holds. May be repeated."""
     min_quality: int = Field(default=4, ge=0, le=5)
     """The lowest GHRSST quality_level to accept."""
     sses_bias: bool = False
@@ -182,6 +192,8 @@ class Reading(StrictModel):
     """Remove a seasonal cycle and restore it afterwards: fit, or FILE#VAR of months or days."""
     validation: TextOrArray = "clouds"
     """The points set aside to judge the fit: clouds, random, or FILE#VAR, nonzero at the points."""
+    covariate: Annotated[tuple[TextOrArray, ...], BeforeValidator(_listed)] = ()
+    """INPUT#VAR: a field that helps to fill this one and is not written. May be repeated."""
 
 
 class Variable(Reading):

@@ -45,6 +45,7 @@ class RefitOptions(RunOptions, total=False):
     end: str | date | None
     climatology: PathOrURL | xr.DataArray | None
     validation: PathOrURL | xr.DataArray
+    covariate: PathOrURL | xr.DataArray | Sequence[PathOrURL | xr.DataArray]
     method: Method
     modes: int | None
     max_modes: int
@@ -78,6 +79,8 @@ class FillOptions(RefitOptions, UpdateOptions, total=False):
     bbox: Box | None
     missing_value: float | Sequence[float]
     duplicate_times: Literal["error", "mean", "first", "last"]
+    date_pattern: str | None
+    keep_where: Names
     min_quality: int
     sses_bias: bool
     sses_error: bool

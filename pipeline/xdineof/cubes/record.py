@@ -77,6 +77,17 @@ class _Anomaly(Field):
 
 
 @dataclass(frozen=True, eq=False)
+class Covariate:
+    """Another field on a record's grid and at its times, which may help to fill it."""
+
+    name: str
+    values: Field
+    """Of about zero mean and unit variance, with NaN in its gaps."""
+    static: bool = False
+    """Whether it is one map for all times."""
+
+
+@dataclass(frozen=True, eq=False)
 class Record:
     series: Series
     options: Variable
@@ -97,6 +108,7 @@ class Record:
     rejected: Field | None = None
     points: Field = Constant(False)  # noqa: RUF009
     """Where observations are set aside for validation."""
+    covariates: tuple[Covariate, ...] = ()
 
     @property
     def name(self) -> str:
