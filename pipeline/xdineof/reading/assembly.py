@@ -74,6 +74,7 @@ def assemble(parts: Sequence[Part], settings: Variable) -> Series:
         lazy=lead.lazy,
         duplicates=_duplicates(parts, time),
         chunk_numbers=_chunk_numbers(lead, grid),
+        valid_range=(min(p.valid_range[0] for p in parts), max(p.valid_range[1] for p in parts)),
     )
 
 

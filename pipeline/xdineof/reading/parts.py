@@ -42,6 +42,7 @@ class Part:
     """Whether the source has chunks of its own, any of which may never have been written."""
     stamps: list[str]
     lazy: bool
+    valid_range: tuple[float, float]
 
 
 class Describer:
@@ -71,6 +72,7 @@ class Describer:
         if (mapping := variable.listed("grid_mapping")) and mapping[0] in grid.coords.variables:
             attrs["grid_mapping"] = mapping[0]
         names = derivation.names("errors")
+        decoder = derivation.decoders(dataset.variables, "errors")[self.name]
         in_memory = isinstance(source, InMemory)
         return Part(
             source,
@@ -88,13 +90,14 @@ class Describer:
             count,
             find_times(dimensions.clock, count, dataset.attrs, "" if in_memory else str(source)),
             attrs,
-            derivation.decoders(dataset.variables, "errors")[self.name].dtype,
+            decoder.dtype,
             _chunks(variable),
             bool(variable.chunks),
             dataset.stamps(names, dimensions.time, count)
             if dataset.stamps and self.settings
             else [],
             in_memory and any(dataset.variables[name].chunks for name in names),
+            decoder.valid_range,
         )
 
     def _grid(self, variable: RawVariable, dimensions: Dimensions) -> Grid:

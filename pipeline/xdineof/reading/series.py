@@ -53,6 +53,8 @@ class Series:
     """For each time, how many further images the input has for it."""
     chunk_numbers: tuple[np.ndarray, np.ndarray] | None = None
     """For each row and each column, which of a chunked source's chunks it lies in."""
+    valid_range: tuple[float, float] = (-np.inf, np.inf)
+    """The widest that the sources declare, in physical units. Infinite where one declares none."""
     checksums: Mapping[int, int] = field(default_factory=dict)
     """By image, what reading it must give, where it replaces a stored one."""
 

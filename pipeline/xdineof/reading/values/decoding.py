@@ -164,6 +164,15 @@ class Decoder:
             stored, own.float_type(), own.scale, own.offset, stored_gaps, stored_range, gaps, valid
         )
 
+    @property
+    def valid_range(self) -> Range:
+        """The declared range in physical units. An end that is not declared is infinite."""
+        if self.stored_range == _ANY:
+            slack = _Packing(self.stored, self.scale, self.offset).slack
+            return self.valid[0] + slack, self.valid[1] - slack
+        low, high = _Packing(self.stored, self.scale, self.offset).unpacked(*self.stored_range)
+        return low, high
+
     def rejects_ordinary_values(self, raw: np.ndarray) -> bool:
         """Whether the valid range cuts out much of `raw`, as one from before a conversion does."""
         if self.stored_range == self.valid == _ANY:
