@@ -35,6 +35,7 @@ class Score:
     points: int
     rmse: float
     z: float
+    """Cross-fitted: each image's misses are predicted by errors fitted to other images."""
     bins: np.ndarray
     """(2, bin): predicted and actual RMS misses."""
 

@@ -22,7 +22,7 @@ from xdineof.stages.compare import at_points
 from xdineof.stages.held import Decomposition
 from xdineof.stages.sample import values_at
 from xdineof_tasks import correlogram
-from xdineof_tasks.calibration import variance_weights
+from xdineof_tasks.calibration import cross_fitted, thinned, variance_weights
 from xdineof_tasks.reduced import consistency, inflation, normal
 from xdineof_tasks.reduced.estimators import ESTIMATORS, Estimate
 from xdineof_tasks.reduced.markov import Markov
@@ -207,7 +207,8 @@ class Fitting:
                     np.sqrt(weights[index][1:] @ terms[1:]),
                     partial(_resolved_covariance, design, weights[index][0], estimate[1]),
                 )
-            scores.append(Score.of(misses, weights[index] @ terms + noise))
+            predicted = cross_fitted(points.images, partial(_predicted, terms, misses, noise))
+            scores.append(Score.of(misses, predicted))
             squares.append(partial_misses**2)
         pooled = np.hstack(squares)
         curve = fit.curve or np.sqrt(pooled.sum(axis=1) / (pooled.shape[1] or np.nan)).tolist()
@@ -269,6 +270,14 @@ def _error_weights(terms: np.ndarray, misses: np.ndarray, noise: np.ndarray) -> 
     # A fit with as many unknowns as data leaves no residual to scale up. A constant takes over.
     capped = np.minimum(weights, LARGEST_WEIGHT)
     return np.append(capped, np.mean((weights - capped) @ terms))
+
+
+def _predicted(
+    terms: np.ndarray, misses: np.ndarray, noise: np.ndarray, used: np.ndarray
+) -> np.ndarray:
+    """The variance of every miss, by weights that are fitted to the `used` ones."""
+    few = thinned(used)
+    return _error_weights(terms[:-1, few], misses[few], noise[few]) @ terms + noise
 
 
 def _resolved_covariance(

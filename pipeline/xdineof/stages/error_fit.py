@@ -8,7 +8,7 @@ from xdineof.cubes.lattice import Lattice
 from xdineof.cubes.outcome import Score
 from xdineof.stages.compare import Points
 from xdineof_tasks import correlogram
-from xdineof_tasks.calibration import variance_weights
+from xdineof_tasks.calibration import cross_fitted, thinned, variance_weights
 
 FITTED_POINTS, FEWEST_CLOSE = 20_000, 30
 SMALLEST_TERM = 0.003
@@ -23,6 +23,8 @@ LEAST_NOISE = 0.02
 LARGEST_SQUARE = 25.0
 """One wild miss must not raise the errors of a whole region."""
 WIDER_OBSERVATIONS = 300
+FOLD_ITERATIONS = 60
+"""Of the weights that serve only the score. Later ones trade like terms, and hardly move it."""
 
 
 @dataclass(frozen=True)
@@ -65,28 +67,44 @@ def _weights(
     return found
 
 
-def _regional_factors(
-    lattice: Lattice, points: Points, misses: np.ndarray, variances: np.ndarray, noise: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The likeliest factor on `variances`, by Fisher scoring: its log at nodes, it at points."""
-    around = lattice.at_points(points.images, points.pixels)
-    groups = lattice.groups(points.images, points.pixels)
-    counts = np.bincount(groups)
-    alike = SHARED_IN_A_CLOUD * counts[groups]
-    # Misses clearly smaller than their noise show that the noise is wrong, and not the factor.
-    telling = (np.bincount(groups, misses**2 / noise) > counts - 2 * np.sqrt(2 * counts))[groups]
-    logs, factors = np.zeros(lattice.nodes), np.ones(len(misses), np.float32)
-    for _ in range(5):
-        total = variances * factors + noise
-        share = 1 - noise / total
-        excess = np.minimum(misses**2 / total, LARGEST_SQUARE) - 1
-        weight = telling * share / (1 + alike * share**2)
-        gradient, information = around.sums(weight * np.stack([excess, share]))
+class _Regions:
+    """The likeliest factor on the error variance in each region and season, by Fisher scoring."""
+
+    def __init__(
+        self, lattice: Lattice, points: Points, misses: np.ndarray, noise: np.ndarray
+    ) -> None:
+        self.lattice, self.squares, self.noise = lattice, misses**2, noise
+        self.around = lattice.at_points(points.images, points.pixels)
+        groups = lattice.groups(points.images, points.pixels)
+        counts = np.bincount(groups)
+        self.alike = (SHARED_IN_A_CLOUD * counts[groups]).astype(np.float32)
+        # Misses clearly smaller than their noise show that the noise is wrong, and not the factor.
+        least = counts - 2 * np.sqrt(2 * counts)
+        self.telling = (np.bincount(groups, self.squares / noise) > least)[groups]
+
+    def step(
+        self, logs: np.ndarray, variances: np.ndarray, used: np.ndarray | bool = True
+    ) -> np.ndarray:
+        """Better `logs` at the nodes, from the `used` points. `variances` hold the present ones."""
+        total = variances + self.noise
+        share = 1 - self.noise / total
+        excess = np.minimum(self.squares / total, LARGEST_SQUARE) - 1
+        weight = (self.telling & used) * share / (1 + self.alike * share**2)
+        gradient, information = self.around.sums(weight * np.stack([excess, share]))
         found = logs + np.log1p((gradient / (information + 1e-9)).clip(-0.7, 4))
-        logs = lattice.pooled((found * information)[None], information, WIDER_POINTS)[0]
-        logs = np.maximum(logs, np.log(LEAST_FACTOR))
-        factors = np.exp(around.interpolate(logs))
-    return logs, factors
+        logs = self.lattice.pooled((found * information)[None], information, WIDER_POINTS)[0]
+        return np.maximum(logs, np.log(LEAST_FACTOR))
+
+    def at_points(self, logs: np.ndarray) -> np.ndarray:
+        return np.exp(self.around.interpolate(logs))
+
+    def fit(self, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The factor's log at the nodes, and the factor at the points."""
+        logs, factors = np.zeros(self.lattice.nodes), np.ones(len(variances), np.float32)
+        for _ in range(5):
+            logs = self.step(logs, variances * factors)
+            factors = self.at_points(logs)
+        return logs, factors
 
 
 def fit(lattice: Lattice, points: Points, misses: np.ndarray, noise: float) -> ErrorFit:
@@ -104,15 +122,25 @@ def fit(lattice: Lattice, points: Points, misses: np.ndarray, noise: float) -> E
     usable = np.append(np.tile(shares.mean(axis=1) > SMALLEST_TERM, 3), True)
 
     some, factors = slice(None, None, -(-len(misses) // FITTED_POINTS)), np.ones_like(usual)
+    regions = _Regions(lattice, points, misses, noises)
     for _ in range(2):  # The weights are fitted again once the regions' factors are known.
         known = (noises + floor * factors)[some]
         found = _weights(terms[:, some] * factors[some], usable, misses[some], known)
         variances = found.astype(np.float32) @ terms + floor
-        logs, factors = _regional_factors(lattice, points, misses, variances, noises)
+        logs, factors = regions.fit(variances)
     variances = variances * factors
+
+    def predicted(used: np.ndarray) -> np.ndarray:
+        """From these points alone. The regions' factors need only one step from the whole fit."""
+        few, again = thinned(used), np.zeros(len(terms), np.float32)
+        scaled, known = terms[:, few][usable] * factors[few], (noises + floor * factors)[few]
+        again[usable] = variance_weights(scaled, misses[few], known, FOLD_ITERATIONS)
+        own = again @ terms + floor
+        return own * regions.at_points(regions.step(logs, own * factors, used)) + noises
+
     weights = np.vstack([least * np.eye(len(shares))[-1], found[:-1].reshape(3, -1)])
 
     positions = np.column_stack(np.divmod(points.pixels, lattice.grid_shape[1]))
     correlation = correlogram.fit(points.images, positions, misses, np.sqrt(variances))
-    score = Score.of(misses, variances + noises)
+    score = Score.of(misses, cross_fitted(points.images, predicted))
     return ErrorFit(noise, weights, float(found[-1]), correlation, logs, score)
