@@ -97,10 +97,9 @@ def _tile_cells(shape: Shape, side: int) -> int:
     return prod(map(min, shape, padded))
 
 
-def _intake(series: Series, chunks: Shape, cells: int) -> Shape:
-    """Whole source chunks where they fit in `cells`, so that each is decoded only once."""
-    shape = series.shape
-    size = [min(round_up(*pair), n) for *pair, n in zip(series.chunks, chunks, shape, strict=True)]
+def intake_shape(shape: Shape, source: Shape, chunks: Shape, cells: int) -> Shape:
+    """Whole `source` chunks where they fit in `cells`, so that each is decoded only once."""
+    size = [min(round_up(*pair), n) for *pair, n in zip(source, chunks, shape, strict=True)]
     for axis in range(3):
         while prod(size) > cells and size[axis] > chunks[axis]:
             size[axis] = round_up(size[axis] // 2, chunks[axis])
@@ -149,7 +148,7 @@ def lay_out(series: Series, settings: Settings, budget: int) -> Layout:
     while staged_depth > 1 and staged_depth * prod(series.chunks[1:]) * per_cell > budget / 2:
         staged_depth //= 2
     chunks = staged_depth, height, width
-    intake = _intake(series, chunks, budget // 2 // per_cell)
+    intake = intake_shape(shape, series.chunks, chunks, budget // 2 // per_cell)
     needs = [
         prod(map(min, shape, block)) * BYTES_PER_BLOCK_CELL,
         prod(map(min, shape, intake)) * per_cell + source * series.dtype.itemsize * 2,

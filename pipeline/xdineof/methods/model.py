@@ -1,8 +1,8 @@
 """Fit the chosen method to staged variables, or apply a fitted one to other images."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from xdineof.cubes.matrix import Matrix
 from xdineof.cubes.outcome import Analysis, Diagnostics
 from xdineof.cubes.record import Record, Scaling
 from xdineof.execution.job import Array, Job
-from xdineof.methods import auto, climatology, dineofoi, reduced, screening
+from xdineof.methods import auto, climatology, covariates, dineofoi, reduced, screening
 from xdineof.methods.auto import AutoModel
 from xdineof.methods.climatology import Climatology
+from xdineof.methods.covariates import CovariateModel
 from xdineof.methods.dineofoi import CombinedModel
 from xdineof.methods.reduced_model import ReducedModel
 from xdineof.methods.screening import Screen
@@ -36,6 +37,7 @@ class Preparation:
     gap_flags: Array
     screen: Screen | None = None
     climatology: Climatology | None = None
+    covariates: list[CovariateModel] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -68,10 +70,16 @@ def _with_constants(records: Sequence[Record], analyses: Sequence[Analysis]) -> 
     return [CONSTANT if record.constant else next(rest) for record in records]
 
 
-def _prepare(job: Job, record: Record) -> tuple[Preparation, Record]:
+def _prepare(job: Job, record: Record, earlier: Collection[str]) -> tuple[Preparation, Record]:
     prepared = Preparation(record.name, record.scaling, record.constant, gap_flags(job, record))
     if record.constant:
         return prepared, record
+    if record.options.covariate and job.settings.method == "auto":
+        with job.stage("covariates"):
+            taken, record = covariates.fit(job, record, earlier)
+        prepared = replace(prepared, covariates=taken)
+    elif record.options.covariate:
+        log.warning("--covariate has no effect on the method %s", job.settings.method)
     if job.settings.screen:
         with job.stage("screen"):
             screen, record, count = screening.fit(job, record)
@@ -85,8 +93,11 @@ def _prepare(job: Job, record: Record) -> tuple[Preparation, Record]:
     return prepared, record
 
 
-def fit(job: Job, staged: Sequence[Record]) -> Fitted:
-    prepared = [_prepare(job, record) for record in staged]
+def fit(
+    job: Job, staged: Sequence[Record], earlier: Mapping[str, Collection[str]] | None = None
+) -> Fitted:
+    """In a refit, `earlier` names the covariates that each variable had."""
+    prepared = [_prepare(job, record, (earlier or {}).get(record.name, ())) for record in staged]
     model, records = Model([each for each, _ in prepared]), [record for _, record in prepared]
     varying = [record for record in records if not record.constant]
     analyses: list[Analysis] = []
@@ -110,6 +121,9 @@ def restore(job: Job, model: Model, staged: Sequence[Record]) -> list[Record]:
     records = []
     for record, variable in zip(staged, model.variables, strict=True):
         record = replace(record, constant=variable.constant)
+        if variable.covariates:
+            with job.stage("covariates"):
+                record = covariates.restore(job, record, variable.covariates)
         if variable.screen:
             with job.stage("screen"):
                 record, _ = variable.screen.apply(job, record)

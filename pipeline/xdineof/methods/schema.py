@@ -14,6 +14,7 @@ from xdineof.cubes.record import Scaling
 from xdineof.errors import InputError
 from xdineof.methods.auto.model import AutoModel, Blend, Candidate, VariableModel
 from xdineof.methods.climatology import Climatology
+from xdineof.methods.covariates import CovariateModel
 from xdineof.methods.dineofoi import CombinedModel
 from xdineof.methods.mean_background import Means
 from xdineof.methods.model import Model, Preparation
@@ -34,7 +35,8 @@ def _keys(same: str, **renamed: str) -> dict[str, str]:
 
 SCHEMA: dict[type, dict[str, str]] = {
     Model: _keys("variables reduced combined auto"),
-    Preparation: _keys("name scaling constant gap_flags screen climatology"),
+    Preparation: _keys("name scaling constant gap_flags screen climatology covariates"),
+    CovariateModel: _keys("name scaling static units record_step step"),
     Scaling: _keys("log mean scale typical_error"),
     Screen: _keys("means step local weights"),
     Climatology: _keys("maps phases common spread"),

@@ -144,13 +144,20 @@ def _taken(images: Images, which: np.ndarray) -> Images:
     return Images(images.source[which], images.index[which], np.arange(len(which) + 1))
 
 
+def array_source(given: GivenArray) -> tuple[InMemory, str]:
+    """The array as a source, and its name there."""
+    array = given.array
+    named = isinstance(array.name, str) and array.name not in (*array.coords, *array.dims)
+    name = array.name if named else "values"
+    return InMemory.of(array.to_dataset(name=name), ARRAY), name
+
+
 def _parts(reference: str, grid: Grid, storage_options: Options) -> list[Part]:
     sources: Sequence[Source]
+    name: str | None
     if isinstance(reference, GivenArray):
-        array = reference.array
-        named = isinstance(array.name, str) and array.name not in (*array.coords, *array.dims)
-        name = array.name if named else "values"
-        sources = [InMemory.of(array.to_dataset(name=name), ARRAY)]
+        source, name = array_source(reference)
+        sources = [source]
     elif reference == ARRAY:
         raise InputError(
             "a mask, validation points or a climatology came as a DataArray, which a store does "

@@ -1,0 +1,198 @@
+"""Giving a record its covariates, in the same way at a fit and at every update after it."""
+
+import logging
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xdineof.conventions.attributes import text_of
+from xdineof.conventions.units import comparable
+from xdineof.cubes.fields import Apply, Field
+from xdineof.cubes.record import Covariate, Record, Scaling
+from xdineof.errors import InputError
+from xdineof.execution.job import Job
+from xdineof.reading import Series, check_values
+from xdineof.reading.covariates import is_input, names_of, open_covariate
+from xdineof.reading.grid.placing import place
+from xdineof.reading.time.pairing import Pairing, pair, step_of
+from xdineof.settings import ARRAY, Settings
+from xdineof.stages import covariates, intake
+from xdineof.stages.covariates import ABSENT, Match, Survey
+
+log = logging.getLogger(__name__)
+
+STRAY_SHARE = 0.01
+"""Of a positive field's values, those that noise may have put at or below zero."""
+STRAY_SHARE_IF_ALIKE = 0.2
+"""The same for a field with the variable's own name or units."""
+COPY_SHARE = 0.99
+OWN_INPUT = (
+    "it is the variable's own input, which would show the fit its validation points; give "
+    "another sensor or field"
+)
+
+
+@dataclass(frozen=True)
+class CovariateModel:
+    """How the fit took one covariate."""
+
+    name: str
+    scaling: Scaling | None = None
+    """None if it was missing then."""
+    static: bool = False
+    units: str = ""
+    record_step: float = 1.0
+    """In days. The few images of an update would not show it, nor the covariate's own `step`."""
+    step: float = 1.0
+
+
+@contextmanager
+def _named(name: str, series: Series) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"the covariate {name} of {series.name} is unusable: {error}") from None
+
+
+def _span(series: Series) -> str:
+    return f"from {series.time.label(0)} to {series.time.label(len(series.time) - 1)}"
+
+
+def _matched(reference: str, own: Series, series: Series, taken: CovariateModel) -> Match:
+    if is_input(own, series):
+        raise InputError(OWN_INPUT)
+    if taken.static and len(own.time) > 1:
+        raise InputError("it was one map at the fit, and now has several; refit the store")
+    try:
+        placing, pairing = place(series.grid, own.grid), Pairing.one_each(np.zeros(1, int))
+        if not taken.static:
+            pairing = pair(series.time, own.time, taken.record_step, taken.step)
+    except InputError as error:
+        raise InputError(f"it {error}") from None
+    if not placing.overlaps:
+        raise InputError("it does not overlap the input in space; give one that covers the region")
+    if not pairing.paired.any():
+        raise InputError(
+            f"it does not overlap the input in time: it runs {_span(own)}, and the input "
+            f"{_span(series)}; give one that covers the period"
+        )
+    return Match(reference, own, placing, pairing, taken.static)
+
+
+def examine(
+    series: Series, settings: Settings, reference: str, name: str, skip: bool = False
+) -> tuple[CovariateModel, Match]:
+    """Open a covariate for a fit, or refuse it by name. `skip` leaves out its bad files."""
+    options = settings.variable(series.name)
+    options = options.model_copy(update={"skip_bad_files": skip or options.skip_bad_files})
+    with _named(name, series):
+        own = open_covariate(reference, options, settings.storage_options)
+        units, steps = text_of(own.attrs, "units"), (step_of(series.time), step_of(own.time))
+        taken = CovariateModel(name, None, len(own.time) == 1, units, *steps)
+        return taken, _matched(reference, own, series, taken)
+
+
+def _is_positive(found: Survey, match: Match, series: Series) -> bool:
+    """A map has no noise, so each of its zeros is meant."""
+    units = [comparable(text_of(own.attrs, "units")) for own in (match.series, series)]
+    alike = match.series.name == series.name or (units[0] and units[0] == units[1])
+    allowed = 0.0 if match.static else STRAY_SHARE_IF_ALIKE if alike else STRAY_SHARE
+    return bool(found.moments[0] - found.positive <= allowed * found.moments[0])
+
+
+def _scaled(job: Job, record: Record, match: Match) -> tuple[Scaling, Field]:
+    found, own = covariates.survey(job, record, match), match.series
+    if found.moments[0]:
+        extremes = -found.low.value, found.high.value, found.low.times, found.high.times
+        quiet = record.options.model_copy(update={"log": True})  # --log is the variable's choice.
+        statistics = int(found.moments[0]), *intake.mean_and_std(found.moments)
+        check_values(own.name, *extremes, *statistics, quiet, own.attrs)
+    logged = record.options.log and _is_positive(found, match, record.series)
+    values, moments, same = covariates.stage(job, record, match, logged, compare=True)
+    if not moments[0]:
+        raise InputError(
+            "it has no value over the cells and times to fill; give one that overlaps them"
+        )
+    if same >= COPY_SHARE * moments[0]:
+        raise InputError(OWN_INPUT)
+    mean, std = intake.mean_and_std(moments)
+    scale = std if std > 1e-6 * abs(mean) else abs(mean) or 1.0
+    return Scaling(logged, intake.rounded(mean), intake.rounded(scale)), values
+
+
+def _covariate(taken: CovariateModel, values: Field | None) -> Covariate:
+    if values is None or taken.scaling is None:
+        return Covariate(taken.name, ABSENT, taken.static)
+    return Covariate(taken.name, Apply(taken.scaling.standardised, values), taken.static)
+
+
+def _warn_if_short(name: str, record: Record, match: Match) -> None:
+    paired, time = np.flatnonzero(match.pairing.paired), record.series.time
+    if not match.static and (lacking := len(time) - 1 - paired[-1] + paired[0]):
+        log.warning(
+            "The covariate %s serves %s only from %s to %s; going on without it for %d images",
+            *(name, record.name, time.label(paired[0]), time.label(paired[-1]), lacking),
+        )
+
+
+def _go_on(error: InputError) -> None:
+    log.warning("Going on without a covariate, since %s", error)
+
+
+def fit(
+    job: Job, record: Record, earlier: Collection[str] = ()
+) -> tuple[list[CovariateModel], Record]:
+    """`earlier` are the covariates in a refitted store's settings, which may be missing now."""
+    references = record.options.covariate
+    models, found = [], []
+    for reference, name in zip(references, names_of(references), strict=True):
+        optional = name in earlier
+        try:
+            taken, match = examine(record.series, job.settings, reference, name, optional)
+            with _named(name, record.series):
+                scaling, values = _scaled(job, record, match)
+        except InputError as error:
+            if not optional:
+                raise
+            _go_on(error)
+            models.append(CovariateModel(name))
+            found.append(_covariate(models[-1], None))
+            continue
+        _warn_if_short(name, record, match)
+        log.info(
+            "%s: taking the covariate %s%s%s",
+            *(record.name, name, " as one map" * taken.static, " in log10" * scaling.log),
+        )
+        models.append(replace(taken, scaling=scaling))
+        found.append(_covariate(models[-1], values))
+    return models, replace(record, covariates=tuple(found))
+
+
+def _again(job: Job, record: Record, reference: str, taken: CovariateModel) -> Field | None:
+    options = record.options.model_copy(update={"skip_bad_files": True})
+    own = open_covariate(reference, options, job.settings.storage_options)
+    if taken.scaling is None:
+        raise InputError("it was missing at the last fit; it is back, so refit the store")
+    units = text_of(own.attrs, "units")
+    if units and taken.units and comparable(units) != comparable(taken.units):
+        raise InputError(f"it is in {units}, and was in {taken.units}; refit the store")
+    match = _matched(reference, own, record.series, taken)
+    _warn_if_short(taken.name, record, match)
+    return covariates.stage(job, record, match, taken.scaling.log)[0]
+
+
+def restore(job: Job, record: Record, models: Sequence[CovariateModel]) -> Record:
+    """One that is late or gone keeps its name and place, and has no values."""
+    references = [*record.options.covariate, *[ARRAY] * len(models)]
+    found = []
+    for taken, reference in zip(models, references, strict=False):
+        values = None
+        try:
+            with _named(taken.name, record.series):
+                values = _again(job, record, reference, taken)
+        except InputError as error:
+            _go_on(error)
+        found.append(_covariate(taken, values))
+    return replace(record, covariates=tuple(found))

@@ -1,0 +1,73 @@
+"""Opening a covariate, INPUT#VAR or an array, on its own grid and at its own times."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xdineof.conventions.calendars import GREGORIAN
+from xdineof.conventions.references import split
+from xdineof.errors import InputError
+from xdineof.reading.assembly import assemble
+from xdineof.reading.formats.discovery import discover
+from xdineof.reading.formats.sources import Source
+from xdineof.reading.parts import Describer
+from xdineof.reading.references import Options, array_source
+from xdineof.reading.scanning import scan
+from xdineof.reading.series import Series
+from xdineof.reading.time.dating import Times
+from xdineof.settings import ARRAY, GivenArray, Variable
+from xdineof.storage.locations import redact
+
+
+def names_of(references: Sequence[str]) -> list[str]:
+    """What messages, the store and the report call them: distinct, and without credentials."""
+    names: list[str] = []
+    for number, reference in enumerate(references, 1):
+        name = redact(str(reference))
+        if isinstance(reference, GivenArray) and reference.array.name is not None:
+            name += f"#{reference.array.name}"
+        names.append(f"{name} ({number})" if name in names else name)
+    return names
+
+
+def open_covariate(reference: str, options: Variable, storage_options: Options) -> Series:
+    """For the variable with these `options`. Only metadata and coordinates are read."""
+    sources: Sequence[Source]
+    if isinstance(reference, GivenArray):
+        source, name = array_source(reference)
+        sources = [source]
+    elif reference == ARRAY:
+        raise InputError("it was a DataArray, which a store does not keep; give it again")
+    else:
+        path, given = split(reference)
+        if not path or not given:
+            raise InputError("it names no variable; write it as INPUT#VARIABLE")
+        sources, name = discover([path], storage_options), given
+    own = Variable(
+        name=name,
+        min_quality=options.min_quality,
+        skip_bad_files=options.skip_bad_files,
+        duplicate_times="mean",
+        # Zero may mark the variable's gaps, and still be a value of another quantity.
+        missing_value=tuple(v for v in options.missing_value if v or name == options.name),
+    )
+    try:
+        (parts,) = scan(sources, [Describer(name, own)], skip=False)
+    except InputError:
+        if options.level is None and not own.skip_bad_files:
+            raise
+        # The variable's level counts only where the covariate has several.
+        own = own.model_copy(update={"level": options.level})
+        (parts,) = scan(sources, [Describer(name, own)], own.skip_bad_files)
+    if len(parts) == 1 and parts[0].count == 1 and parts[0].times.calendar is None:
+        # A map needs no date, but a series has to have one.
+        parts = [replace(parts[0], times=Times(np.zeros(1), GREGORIAN, "axis"))]
+    return assemble(parts, own)
+
+
+def is_input(covariate: Series, series: Series) -> bool:
+    """Whether both are one variable of the same files."""
+    ours, theirs = (set(map(os.path.realpath, own.sources)) for own in (series, covariate))
+    return covariate.name == series.name and bool(ours & theirs)

@@ -1,0 +1,148 @@
+"""Staging other fields beside a record: those that settings name, and the run's other variables."""
+
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from itertools import product
+
+import numpy as np
+
+from xdineof.cubes.fields import Apply, Constant, Field, Reindexed, Static, Stored
+from xdineof.cubes.plan import Layout, intake_shape
+from xdineof.cubes.record import Covariate, Record
+from xdineof.cubes.regions import Region, regions, runs, spans
+from xdineof.errors import InputError
+from xdineof.execution.job import Array, Job
+from xdineof.reading import Lazy, Series
+from xdineof.reading.grid.placing import Placing, place
+from xdineof.reading.time.pairing import Pairing, pair, step_of
+from xdineof.stages.resampling import Resampled, cells_at_once
+from xdineof_tasks import census, gaps
+from xdineof_tasks.resampling import Positions
+from xdineof_tasks.sums import add
+
+ABSENT = Constant(np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """A covariate as it was opened, and how it lies beside a record."""
+
+    reference: str
+    series: Series
+    placing: Placing
+    pairing: Pairing
+    static: bool
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Of a covariate's own values, where and when it overlaps the record."""
+
+    moments: np.ndarray
+    positive: int
+    low: census.Extreme
+    high: census.Extreme
+
+
+@dataclass(frozen=True, eq=False)
+class _Source(Field):
+    values: Lazy
+
+    def read(self, region: Region) -> np.ndarray:
+        return np.asarray(self.values[region])
+
+
+def _logged(values: np.ndarray) -> np.ndarray:
+    return np.log10(gaps.positive(values))
+
+
+def _needed(positions: Positions, size: int) -> np.ndarray:
+    """The source's rows or columns that the record lies on."""
+    centres, widths = (own[np.isfinite(positions.centres)] for own in positions)
+    edges = centres + np.array([[-0.5], [0.5]]) * (widths - 0.01).clip(0) + [[0], [1]]
+    starts, stops = (
+        np.bincount(e, minlength=size + 1) for e in np.rint(edges).clip(0, size).astype(int)
+    )
+    return np.flatnonzero(np.cumsum(starts - stops))
+
+
+def _surveyed(source: Field, region: Region) -> tuple:
+    values = source.read(region)
+    return census.moments(values), int(np.count_nonzero(values > 0)), *census.extremes(values)
+
+
+def survey(job: Job, record: Record, match: Match) -> Survey:
+    series, placing = match.series, match.placing
+    rows, columns = map(_needed, (placing.rows, placing.columns), series.grid.shape)
+    size = intake_shape(series.shape, series.chunks, (1, 1, 1), cells_at_once(record.layout))
+    axes = [
+        [part for _, run in runs(indices) for part in spans(run.stop, step, run.start)]
+        for indices, step in zip((match.pairing.images(), rows, columns), size, strict=True)
+    ]
+    look = partial(_surveyed, _Source(series.values))
+    found = job.stage_from(match.reference, look, product(*axes))
+    each = ((m, n, census.Extreme(*low), census.Extreme(*high)) for m, n, low, high in found)
+    return Survey(*reduce(add, each))
+
+
+def _keep(values: Field, counts: Array, own: Field | None, target: Array, region: Region) -> tuple:
+    found = gaps.blank(values.read(region), counts[:, region[1], region[2]] < 0)
+    target[region] = found
+    same = np.count_nonzero(np.isclose(found, own.read(region), 1e-6, 1e-7)) if own else 0
+    return census.moments(found), int(same)
+
+
+def stage(
+    job: Job, record: Record, match: Match, log: bool, compare: bool = False
+) -> tuple[Field, np.ndarray, int]:
+    """The covariate over the record's domain, and its moments there.
+
+    Last comes the number of its values that equal the record's, if that is to `compare` them.
+    """
+    series, layout = match.series, record.layout
+    if match.static:
+        layout = replace(layout, shape=(1, *layout.shape[1:]), chunks=layout.map_chunks)
+    source: Field = _Source(series.values)
+    source = Apply(_logged, source) if log else source
+    values = Resampled.of(job, layout, source, series.grid, match.placing, match.pairing)
+    target = job.array(layout.shape, layout.chunks)
+    own = record.observations if compare and not match.static else None
+    keep = partial(_keep, values, record.census.staged, own, target)
+    pieces = regions(layout.shape, values.task_shape(layout, series.chunks))
+    moments, same = reduce(add, job.stage_from(match.reference, keep, pieces))
+    return (Static if match.static else Stored)(target), moments, same
+
+
+def _copy(values: Field, target: Array, region: Region) -> None:
+    target[region] = values.read(region)
+
+
+def _staged(job: Job, layout: Layout, values: Field) -> Field:
+    target = job.array(layout.shape, layout.chunks)
+    job.map(partial(_copy, values, target), layout.blocks(), staged=True)
+    return Stored(target)
+
+
+def from_record(job: Job, record: Record, other: Record, values: Field | None = None) -> Covariate:
+    """Another variable of the run as a covariate of `record`. All NaN if they share nothing.
+
+    It is the anomaly of `other`, or these `values` on its grid and at its times. Only another
+    grid, or times that fall between its own, take a pass and a copy.
+    """
+    values, ours, theirs = values or other.anomaly, record.series, other.series
+    try:
+        placing = place(ours.grid, theirs.grid)
+        pairing = pair(ours.time, theirs.time, step_of(ours.time), step_of(theirs.time))
+    except InputError:
+        return Covariate(other.name, ABSENT)
+    if not (placing.overlaps and pairing.paired.any()):
+        return Covariate(other.name, ABSENT)
+    height, width = theirs.grid.shape
+    same_grid = np.array_equal(placing.rows.centres, np.arange(height)[:, None])
+    same_grid &= np.array_equal(placing.columns.centres, np.arange(width)[None])
+    if same_grid and np.array_equal(record.days, other.days):
+        return Covariate(other.name, values)
+    if same_grid and (pairing.stop - pairing.first).max() == 1:
+        return Covariate(other.name, Reindexed(values, np.where(pairing.paired, pairing.first, -1)))
+    resampled = Resampled.of(job, record.layout, values, theirs.grid, placing, pairing)
+    return Covariate(other.name, _staged(job, record.layout, resampled))

@@ -1,0 +1,148 @@
+"""Reading another field on a record's grid and at its times."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import ceil
+from typing import Self
+
+import numpy as np
+
+from xdineof.cubes.fields import Field
+from xdineof.cubes.plan import Layout, intake_shape
+from xdineof.cubes.regions import Region, Shape, extent, read_at, spans
+from xdineof.execution.job import Array, Job
+from xdineof.reading import Grid
+from xdineof.reading.grid.placing import Placing
+from xdineof.reading.time.pairing import Pairing
+from xdineof_tasks import resampling
+from xdineof_tasks.census import without_gaps
+from xdineof_tasks.resampling import Positions, Stencil
+
+BYTES_PER_CELL = 64
+"""Of the source or of the result, whichever has more, with the temporaries."""
+BYTES_PER_STENCIL_CELL = 400
+"""For each cell, where rows and columns cannot be treated apart."""
+FEWEST_CELLS = 65_536
+HALF = 0.499
+
+
+def cells_at_once(layout: Layout) -> int:
+    return max(layout.task_bytes // 2 // BYTES_PER_CELL, FEWEST_CELLS)
+
+
+def typical_width(positions: Positions) -> float:
+    return float(np.median(positions.widths[np.isfinite(positions.centres)]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Axis:
+    """Where the record's cells lie along the source's rows or columns."""
+
+    positions: Array
+    """(2, row, column), as in `Positions`."""
+    size: int
+    periodic: bool
+    width: float
+
+    @classmethod
+    def of(cls, job: Job, layout: Layout, own: Positions, size: int, periodic: bool) -> Self:
+        positions = np.stack(own)
+        if min(own.centres.shape) > 1:
+            positions = job.share(positions, (2, *layout.chunks[1:]))
+        return cls(positions, size, periodic, typical_width(own))
+
+    @property
+    def coarse(self) -> bool:
+        return self.width < resampling.COARSE
+
+    def stencil(self, area: tuple[slice, slice], margin: int) -> Stencil | None:
+        sizes = self.positions.shape[1:]
+        own = [part if size > 1 else slice(0, 1) for part, size in zip(area, sizes, strict=True)]
+        positions = Positions(*self.positions[:, *own])
+        if np.isnan(positions.centres).all():
+            return None
+        return Stencil.of(positions, self.coarse, margin, self.size if self.periodic else None)
+
+
+@dataclass(frozen=True, eq=False)
+class Resampled(Field):
+    """It reads only what a region needs of the source, a bounded piece at a time."""
+
+    source: Field
+    rows: _Axis
+    columns: _Axis
+    pairing: Pairing
+    cells: int
+
+    @classmethod
+    def of(
+        cls, job: Job, layout: Layout, source: Field, grid: Grid, placing: Placing, pairing: Pairing
+    ) -> Self:
+        """`grid` is the source's, and `layout` the record's."""
+        rows = _Axis.of(job, layout, placing.rows, grid.shape[0], False)
+        columns = _Axis.of(job, layout, placing.columns, grid.shape[1], grid.periodic)
+        return cls(source, rows, columns, pairing, cells_at_once(layout))
+
+    def task_shape(self, layout: Layout, source_chunks: Shape) -> Shape:
+        """Whole staged chunks that span one of the source's, so that few tasks decode it."""
+        images = len(self.pairing.images()) / max(np.count_nonzero(self.pairing.paired), 1)
+        widths = np.maximum([images, self.rows.width, self.columns.width], 1e-3)
+        t, y, x = (ceil(n / w) for n, w in zip(source_chunks, widths, strict=True))
+        return intake_shape(layout.shape, (t, y, x), layout.chunks, 2 * self.cells)
+
+    def read(self, region: Region) -> np.ndarray:
+        result = np.full(extent(region), np.nan, np.float32)
+        images = self.pairing.images(region[0])
+        for area, rows, columns in self._pieces(region[1:]) if len(images) else ():
+            y, x = (
+                slice(part.start - whole.start, part.stop - whole.start)
+                for part, whole in zip(area, region[1:], strict=True)
+            )
+            self._fill(result[:, y, x], region[0], images, rows, columns)
+        return result
+
+    def _pieces(
+        self, area: tuple[slice, slice]
+    ) -> Iterator[tuple[tuple[slice, slice], Stencil, Stencil]]:
+        height, width = extent(area)
+        curved = min(self.rows.positions.shape[1:]) > 1 or min(self.columns.positions.shape[1:]) > 1
+        if not curved or height * width * BYTES_PER_STENCIL_CELL <= self.cells * BYTES_PER_CELL:
+            margin = resampling.MARGIN * (self.rows.coarse or self.columns.coarse)
+            rows, columns = self.rows.stencil(area, margin), self.columns.stencil(area, margin)
+            if rows is None or columns is None:
+                return
+            if len(rows.cells) * len(columns.cells) <= self.cells or height * width == 1:
+                yield area, rows, columns
+                return
+        longer = area[width > height]
+        for half in spans(longer.stop, -(-max(height, width) // 2), longer.start):
+            yield from self._pieces((area[0], half) if width > height else (half, area[1]))
+
+    def _fill(
+        self, target: np.ndarray, times: slice, images: np.ndarray, rows: Stencil, columns: Stencil
+    ) -> None:
+        coarse = self.rows.coarse or self.columns.coarse
+        regrid = resampling.interpolated if coarse else resampling.averaged
+        single = (self.pairing.stop - self.pairing.first)[times].max() == 1
+        total, known = np.zeros((2, 0 if single else len(target), *target.shape[1:]), np.float32)
+        largest = max(len(rows.cells) * len(columns.cells), target[0].size)
+        for batch in spans(len(images), max(self.cells // largest, 1)):
+            found = regrid(self._window(images[batch], rows, columns), rows, columns)
+            for image, values in zip(images[batch], found, strict=True):
+                weights = self.pairing.weights(times, image)
+                for t in np.flatnonzero(weights):
+                    if single:
+                        target[t] = values
+                    else:
+                        total[t] += weights[t] * without_gaps(values)
+                        known[t] += weights[t] * np.isfinite(values)
+        if not single:
+            np.divide(total, known, out=target, where=known >= HALF)
+
+    def _window(self, images: np.ndarray, rows: Stencil, columns: Stencil) -> np.ndarray:
+        y = slice(*np.searchsorted(rows.cells, [0, self.rows.size]))
+        x = slice(*np.searchsorted(columns.cells, [0, self.columns.size]))
+        window = np.full((len(images), len(rows.cells), len(columns.cells)), np.nan, np.float32)
+        if window[:, y, x].size:
+            window[:, y, x] = read_at(self.source.read, images, rows.cells[y], columns.cells[x])
+        return window

@@ -1,0 +1,250 @@
+"""What a record's covariates hold, whatever grid and times they came on."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from xdineof import InputError
+from xdineof.commands.session import connected
+from xdineof.cubes.plan import make_plan
+from xdineof.cubes.regions import whole
+from xdineof.execution.job import Job
+from xdineof.execution.progress import Stages
+from xdineof.methods import covariates
+from xdineof.reading import series_from_xarray
+from xdineof.settings import Settings
+from xdineof.stages import intake, resampling
+from xdineof.stages.covariates import from_record
+from xdineof.storage.locations import Location
+
+DAYS, LAT, LON = np.arange(12.0), 40.05 + 0.1 * np.arange(16), -20.95 + 0.1 * np.arange(20)
+START = np.datetime64("2021-02-22", "ns")
+
+
+def wave(day, lat, lon):
+    return 10 + 0.3 * day + np.sin(2 * lat) + np.cos(np.radians(90 * lon))
+
+
+def cube(days=DAYS, lat=LAT, lon=LON, of=wave, name="other"):
+    values = of(*np.meshgrid(days, lat, lon, indexing="ij"))
+    time = START + (np.asarray(days) * 86_400).round().astype("timedelta64[s]")
+    return xr.DataArray(values, {"time": time, "lat": lat, "lon": lon}, name=name)
+
+
+def observed(**axes):
+    data = cube(**axes, name="sst")
+    rng = np.random.default_rng(0)
+    return (data + rng.normal(0, 0.1, data.shape)).where(rng.random(data.shape) > 0.2)
+
+
+@contextmanager
+def staged(*arrays, scratch=None, **options):
+    settings = Settings.parse(options)
+    inputs = [series_from_xarray(array, settings)[0] for array in arrays]
+    with connected(settings) as cluster:
+        layouts = make_plan(inputs, settings, cluster).layouts
+        job = Job(settings, cluster, Stages(), scratch and Location.parse(scratch))
+        yield job, *(intake.stage(job, *pair) for pair in zip(inputs, layouts, strict=True))
+
+
+def read(field, record):
+    return field.read(whole(record.layout.shape))
+
+
+def taken(covariate, data=None, **options):
+    """The covariate as a method sees it, back in its own units."""
+    data = observed() if data is None else data
+    with staged(data, covariate=covariate, **options) as (job, record):
+        (model,), record = covariates.fit(job, record)
+        return model.scaling.backward(read(record.covariates[0].values, record))
+
+
+def saved(data, path):
+    data.to_netcdf(path)
+    return f"{path}#{'other' if isinstance(data, xr.Dataset) else data.name}"
+
+
+def test_a_sensor_of_the_same_name_keeps_its_gaps_and_is_standardised(tmp_path):
+    other = cube(name="sst").where(np.random.default_rng(1).random((12, 16, 20)) > 0.4)
+    reference = saved(other.isel(lat=slice(None, None, -1)).T, tmp_path / "b.nc")
+    with staged(observed(), covariate=reference, scratch=tmp_path / "work") as (job, record):
+        (found,) = covariates.fit(job, record)[1].covariates
+        values = read(found.values, record)
+    assert (found.name, found.static) == (reference, False)
+    np.testing.assert_allclose(values, (other - other.mean()) / other.std(), atol=1e-5)
+
+
+@pytest.mark.parametrize("west", [-23.0, 337.0])
+def test_a_coarse_field_is_interpolated_more_closely_than_by_straight_lines(west):
+    coarse = cube(lat=np.arange(43, 38, -0.4), lon=west + 0.4 * np.arange(15))
+    straight = coarse.assign_coords(lon=coarse.lon - west - 23).interp(lat=LAT, lon=LON)
+    assert abs(taken(coarse) - cube()).max() < 0.2 * abs(straight - cube()).max()
+
+
+def test_a_global_field_has_no_seam_at_the_date_line():
+    def smooth(day, lat, lon):
+        return day + lat + 50 * np.sin(np.radians(lon))
+
+    across = {"lon": 179.05 + 0.1 * np.arange(20), "of": smooth}
+    globe = cube(lat=np.arange(35.0, 47), lon=np.arange(-179.5, 180), of=smooth)
+    np.testing.assert_allclose(taken(globe, observed(**across)), cube(**across), atol=1e-3)
+
+
+def test_coarse_gaps_shrink_by_a_cell_so_that_coasts_are_reached():
+    coarse = cube(lat=39 + 0.4 * np.arange(10), lon=-22 + 0.4 * np.arange(10))
+    coastal = coarse.where(coarse.lon < -20.3)  # Its last cell ends at -20.2.
+    coastal[:, 4, 3] = np.nan
+    values = taken(coastal)
+    assert np.isfinite(values[..., LON < -19.8]).all() and np.isnan(values[..., LON > -19.8]).all()
+    assert np.nanmax(abs(values - cube().values)[..., LON < -20.4]) < 0.3
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+def test_a_fine_field_is_averaged_over_what_it_knows(factor, monkeypatch):
+    monkeypatch.setattr(resampling, "cells_at_once", lambda _: 300)
+    lat, lon = (a[0] - 0.05 + (np.arange(len(a) * factor) + 0.5) * 0.1 / factor for a in (LAT, LON))
+    rng = np.random.default_rng(2)
+    fine = cube(lat=lat, lon=lon, of=lambda day, *_: rng.normal(size=day.shape))
+    fine = fine.where(rng.random(fine.shape) > 0.6)
+    expected = fine.coarsen(lat=factor, lon=factor).mean()
+    np.testing.assert_allclose(taken(fine), expected, atol=1e-5)
+
+
+def turned(step, size, name):
+    """`wave` on a grid that is rotated by 30 degrees."""
+    y, x = np.meshgrid(*[step * (np.arange(size) - size / 2)] * 2, indexing="ij")
+    lat, lon = 40.8 + 0.866 * y + 0.5 * x, -20 + 0.866 * x - 0.5 * y
+    coords = {"time": cube().time, "lat": (("y", "x"), lat), "lon": (("y", "x"), lon)}
+    return xr.DataArray(wave(DAYS[:, None, None], lat, lon), coords, ("time", "y", "x"), name)
+
+
+@pytest.mark.parametrize("step", [0.04, 0.1, 0.3])
+def test_a_field_with_2d_coordinates_is_placed_by_them(step, tmp_path):
+    values = taken(turned(step, int(4.5 / step), "other"), scratch=tmp_path)
+    np.testing.assert_allclose(values, cube(), atol=0.02)
+
+
+def test_a_record_with_2d_coordinates_takes_a_regular_field(monkeypatch):
+    monkeypatch.setattr(resampling, "cells_at_once", lambda _: 500)
+    data = turned(0.1, 14, "sst")
+    coarse = cube(lat=np.arange(38, 44, 0.25), lon=np.arange(-23, -17, 0.25))
+    np.testing.assert_allclose(taken(coarse, data), data, atol=0.01)
+
+
+def projected(data, unit, factor):
+    data = data.rename(lat="y", lon="x")
+    return data.assign_coords({n: (n, data[n].values * factor, {"units": unit}) for n in "yx"})
+
+
+def test_projected_grids_are_related_by_their_own_coordinates():
+    coarse = cube(lat=np.arange(38, 44, 0.25), lon=np.arange(-23, -17, 0.25))
+    values = taken(projected(coarse, "km", 100), projected(observed(), "m", 1e5))
+    np.testing.assert_allclose(values, cube(), atol=0.01)
+
+
+def test_stations_take_the_field_at_their_positions():
+    at = {"lat": ("station", LAT[:9]), "lon": ("station", LON[:9])}
+    values = wave(DAYS[:, None], LAT[:9], LON[:9])
+    data = xr.DataArray(values, {"time": cube().time, **at}, ("time", "station"), "sst")
+    coarse = cube(lat=np.arange(38, 44, 0.25), lon=np.arange(-23, -17, 0.25))
+    np.testing.assert_allclose(taken(coarse, data)[:, 0], values, atol=0.01)
+
+
+def days_taken(days, ours=DAYS):
+    """For each of the record's times, the mean time of what it was given."""
+    return taken(cube(days, of=lambda day, *_: day), observed(days=ours))[:, 0, 0]
+
+
+@pytest.mark.parametrize("hour", [0, 3, 12, 22])
+def test_a_daily_sensor_gives_the_same_days_image_or_none(hour):
+    present = np.array([0, 1, 2, 4, 6, 7, 10, 11])
+    expected = np.where(np.isin(DAYS, present), DAYS + hour / 24, np.nan)
+    np.testing.assert_allclose(days_taken(present + hour / 24), expected, atol=1e-5)
+
+
+def test_several_images_within_a_step_are_averaged():
+    np.testing.assert_allclose(days_taken(np.arange(-2, 14, 0.25)), DAYS + 0.375, atol=1e-5)
+
+
+def test_a_slow_product_is_interpolated_but_not_across_a_long_hole():
+    ours = np.arange(40.0)
+    expected = np.where(ours <= 16, ours, np.where(ours <= 18, 16, np.nan))
+    expected[30:] = [32, 32, 32, 33, 34, 35, 36, 36, 36, np.nan]
+    np.testing.assert_allclose(days_taken([0, 4, 8, 16, 32, 36], ours), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("calendar", "expected"),
+    [("noleap", [*range(22, 29), *range(1, 6)]), ("360_day", [*range(22, 29), *range(1, 6)])],
+)
+def test_another_calendar_is_paired_by_date(calendar, expected):
+    time = xr.date_range("2021-02-20", periods=20, calendar=calendar, use_cftime=True)
+    other = cube(np.arange(20), of=lambda day, *_: np.array(time.day)[day]).assign_coords(time=time)
+    np.testing.assert_allclose(taken(other)[:, 0, 0], expected, atol=1e-5)
+
+
+def test_a_map_is_static_and_is_left_out_over_land(tmp_path):
+    depth, data = cube()[0].drop_vars("time"), observed().where(cube().lon < -19.5)
+    with staged(data, covariate=saved(depth, tmp_path / "depth.nc")) as (job, record):
+        (found,) = covariates.fit(job, record)[1].covariates
+        values = read(found.values, record)
+    sea = depth.where(depth.lon < -19.5)
+    assert found.static
+    np.testing.assert_allclose(values[7], (sea - sea.mean()) / sea.std(), atol=1e-5)
+
+
+def test_ghrsst_quality_is_applied(tmp_path):
+    other = cube().to_dataset()
+    other["quality_level"] = xr.where(other.other > 12, 2, 5).astype("i1")
+    reference = saved(other, tmp_path / "l3.nc")
+    np.testing.assert_array_equal(np.isnan(taken(reference)), cube() > 12)
+    assert np.isfinite(taken(reference, min_quality=2)).all()
+
+
+def test_under_log_only_a_positive_field_is_logged():
+    stray, depth = cube(), cube()[0].drop_vars("time")
+    stray[3, 4, 5:7], depth[0, 0] = [0, -0.01], 0
+    given = [stray, cube() - 11, depth, depth + 1]
+    with staged(observed(), covariate=given, log=True) as (job, record):
+        models, record = covariates.fit(job, record)
+        values = read(record.covariates[0].values, record)
+    assert [model.scaling.log for model in models] == [True, False, False, True]
+    assert len({each.name for each in record.covariates}) == 4
+    logged = np.log10(stray.where(stray > 0))
+    np.testing.assert_allclose(values, (logged - logged.mean()) / logged.std(), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("other", "fault"),
+    [
+        (cube(lon=LON + 2), "does not overlap the input in space"),
+        (cube(lat=-LAT, lon=LON + 180), "does not overlap the input in space"),
+        (cube(DAYS + 12), "does not overlap the input in time: it runs from 2021-03-06"),
+        (cube() * np.nan, "has no value"),
+        (cube().drop_vars("time"), "has no dates"),
+        (cube(lat=LAT[:5]).drop_vars(["lat", "lon"]), "no coordinates"),
+        (cube().where(cube() < 13, -999), "--missing-value=-999"),
+        (observed().astype("f4").rename("copy"), "own input"),
+    ],
+)
+def test_an_unusable_covariate_is_refused_by_name(other, fault, tmp_path):
+    with pytest.raises(InputError, match=f"covariate .*b.nc#{other.name} of sst .*{fault}"):
+        taken(saved(other, tmp_path / "b.nc"))
+
+
+def test_another_variable_is_copied_only_if_it_has_to_be():
+    coarse = cube(DAYS[::3], np.arange(38, 44, 0.25), np.arange(-23, -17, 0.25))
+    others = cube(), cube(DAYS[2:] + 0.4), coarse, cube(lon=LON + 50)
+    with staged(observed(), *others) as (job, record, *rest):
+        made, array = [], job.array
+        job.array = lambda *arguments: made.append(arguments) or array(*arguments)
+        same, later, regridded, apart = (
+            own.scaling.backward(read(from_record(job, record, own).values, record)) for own in rest
+        )
+    assert len(made) == 1
+    np.testing.assert_allclose(same, cube(), atol=1e-5)
+    np.testing.assert_allclose(later[2:], others[1], atol=1e-5)
+    np.testing.assert_allclose(regridded[:10], cube()[:10], atol=0.01)
+    assert np.isnan(later[:2]).all() and np.isnan(apart).all()
