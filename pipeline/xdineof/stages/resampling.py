@@ -85,9 +85,9 @@ class Resampled(Field):
 
     def task_shape(self, layout: Layout, source_chunks: Shape) -> Shape:
         """Whole staged chunks that span one of the source's, so that few tasks decode it."""
-        images = len(self.pairing.images()) / max(np.count_nonzero(self.pairing.paired), 1)
-        widths = np.maximum([images, self.rows.width, self.columns.width], 1e-3)
-        t, y, x = (ceil(n / w) for n, w in zip(source_chunks, widths, strict=True))
+        images = len(self.pairing.images()) / max(int(self.pairing.paired.sum()), 1)
+        widths = images, self.rows.width, self.columns.width
+        t, y, x = (ceil(n / max(w, 1e-3)) for n, w in zip(source_chunks, widths, strict=True))
         return intake_shape(layout.shape, (t, y, x), layout.chunks, 2 * self.cells)
 
     def read(self, region: Region) -> np.ndarray:
