@@ -289,15 +289,18 @@ def validate(
     store
         The Zarr store of a fill.
     reference
-        Points in CSV or NetCDF, or a grid. `FILE#NAME` picks a column or variable. xarray data
-        counts as the NetCDF file that it would make, and is copied to the temporary folder.
+        Points in CSV, SeaBASS, NDBC or NetCDF files, or a grid. `FILE#NAME` picks a column or
+        variable. xarray data counts as the NetCDF file that it would make, and is copied to the
+        temporary folder.
     **options
         - `var`: the store's variable, if it has several.
         - `against`: the store of another run, for a skill score and a t-test.
         - `units`: the reference's units, such as `K` or `degC`, whatever it says.
         - `date_order`: `dmy`, `mdy` or `ymd`, for a date like 01/02/03.
         - `missing_value`: a value that marks gaps in the reference, or a list of them.
-        - `level`: the depth to take from NetCDF.
+        - `level`: the depth to compare at.
+        - `position`: the latitude and longitude of a fixed station whose file has no columns
+          for them.
         - `max_time_gap`: how far a value may be from its image, such as `3h`.
         - `max_distance_km`: how far a point may be from its cell's centre.
         - `base_error`: the error between satellite and in-situ values. Default: estimated.

@@ -13,7 +13,9 @@ def validate(
     output: Annotated[str, Parameter(help="The Zarr store of a fill.")],
     reference: Annotated[
         str,
-        Parameter(help="Points in CSV or NetCDF, or a grid. FILE#NAME picks a column or variable."),
+        Parameter(
+            help="Points (CSV, SeaBASS, NDBC, NetCDF) or a grid. FILE#NAME picks the values."
+        ),
     ],
     /,
     *,
@@ -31,7 +33,11 @@ def validate(
     missing_value: Annotated[
         list[float] | None, Parameter(help="A value that marks gaps in the reference. Repeatable.")
     ] = None,
-    level: Annotated[float | None, Parameter(help="The depth to take from NetCDF.")] = None,
+    level: Annotated[float | None, Parameter(help="The depth to compare at.")] = None,
+    position: Annotated[
+        tuple[float, float] | None,
+        Parameter(help="LAT LON of a fixed station whose file has no columns for them."),
+    ] = None,
     max_time_gap: Annotated[
         str | None,
         Parameter(help="How far a value may be from its image, such as 3h. Default: half a step."),
@@ -59,6 +65,7 @@ def validate(
         date_order=date_order,
         missing_value=missing_value or (),
         level=level,
+        position=position,
         max_time_gap=max_time_gap,
         max_distance_km=max_distance_km,
         base_error=base_error,

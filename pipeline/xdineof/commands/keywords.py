@@ -105,6 +105,7 @@ class ValidateOptions(AccessOptions, total=False):
     date_order: Literal["dmy", "mdy", "ymd"] | None
     missing_value: float | Sequence[float]
     level: float | None
+    position: tuple[float, float] | None
     max_time_gap: str | None
     max_distance_km: float | None
     base_error: float | None

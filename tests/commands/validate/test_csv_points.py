@@ -42,6 +42,8 @@ def rows(points):
         "date,time,lat,lon,sst\n13-Apr-20,18:00:00,35.25,-10.5,1.8125E+01",
         "time,lat,lon,sst\n,,,K\n2020-04-13 18:00,35.25,-10.5,\uff11\uff18\uff0e125",
         "date (dd/mm/yy),hour,lat,lon,sst\n13/04/20,18,35.25,-10.5,18.125",
+        "YYYY,MM,DD,HH,MM,lat,lon,sst\n2020,4,13,18,0,35.25,-10.5,18.125",
+        "year,doy,lat,lon,sst\n2020,104.75,35.25,-10.5,18.125",
         "time (days since 2020-04-13),lat,lon,sst\n0.75,35.25,-10.5,18.125",
     ],
 )
@@ -55,6 +57,10 @@ def test_forms_that_people_save(text):
         ("", "no header row"),
         (b"PK\x03\x04 workbook", "save it as CSV"),
         ("time,lat,lon,sst\n", "no rows"),
+        ("time,sst\n2020-04-13,18", "no column for latitude and longitude.*--position LAT LON"),
+        ("time,lat,sst\n2020-04-13,35,18", "no column for longitude"),
+        ("year,doy,lat,lon,sst\n2021,366,35,10,18", "line 2: '366' is no day of the year 2021"),
+        (b"\x1f\x8b\x08 cut", "damaged gzip"),
         (
             PLAIN + "01/02/2020,35,10,18",
             "line 3: '01/02/2020' is an ambiguous date; give --date-order",

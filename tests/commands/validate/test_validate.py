@@ -1,6 +1,7 @@
 """The command, on simulated seas."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -136,6 +137,76 @@ def test_a_mooring_needs_its_level(store, validate):
     mooring = mooring - xr.DataArray([0.0, 2.0], {"depth": [1.0, 50.0]})
     assert "levels 1, 50; choose one with --level" in validate(store, mooring)
     assert validate(store, mooring, "--level", 50)["scores"]["all"]["bias"] == pytest.approx(2)
+
+
+def mooring_table(store):
+    """The result's own values in one cell, at 1 m, and 2 and 4 colder at 50 and 100 m."""
+    cell = xr.open_zarr(store).sst.isel(lat=2, lon=3).load().drop_encoding().drop_attrs()
+    deeper = xr.DataArray([0.0, 2.0, 4.0], {"depth": [1.0, 50.0, 100.0]})
+    return (cell - deeper).to_dataframe("sst").reset_index()
+
+
+@pytest.mark.parametrize("form", ["table", "flat", "profiles"])
+def test_level_picks_the_rows_of_a_depth_column(store, validate, form):
+    reference = table = mooring_table(store)
+    if form == "flat":
+        reference = xr.Dataset({name: ("obs", table[name].values) for name in table})
+    elif form == "profiles":
+        reference = xr.Dataset(
+            {key: (("cast", "bin"), table[key].values.reshape(-1, 3)) for key in ("sst", "depth")},
+            {key: ("cast", table[key].values[::3]) for key in ("time", "lat", "lon")},
+        )
+    for level, bias in ((1, 0), (100, 4)):
+        found = validate(store, reference, "--level", level)
+        assert found["scores"]["all"]["points"] == 20 and found["left_out"] == {"other_levels": 40}
+        assert found["scores"]["all"]["bias"] == pytest.approx(bias, abs=1e-5)
+    assert "among 1, 50, 100" in validate(store, reference, "--level", 5)
+
+
+def test_a_glob_of_seabass_casts_is_scored(store, validate, tmp_path):
+    for number, (time, cast) in enumerate(mooring_table(store)[:12].groupby("time")):
+        (tmp_path / f"cast{number}.sb").write_text(
+            "/begin_header\n/missing=-9999\n/delimiter=comma\n/fields=date,time,lat,lon,depth,Wt\n"
+            "/units=yyyymmdd,hh:mm:ss,degrees,degrees,m,degreesC\n/end_header\n"
+            + "".join(
+                f"{time:%Y%m%d},03:30:00,{row.lat},{row.lon},{row.depth},{row.sst}\n"
+                for row in cast.itertuples()
+            )
+        )
+    scores = validate(store, tmp_path / "*.sb", "--level", 50)["scores"]["all"]
+    assert (scores["points"], scores["rmse"]) == pytest.approx((4, 2), abs=1e-5)
+
+
+@pytest.mark.parametrize("netcdf", [False, True])
+def test_position_places_a_fixed_station(store, validate, netcdf):
+    buoy = mooring_table(store).query("depth == 1").set_index("time")[["sst"]]
+    buoy = buoy.to_xarray() if netcdf else buoy.reset_index()
+    assert "--position LAT LON" in validate(store, buoy)
+    scores = validate(store, buoy, "--position", 35.1, 10.18 - 360)["scores"]["all"]
+    assert (scores["points"], scores["rmse"]) == pytest.approx((20, 0), abs=1e-5)
+    assert "latitude and then the longitude" in validate(store, buoy, "--position", -122, 37)
+
+
+@pytest.mark.parametrize("grid", [False, True])
+def test_flags_without_an_effect_are_named(store, capsys, tmp_path, grid):
+    def named(reference, *flags):
+        path = tmp_path / ("reference.nc" if grid else "reference.csv")
+        reference.to_netcdf(path) if grid else reference.to_csv(path, index=False)
+        assert main(["validate", str(store), str(path), "--quiet", *" ".join(flags).split()]) == 0
+        return set(re.findall(r"--(\S+) has no effect", capsys.readouterr().err))
+
+    reference = TRUTH if grid else EVERY_CELL[:50]
+    flags = "--level 1 --date-order dmy --missing-value -5 --max-distance-km 9 --base-error 0.1"
+    of_points = {"max-distance-km", "base-error"} if grid else set()
+    assert named(reference, flags, "--position 35 10") == of_points | {
+        *("level", "date-order", "missing-value", "position")
+    }
+    if grid:
+        reference = reference.fillna(-5).assign_coords(depth=1)
+    else:
+        days = reference.time.dt.strftime("%d/%m/%y")
+        reference = reference.assign(depth=1, time=days, sst=[-5, *reference.sst[1:]])
+    assert named(reference, flags) == of_points | ({"date-order"} if grid else set())
 
 
 @pytest.mark.slow

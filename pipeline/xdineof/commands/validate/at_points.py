@@ -1,5 +1,6 @@
 """Comparing a result with in-situ points."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,17 @@ import numpy as np
 from xdineof.commands.validate import matching
 from xdineof.commands.validate.request import InSituPoints, Request
 from xdineof.commands.validate.tally import Tally, groups
+from xdineof.conventions.levels import at_level
+from xdineof.errors import InputError
 from xdineof.output import cf
 from xdineof.output.filled import LAYERS, Filled
 from xdineof.settings import duration_in_days
 from xdineof_tasks import scores
 
+logger = logging.getLogger(__name__)
+
 BATCH = 200_000
+NEAR_DEPTH = 10
 
 
 def max_gap(request: Request) -> float | None:
@@ -39,6 +45,29 @@ def _pick(run: Filled, layer: str, cells: np.ndarray) -> np.ndarray:
     return values
 
 
+def _at_other_levels(run: Filled, points: InSituPoints, level: float | None) -> np.ndarray:
+    depths = points.depths
+    if depths is None or not np.isfinite(depths).any():
+        return np.zeros(len(points.values), bool)
+    if level is None:
+        ours = abs(run.grid.levels[0]) if run.grid.levels else 0
+        if far := np.count_nonzero(abs(abs(depths) - ours) > NEAR_DEPTH):
+            logger.warning(
+                "%d points lie more than %d from a depth of %g, and are compared like the rest; "
+                "--level takes one depth",
+                *(far, NEAR_DEPTH, ours),
+            )
+        return np.zeros(len(depths), bool)
+    if not (chosen := at_level(depths, level)).any():
+        known = np.unique(depths[np.isfinite(depths)])
+        nearest = np.sort(known[np.argsort(abs(known - level))[:20]])
+        raise InputError(
+            f"the reference has no {points.name} at a depth of {level:g}; choose with --level "
+            f"among {', '.join(f'{depth:g}' for depth in nearest)}"
+        )
+    return ~chosen
+
+
 def compare(
     run: Filled, other: Filled | None, points: InSituPoints, request: Request
 ) -> dict[str, Any]:
@@ -50,7 +79,12 @@ def compare(
     for axis in points.positions:
         incomplete |= ~np.isfinite(axis) if axis.dtype.kind in "fiu" else axis == ""
     keep = np.ones(len(points.values), bool)
-    refusals = {"incomplete": incomplete, **timing.refusals, "outside_grid": cells[1] < 0}
+    refusals = {
+        "incomplete": incomplete,
+        "other_levels": _at_other_levels(run, points, request.level),
+        **timing.refusals,
+        "outside_grid": cells[1] < 0,
+    }
     for reason, refused in refusals.items():
         tally.left_out[reason] = int(np.count_nonzero(keep & refused))
         keep &= ~refused

@@ -157,6 +157,11 @@ def _order(cells: Sequence[str]) -> str | None:
     return "dmy"
 
 
+def takes_order(cells: Iterable[str]) -> bool:
+    """Whether any is a date like 01/02/03."""
+    return any(_THREE_PARTS.match(_bare(cell)) for cell in set(cells))
+
+
 def _bare(cell: str) -> str:
     return _WEEKDAY.sub("", cell)
 
@@ -169,10 +174,12 @@ def _iso(cell: str, order: str | None) -> str:
         part = match.groupdict() | {"m": str(MONTH_NAMES.index(match["m"]) + 1)}
     else:
         return re.sub(r"(:\d\d),(\d)", r"\1.\2", text)
-    year = int(part["y"])
-    if len(part["y"]) <= 2:
-        year += 1900 if year >= 69 else 2000
-    return f"{year:04d}-{part['m']}-{part['d']}{part['rest'].removeprefix(',')}"
+    return f"{full_year(part['y']):04d}-{part['m']}-{part['d']}{part['rest'].removeprefix(',')}"
+
+
+def full_year(digits: str) -> int:
+    year = int(digits)
+    return year if len(digits) > 2 else year + (1900 if year >= 69 else 2000)
 
 
 def _full_day(match: re.Match[str]) -> str:

@@ -1,15 +1,19 @@
 """Open a result and a reference of any kind, and compare them."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
-from xdineof.commands.validate import at_points, csv_points, netcdf_points, on_grid
-from xdineof.commands.validate.request import GEOGRAPHIC, Request, Wanted
+import numpy as np
+
+from xdineof.commands.validate import at_points, csv_points, effects, netcdf_points, on_grid, table
+from xdineof.commands.validate.request import GEOGRAPHIC, MAX_POINTS, InSituPoints, Request, Wanted
 from xdineof.conventions.references import split
+from xdineof.conventions.units import comparable
 from xdineof.errors import InputError
 from xdineof.output.filled import Filled
 from xdineof.output.result import Result
-from xdineof.reading import open_series
+from xdineof.reading import Series, open_series
 from xdineof.reading.formats.discovery import NETCDF_NAME, discover
 from xdineof.reading.formats.faults import from_storage, storage_errors
 from xdineof.reading.formats.sources import FileSource
@@ -26,21 +30,29 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
     run = Filled.open(result, request.var or _default(result, named))
     other = _other(run, request.against, options) if request.against else None
     wanted = _wanted(run, named)
+    if request.position and wanted.axes != GEOGRAPHIC:
+        raise InputError(
+            f"--position is in degrees, and {result.location} has no latitudes and longitudes; "
+            f"give the reference columns for {' and '.join(wanted.axes)}"
+        )
 
     sources = discover([path], options)
-    if len(sources) == 1 and (data := _text(sources[0])) is not None:
-        points = csv_points.read_csv(data, sources[0], wanted, request)
-        name, scattered = points.name, True
-    else:
-        name, scattered = netcdf_points.survey(sources[0], wanted)
-        if scattered:
-            points = netcdf_points.read_points(sources, name, wanted, request)
+    points = _read_texts(sources, wanted, request)
+    name, scattered = (points.name, True) if points else netcdf_points.survey(sources[0], wanted)
     if scattered:
-        found = at_points.compare(run, other, points, request)
+        points = points or netcdf_points.read_points(sources, name, wanted, request)
+        found, used = at_points.compare(run, other, points, request), set(points.used)
+        if points.depths is not None and np.isfinite(points.depths).any():
+            used.add("level")
     else:
-        shared = request.model_dump(include={"missing_value", "level", "storage_options"})
-        (series,) = open_series([path], Settings.parse(shared | {"var": name}))
-        found = on_grid.compare(run, other, series, request)
+        series = _open_grid(path, name, request)
+        undeclared = request.model_copy(update={"missing_value": ()})
+        plain = _open_grid(path, name, undeclared) if request.missing_value else None
+        found, used = on_grid.compare(run, other, series, request, plain)
+    places = [each.result.location for each in filter(None, (run, other))]
+    if not all(place.is_local for place in (*places, sources[0].location)):
+        used.add("storage_options")
+    effects.report_unused(request, used, run, scattered)
     for read in filter(None, (run, other)):
         read.result.require_unchanged()
     return {
@@ -99,6 +111,32 @@ def _wanted(run: Filled, named: str | None) -> Wanted:
     return Wanted(run.name, named, grid.dims, run.time.calendar, tuple(texts))
 
 
+def _open_grid(path: str, name: str, request: Request) -> Series:
+    shared = request.model_dump(include={"missing_value", "level", "storage_options"})
+    (series,) = open_series([path], Settings.parse(shared | {"var": name}))
+    return series
+
+
+def _read_texts(
+    sources: Sequence[FileSource], wanted: Wanted, request: Request
+) -> InSituPoints | None:
+    """None if the first source is not text."""
+    parts: list[InSituPoints] = []
+    count, units = 0, ""
+    for source in sources:
+        if (data := _text(source)) is None:
+            if not parts:
+                return None
+            raise InputError(f"{source} is not text, as {sources[0]} is; give files of one kind")
+        parts.append(own := csv_points.read_csv(data, source, wanted, request))
+        count, units = count + len(own.values), units or own.units
+        if own.units and comparable(own.units) != comparable(units):
+            raise InputError(f"{source} has {own.name} in {own.units}, not {units}; convert it")
+        if count > MAX_POINTS:
+            raise InputError(f"the reference has over {MAX_POINTS:,} points; select some")
+    return InSituPoints.joined(parts)
+
+
 def _text(source: FileSource) -> bytes | None:
     """The file's bytes, unless it is NetCDF or Zarr."""
     place = source.location
@@ -112,9 +150,5 @@ def _text(source: FileSource) -> bytes | None:
     with storage_errors(place), from_storage():
         if re.match(rb"CDF[\x01\x02\x05]|\x89HDF", retrying(start, 4)):
             return None
-        size = retrying(place.fs.size, place.path) or 0
-        if size > csv_points.MAX_BYTES:
-            raise InputError(
-                f"{place} is over {csv_points.MAX_BYTES // 10**6} MB; select rows, or use NetCDF"
-            )
+        table.require_small(retrying(place.fs.size, place.path) or 0, place)
         return place.read_bytes()

@@ -20,18 +20,19 @@ _ROLES = {
     "year": r"year|yr|yyyy|yy",
     "month": r"month|mon|mo",
     "day": r"day|dd|dy",
+    "day_of_year": r"doy|dayofyear|y(ear)?day|sdy|jd",
     "hour": rf"(hour|hr|hh){_ZONE}",
     "minute": r"minute|min|mn",
     "second": r"second|sec|ss",
-    "depth": r"(depth|pres(sure)?|z)(m|dbar)?",
-    "label": r"|unnamed\d*|index|row|n[or]?|(.*_)?id|name|notes?|comments?|wmo|cast"
+    "depth": r"(sampl(e|ing)|sensor|measurement)?(depth|pres(sure)?|z)(m|met(er|re)s|dbar)?",
+    "label": r"|unnamed\d*|index|row|n[or]?|(.*_)?id|name|notes?|comments?|wmo|cast|stn|bottle"
     r"|(station|site|buoy|platform|cruise|sample|ship)(id|name|no|number|code)?"
-    r"|.*(flags?|qc|quality|error|std|uncertainty)",
+    r"|.*(flags?|qc|quality|error|std|uncertainty|_sd|_se|_unc|bincount)",
 }
 _SAME_QUANTITY = (
-    re.compile(r"sst|lst|temp|wtmp"),
+    re.compile(r"sst|lst|temp|[wo]tmp|^wt$|^thetao$"),
     re.compile(r"chl"),
-    re.compile(r"sss|psal|salinity"),
+    re.compile(r"sss|psal|salinity|^sal$|^so$"),
 )
 
 
@@ -50,10 +51,28 @@ class Heading(NamedTuple):
             r"(.+?)[ _,/]+((?:°|deg(?:rees?)?[ _]?)?[CKF]|celsius|kelvin)", text, re.IGNORECASE
         ):
             name, units = match[1], match[2].strip()
+        return cls.in_units(name, units)._replace(text=text)
+
+    @classmethod
+    def in_units(cls, name: str, units: str) -> "Heading":
+        """For a format that gives the units apart."""
+        name = name[:200].strip()
         key = plain(name)
         spelt = (key, name.lower().replace(" ", "_"))
         roles = (r for r, form in _ROLES.items() if key.isascii() and _fits(form, spelt))
-        return cls(text, key, units, next(roles, None))
+        return cls(name, key, units.strip(), next(roles, None))
+
+
+def headings_of(cells: Sequence[str]) -> list[Heading]:
+    """MM is the month or the minute, as its neighbours tell."""
+    headings = [Heading.of(cell) for cell in cells]
+    roles = [None, *(heading.role for heading in headings), None]
+    for place, heading in enumerate(headings):
+        if heading.key == "mm" and roles[place] == "hour":
+            headings[place] = heading._replace(role="minute")
+        elif heading.key == "mm" and {roles[place], roles[place + 2]} & {"year", "day"}:
+            headings[place] = heading._replace(role="month")
+    return headings
 
 
 def _fits(form: str, spellings: Sequence[str]) -> bool:
@@ -64,9 +83,8 @@ def plain(name: str) -> str:
     return "".join(c for c in unicodedata.normalize("NFKD", name).casefold() if c.isalnum())
 
 
-def choose(names: Sequence[str], wanted: Wanted, source: object) -> int:
-    """Among the names that could hold the values, the one meant."""
-    headings = [Heading.of(name) for name in names]
+def choose(headings: Sequence[Heading], wanted: Wanted, source: object) -> int:
+    """Among the columns or variables that could hold the values, the one meant."""
     asked = wanted.named or wanted.variable
     tests = [
         lambda h: h.text == asked,

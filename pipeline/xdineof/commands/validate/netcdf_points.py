@@ -8,7 +8,7 @@ import numpy as np
 
 from xdineof.commands.validate import cells
 from xdineof.commands.validate.matching import in_calendar
-from xdineof.commands.validate.names import choose
+from xdineof.commands.validate.names import Heading, choose
 from xdineof.commands.validate.request import GEOGRAPHIC, MAX_POINTS, InSituPoints, Request, Wanted
 from xdineof.conventions import calendars
 from xdineof.conventions.levels import at_level
@@ -25,7 +25,9 @@ from xdineof.reading.values.variables import candidates, gridded
 class _PointVariables:
     value: RawVariable
     positions: list[RawVariable]
+    """Empty for a station that only --position places."""
     time: RawVariable
+    depth: RawVariable | None
 
 
 def survey(source: FileSource, wanted: Wanted) -> tuple[str, bool]:
@@ -38,7 +40,7 @@ def survey(source: FileSource, wanted: Wanted) -> tuple[str, bool]:
                 if not wanted.named:
                     likely = [n for n in candidates(dataset) if not _is_index(dataset.variables[n])]
                     names = likely or names
-                name = names[choose(names, wanted, source)]
+                name = names[choose(list(map(Heading.of, names)), wanted, source)]
             return name, _layout(dataset, name, wanted) is not None
     except BadFile as fault:
         raise InputError(f"{source} {fault}; replace it") from None
@@ -66,15 +68,7 @@ def read_points(
                     raise BadFile(f"has {name} in other units than {sources[0]}", "convert it")
         except BadFile as fault:
             raise InputError(f"{source} {fault}; {fault.remedy or 'replace it'}") from None
-    days = np.concatenate([part.days for part in parts])
-    return InSituPoints(
-        name,
-        parts[0].units,
-        np.concatenate([part.values for part in parts]),
-        [np.concatenate(axis) for axis in zip(*(part.positions for part in parts), strict=True)],
-        days,
-        np.concatenate([part.slack for part in parts]),
-    )
+    return InSituPoints.joined(parts)
 
 
 def _is_index(variable: RawVariable) -> bool:
@@ -98,7 +92,7 @@ def _layout(dataset: RawDataset, name: str, wanted: Wanted) -> _PointVariables |
     listed = {*value.listed("coordinates"), *value.dims}
 
     def find(role: str) -> RawVariable | None:
-        by_role = role == "time" or wanted.axes == GEOGRAPHIC
+        by_role = role in ("time", "level") or wanted.axes == GEOGRAPHIC
         found = [
             variable
             for variable in dataset.variables.values()
@@ -109,11 +103,16 @@ def _layout(dataset: RawDataset, name: str, wanted: Wanted) -> _PointVariables |
 
     time = find("time")
     positions = [variable for axis in wanted.axes if (variable := find(axis))]
+    depth = found if (found := find("level")) and found.numeric and found is not value else None
+    if time and not positions and wanted.axes == GEOGRAPHIC:
+        along = {*time.axes, *(depth.axes if depth else ())}
+        if all(dim in along or size == 1 for dim, size in value.sizes.items()):
+            return _PointVariables(value, [], time, depth)
     if time is None or len(positions) < len(wanted.axes):
         return None
     spanned = {dim for variable in positions for dim in variable.axes if variable.sizes[dim] > 1}
     on_grid = len(spanned) > 1 and not spanned & set(time.axes)
-    return None if on_grid else _PointVariables(value, positions, time)
+    return None if on_grid else _PointVariables(value, positions, time, depth)
 
 
 def _read(
@@ -123,6 +122,8 @@ def _read(
     described = {dim for variable in (layout.time, *layout.positions) for dim in variable.axes}
     if described & set(ragged):
         described |= set(value.dims[:1])
+    if layout.depth and len(layout.depth.axes) > 1:  # Profiles, each with depths of its own.
+        described |= set(layout.depth.axes) if request.level is not None else set()
     key = tuple(
         slice(None) if dim in described or size == 1 else _level(dataset, value, dim, request.level)
         for dim, size in value.sizes.items()
@@ -144,22 +145,38 @@ def _read(
         values = values[tuple(slice(None) if dim in dims else None for dim in value.dims)]
         return np.broadcast_to(values, value.shape)[key].ravel()
 
-    values = Decoder.of(value, request.missing_value)(np.array(value.load()))
-    days, slack = (spread(layout.time, each) for each in _days(layout.time, wanted.calendar))
-    return InSituPoints(
-        value.name,
-        str(value.attrs.get("units", "")),
-        values[key].ravel().astype(float),
-        [spread(variable, decoded(variable)) for variable in layout.positions],
-        days,
-        slack,
-    )
+    def values_without(missing: Sequence[float]) -> np.ndarray:
+        return Decoder.of(value, missing)(np.array(value.load()))[key].ravel().astype(float)
+
+    values, used = values_without(request.missing_value), set()
+    if request.missing_value and np.isnan(values).sum() > np.isnan(values_without(())).sum():
+        used.add("missing_value")
+    if any(part != slice(None) for part in key):
+        used.add("level")
+    positions = [spread(variable, decoded(variable)) for variable in layout.positions]
+    if not positions:
+        if not request.position:
+            raise BadFile("has no latitude and longitude", "give them with --position LAT LON")
+        positions = [np.full(len(values), degrees) for degrees in request.position]
+        used.add("position")
+    if request.date_order and not layout.time.numeric:
+        used |= {"date_order"} if cells.takes_order(_texts(layout.time)) else set()
+    timing = _days(layout.time, wanted.calendar, request.date_order)
+    days, slack = (spread(layout.time, each) for each in timing)
+    depths = None
+    if layout.depth and "level" not in used:
+        depths = spread(layout.depth, decoded(layout.depth)).astype(float)
+    units = str(value.attrs.get("units", ""))
+    return InSituPoints(value.name, units, values, positions, days, slack, depths, frozenset(used))
 
 
 def _level(dataset: RawDataset, value: RawVariable, dim: str, level: float | None) -> slice:
     axis = dataset.variables.get(dim)
     if axis is None or axis.dims != (dim,) or not axis.numeric:
-        raise BadFile(f"has several values of {value.name} along {dim} at each point", "keep one")
+        raise BadFile(
+            f"has several values of {value.name} along {dim} at each point",
+            "choose a depth with --level, or keep one",
+        )
     levels = decoded(axis)
     found = np.flatnonzero(at_level(levels, np.nan if level is None else level))
     if len(found) != 1:
@@ -168,11 +185,17 @@ def _level(dataset: RawDataset, value: RawVariable, dim: str, level: float | Non
     return slice(found[0], found[0] + 1)
 
 
-def _days(clock: RawVariable, calendar: str | None) -> tuple[np.ndarray, np.ndarray]:
+def _texts(clock: RawVariable) -> list[str]:
+    return [cells.tidy(str(text)) for text in decoded(clock).flat]
+
+
+def _days(
+    clock: RawVariable, calendar: str | None, order: str | None
+) -> tuple[np.ndarray, np.ndarray]:
     values = decoded(clock)
     if calendar and not clock.numeric:
         try:
-            both = cells.dates([cells.tidy(str(text)) for text in values.flat], None, calendar)
+            both = cells.dates(_texts(clock), order, calendar)
         except cells.BadCell as fault:
             raise BadFile(f"has the unreadable time {fault.cell!r}", "use ISO dates") from None
         return both[:, 0].reshape(values.shape), both[:, 1].reshape(values.shape)

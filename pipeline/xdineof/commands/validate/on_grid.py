@@ -102,9 +102,18 @@ def _overlap(ours: Grid, theirs: Grid) -> tuple[list[np.ndarray], bool] | None:
     return indices, False
 
 
+def _read(series: Series, wanted: list[np.ndarray]) -> np.ndarray:
+    return read_at(lambda area: retrying(series.values.__getitem__, area), *wanted)
+
+
 def compare(
-    run: Filled, other: Filled | None, reference: Series, request: Request
-) -> dict[str, Any]:
+    run: Filled, other: Filled | None, reference: Series, request: Request, plain: Series | None
+) -> tuple[dict[str, Any], set[str]]:
+    """The findings, and the options that had an effect on reading.
+
+    `plain` is the reference as it reads without the missing values of the request.
+    """
+    used = {"level"} if reference.grid.levels else set()
     units = request.units or str(reference.attrs.get("units", ""))
     tally = Tally(run, other, reference.name, units)
     ours = _Overlay.of(run, reference, request)
@@ -124,8 +133,10 @@ def compare(
         parts = -(-len(times) * len(area[0]) * len(area[1]) // (2 * BLOCK_CELLS))
         for some in np.array_split(times, min(parts, len(times))):
             wanted = [some, *area]
-            values = read_at(lambda area: retrying(reference.values.__getitem__, area), *wanted)
-            if not (known := np.isfinite(values)).any():
+            known = np.isfinite(values := _read(reference, wanted))
+            if plain and np.isfinite(_read(plain, wanted)).sum() > known.sum():
+                used, plain = used | {"missing_value"}, None
+            if not known.any():
                 continue
             layers = {key: ours.read(key, wanted)[known] for key in ("value", "error", "flag")}
             image = np.repeat(ours.indices[0][some], known.sum(axis=(1, 2)))
@@ -134,4 +145,4 @@ def compare(
             )
     tally.largest_gap = float(ours.gap[kept[0]].max(initial=0))
     tally.check()
-    return tally.findings()
+    return tally.findings(), used

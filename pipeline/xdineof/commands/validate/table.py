@@ -2,14 +2,19 @@
 
 import codecs
 import csv
+import gzip
 import io
 import re
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import islice
+from math import isfinite
 
-from xdineof.commands.validate.names import Heading
+from xdineof.commands.validate.names import Heading, headings_of
 from xdineof.errors import InputError
 
+MAX_BYTES = 200_000_000
 HEADER_LINES = 500
 MAX_HEADER = 20_000
 _DELIMITERS = ",;\t| "
@@ -22,7 +27,44 @@ _MARKS = (
 Rows = Iterator[tuple[int, list[str]]]
 
 
+@dataclass(frozen=True, eq=False)
+class Table:
+    headings: list[Heading]
+    rows: Rows
+    """Each with the number of its line."""
+    width: int
+    """The fewest cells that a row may have."""
+    codes: Sequence[Collection[float]] = ()
+    """For each column, the numbers that its format takes for gaps."""
+    constants: Mapping[str, str] = field(default_factory=dict)
+    """By role, what a header says of all rows."""
+
+
+def number(text: str) -> float | None:
+    try:
+        value = float(text)
+    except ValueError:
+        return None
+    return value if isfinite(value) else None
+
+
+def require_small(size: int, source: object) -> None:
+    if size > MAX_BYTES:
+        raise InputError(f"{source} is over {MAX_BYTES // 10**6} MB; select rows, or use NetCDF")
+
+
+def _unzipped(data: bytes, source: object) -> bytes:
+    try:
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
+    except (OSError, EOFError, zlib.error):
+        raise InputError(f"{source} is a damaged gzip file; replace it") from None
+    require_small(len(data), source)
+    return data
+
+
 def decode(data: bytes, source: object) -> str:
+    if data.startswith(b"\x1f\x8b"):
+        data = _unzipped(data, source)
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     start = data[:400]
     if not encodings and start.count(0) > len(start) / 4:
@@ -39,9 +81,12 @@ def decode(data: bytes, source: object) -> str:
 
 
 def open_table(
-    text: str, is_header: Callable[[list[Heading]], bool], source: object
-) -> tuple[list[Heading], Rows] | None:
-    """The first line that passes for the header, and the numbered rows below it."""
+    text: str, is_header: Callable[[list[Heading]], bool], source: object, strict: bool = False
+) -> Table | None:
+    """The table below the first line that passes for the header.
+
+    Where a title could pass too, `strict` asks for a row of as many cells soon below.
+    """
     lines = io.StringIO(text, newline=None)
     for number, line in enumerate(islice(lines, HEADER_LINES), 1):
         for delimiter in _DELIMITERS if len(line) <= MAX_HEADER else "":
@@ -51,10 +96,13 @@ def open_table(
                 cells = next(_reader(iter([line.lstrip("#% ")]), delimiter))
             except csv.Error:
                 continue
-            headings = [Heading.of(cell) for cell in cells]
+            headings = headings_of(cells)
             # A title may mention the same words, but the next line is then a better header.
             if is_header(headings) and not _header_follows(lines, is_header):
-                return headings, _rows(lines, delimiter, number, source)
+                width = max(place for place, own in enumerate(headings) if own.text) + 1
+                if strict and not _row_follows(lines, delimiter, width):
+                    continue
+                return Table(headings, rows(lines, delimiter, number, source), width)
     return None
 
 
@@ -63,7 +111,22 @@ def _header_follows(lines: io.StringIO, is_header: Callable[[list[Heading]], boo
     following = next((line for line in islice(lines, 5) if line.strip(",;| \t\n")), "")
     lines.seek(at)
     return len(following) <= MAX_HEADER and is_header(
-        [Heading.of(cell.strip('"')) for cell in re.split(r"[,;\t|]", following.strip())]
+        headings_of([cell.strip('"') for cell in re.split(r"[,;\t|]", following.strip())])
+    )
+
+
+def _row_follows(lines: io.StringIO, delimiter: str, width: int) -> bool:
+    at = lines.tell()
+    following = [line for line in islice(lines, 20) if line.strip(",;| \t\n") and line[0] != "#"]
+    lines.seek(at)
+    try:
+        below = [next(_reader(iter([line]), delimiter)) for line in following[:2]]
+    except csv.Error:
+        return False
+    filled = [[cell.strip() for cell in row] for row in below if len(row) >= width]
+    return len(filled) == len(below) and any(
+        not any(row[width:]) and sum(bool(re.match(r"[-+]?\d", cell)) for cell in row) > 1
+        for row in filled
     )
 
 
@@ -76,12 +139,16 @@ def _reader(lines: Iterator[str], delimiter: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
 
 
-def _rows(lines: Iterator[str], delimiter: str, number: int, source: object) -> Rows:
+def rows(
+    lines: Iterator[str], delimiter: str, number: int, source: object, comments: str = "#%"
+) -> Rows:
+    """`number` is that of the line before, and `comments` are the marks that start one."""
+
     def uncommented() -> Iterator[str]:
         nonlocal number
         for line in lines:
             number += 1
-            if not line.startswith(("#", "%")) or re.match(r"#(\d|N/A)", line):
+            if not line.startswith(tuple(comments)) or re.match(r"#(\d|N/A)", line):
                 yield line
 
     last = number

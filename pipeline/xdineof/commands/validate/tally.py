@@ -16,6 +16,7 @@ from xdineof_tasks.scores import Contest, Misfit
 GROUPS = ("all", "observed", "filled")
 REASONS = {
     "incomplete": "without a value, time or position",
+    "other_levels": "at other depths",
     "outside_period": "outside the period",
     "between_images": "too far in time from any image",
     "vague_time": "dated too roughly to choose an image",

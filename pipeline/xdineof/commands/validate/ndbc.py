@@ -1,0 +1,50 @@
+"""The text files of the National Data Buoy Center, historical and real-time."""
+
+import re
+from dataclasses import replace
+
+from xdineof.commands.validate import table
+from xdineof.commands.validate.names import Heading
+from xdineof.commands.validate.table import Table
+
+_CLOCK = re.compile(r"\bYY(YY)?\W{1,9}MM\W{1,9}DD\W{1,9}hh")
+_UNITS_LINE = re.compile(r'[\r\n]"?#(?:yr|text)\W[^\r\n]*')
+_TEMPERATURES = ("WTMP", "OTMP", "ATMP", "DEWP")
+_NINES = {
+    (99, 999, 9999): (
+        *_TEMPERATURES,
+        *("WSPD", "GST", "WVHT", "DPD", "APD", "VIS", "PTDY", "TIDE"),
+        *("COND", "SAL", "O2PPM", "CLCON", "TURB", "PH"),
+    ),
+    (999, 9999): ("WDIR", "WD", "MWD", "GDR", "O2%", "EH"),
+    (9999,): ("PRES", "BAR", "BARO", "DEPTH", "HEIGHT", "SRAD1", "SWRAD", "LWRAD"),
+}
+"""Historical files mark a gap with nines, more of them where 99 or 999 can be measured."""
+_CODES = {name: codes for codes, names in _NINES.items() for name in names}
+
+
+def open_table(text: str, source: object) -> Table | None:
+    """None if the text is of another format."""
+    start = text[: table.MAX_HEADER]
+    found = table.open_table(text, _is_header, source) if _CLOCK.search(start) else None
+    if found is None:
+        return None
+    names = [heading.text for heading in found.headings]
+    line = _UNITS_LINE.search(start)
+    units = re.findall(r'[^\s,;|"]+', line[0]) if line else []
+    if len(units) != len(names):  # Files from before 2007 have no such line.
+        units = ["degC" if name in _TEMPERATURES else "" for name in names]
+    headings = [
+        # PRES is that of the air, and no depth.
+        heading._replace(units=own, role=None if heading.text == "PRES" else heading.role)
+        for heading, own in zip(found.headings, units, strict=True)
+    ]
+    # TIDE was added in the course of a year, whose earlier rows lack it.
+    width = found.width - (names[found.width - 1] == "TIDE")
+    codes = [_CODES.get(name, ()) for name in names]
+    return replace(found, headings=headings, width=width, codes=codes)
+
+
+def _is_header(headings: list[Heading]) -> bool:
+    names = [heading.text for heading in headings]
+    return {"MM", "DD"} <= set(names) and any(name in _CODES for name in names)
