@@ -159,7 +159,7 @@ class Reading(StrictModel):
     mask: TextOrArray | None = None
     """FILE#VAR, nonzero over the cells to fill. Default: every cell observed at least once."""
     level: float | None = None
-    """The depth or height to take, by its coordinate value."""
+    """The one depth or height to take, by its coordinate value. Default: all of them."""
     bbox: tuple[float, float, float, float] | None = None
     """Keep this box: WEST SOUTH EAST NORTH, in degrees."""
     start: Date | None = None
@@ -306,7 +306,10 @@ class Settings(Execution, Reading):
         return self
 
     def variable(self, name: str) -> Variable:
-        """The settings of one variable, with the run's as defaults."""
+        """The settings of a variable, or of a level like temp@10, with the run's as defaults."""
+        named = name in (*self.var, *(v.name for v in self.variables))
+        if not named and (level := re.fullmatch(r"(.+)@-?[\d.]+(e[-+]\d+)?", name)):
+            return self.variable(level[1]).model_copy(update={"name": name})
         own = next((v for v in self.variables if v.name == name), Variable(name=name))
         inherited = set(Reading.model_fields) - own.model_fields_set
         return own.model_copy(update={key: getattr(self, key) for key in inherited})

@@ -138,7 +138,7 @@ class Additions:
                 if old.calendar == series.time.calendar:
                     found[frame.time_dim] = positions(old.days, snapped(series.time, old.days))
             if self._has_grid(series, frame):
-                found |= dict.fromkeys(frame.grid_dims)
+                found |= dict.fromkeys(filter(None, (*frame.grid_dims, frame.level_dim)))
         return found
 
     def _has_grid(self, series: Series, frame: Frame) -> bool:

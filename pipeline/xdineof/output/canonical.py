@@ -8,6 +8,7 @@ import numpy as np
 from xdineof.conventions.calendars import DAY
 from xdineof.cubes.fields import Field
 from xdineof.cubes.regions import Region, indices_of
+from xdineof.output import cf, levels
 from xdineof.output.result import Result
 from xdineof.reading import Grid, TimeAxis
 from xdineof.storage.retry import retrying
@@ -49,7 +50,7 @@ class Canonical:
 
     @classmethod
     def of(cls, result: Result, name: str) -> Self:
-        variable = result.dataset()[name]
+        variable = result.dataset(name=name)[name]
         dims = [str(dim) for dim in variable.dims]
         dim = next(d for d in dims if d in variable.coords and variable[d].attrs.get("axis") == "T")
         grid = Grid.from_dataset(variable, [other for other in dims if other != dim])
@@ -64,6 +65,13 @@ class Canonical:
         array = self.array(self.name)
         sizes = dict(zip(self._axes(array), array.chunks, strict=True))
         return sizes[0], sizes.get(1, 1), sizes[2]
+
+    def is_empty_level(self, weights: np.ndarray | bool = True) -> bool:
+        """Whether it is one of several levels, and land wherever `weights` are not zero."""
+        if not levels.slot_of(self.result.stacks, self.name):
+            return False
+        flags = self.read(f"{self.name}_flag", np.arange(1), *map(np.arange, self.grid.shape))
+        return not np.any((flags != cf.LAND) & (weights != 0))
 
     def array(self, path: str) -> Any:
         if path not in self._arrays:

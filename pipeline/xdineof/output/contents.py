@@ -3,13 +3,13 @@
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from xdineof.cubes.record import Record
-from xdineof.output import cf
+from xdineof.output import cf, levels
 from xdineof.output.diagnostics import Summary
 from xdineof.output.frame import Frame
 from xdineof.output.layers import Layer, Renderer
@@ -41,9 +41,18 @@ class Contents:
     model: dict[str, Any]
     """Under its stored names."""
 
+    @property
+    def stacks(self) -> list[levels.Stack]:
+        names: dict[tuple[str, str, int], list[str]] = {}
+        for part in self.parts:
+            if (level := part.record.series.level) and (dim := part.frame.level_dim):
+                names.setdefault((level.variable, dim, level.axis), []).append(part.record.name)
+        return [levels.Stack(*key, own) for key, own in names.items()]
+
     def attrs(self, settings: Settings) -> dict[str, Any]:
         """Structured attributes are JSON text, which every file format can hold."""
-        names = [part.record.name for part in self.parts]
+        names = list(dict.fromkeys(part.record.series.variable for part in self.parts))
+        stacks = list(map(asdict, self.stacks))
         return {
             "Conventions": cf.CONVENTIONS,
             "title": f"{', '.join(names)} with gaps filled by xdineof",
@@ -51,6 +60,7 @@ class Contents:
             "format_version": FORMAT_VERSION,
             "xdineof_version": __version__,
             "variables": as_json(names),
+            **({levels.ATTRIBUTE: as_json(stacks)} if stacks else {}),
             "settings": as_json(settings.recorded()),
             "inputs": inputs_attr([s for part in self.parts for s in part.record.series.sources]),
             **{key: as_json(value) for key, value in self.summary.attrs.items()},

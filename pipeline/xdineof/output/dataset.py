@@ -11,6 +11,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from xdineof.cubes.regions import Region, regions, spans
 from xdineof.execution.job import Job
+from xdineof.output import levels
 from xdineof.output.contents import Contents, OutputVariable
 from xdineof.output.frame import Orientation
 from xdineof.output.layers import OBSERVATIONS
@@ -81,6 +82,7 @@ def to_dataset(job: Job, contents: Contents, lazy: bool) -> xr.Dataset:
     result = xr.Dataset(contents.summary.table)[["singular_value", "cv_rmse"]]
     for part in contents.parts:
         result = result.assign_coords(part.frame.coords.coords).assign(_variables(part, contents))
+    result = levels.stack_dataset(result, contents.stacks)
     result.attrs = contents.attrs(job.settings)
     if lazy:
         return result

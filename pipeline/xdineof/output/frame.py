@@ -67,6 +67,8 @@ class Frame:
     time: xr.Variable
     grid: xr.Dataset
     orientation: Orientation
+    level_dim: str | None = None
+    """For one of several levels. `grid` then has the coordinate of them all."""
 
     @property
     def time_dim(self) -> str:
@@ -91,6 +93,8 @@ def frames(inputs: Sequence[Series]) -> list[Frame]:
     result = []
     for series in inputs:
         grid, time_dim = cf.grid_coordinates(series.grid), series.time.dim
+        if level := series.level:
+            grid = grid.assign_coords({level.dim: (level.dim, level.values, grid[level.dim].attrs)})
         names = {str(name) for name in (*series.grid.dims, *grid.coords)}
         sizes = dict(zip(series.grid.dims[::-1], series.grid.shape[::-1], strict=False))
         marks = {name: (sizes.get(name), _values(grid, name)) for name in names}
@@ -98,15 +102,16 @@ def frames(inputs: Sequence[Series]) -> list[Frame]:
         renamed: dict[str, str] = {}
         for group in (names, {time_dim}):
             if any(taken.get(name, marks[name]) != marks[name] for name in group):
-                renamed |= {name: f"{name}_{series.name}" for name in group}
+                renamed |= {name: f"{name}_{series.variable}" for name in group}
         taken |= {renamed.get(name, name): mark for name, mark in marks.items()}
         grid = grid.rename(
             {old: new for old, new in renamed.items() if old in (*grid.coords, *grid.dims)}
         )
         time = cf.time_coordinate(series.time, renamed.get(time_dim, time_dim))
         dims = tuple(renamed.get(dim, dim) for dim in series.dims)
-        result.append(Frame(dims, time, grid, Orientation.of(series)))
-    _check_names([series.name for series in inputs], set(taken))
+        level_dim = renamed.get(level.dim, level.dim) if level else None
+        result.append(Frame(dims, time, grid, Orientation.of(series), level_dim))
+    _check_names([series.variable for series in inputs], set(taken))
     return result
 
 

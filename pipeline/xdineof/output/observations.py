@@ -6,12 +6,13 @@ from typing import Self
 import numpy as np
 import zarr
 
-from xdineof.output import stamps
+from xdineof.output import levels, stamps
 from xdineof.output.canonical import StoredCube, stored_time
 from xdineof.output.frame import Orientation
 from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.result import Result
 from xdineof.reading import Grid, Series
+from xdineof.reading.series import Level
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class StoredVariable:
     @classmethod
     def of(cls, result: Result, name: str) -> Self:
         array = result.array(f"{OBSERVATIONS}/{name}")
-        observations = result.dataset(OBSERVATIONS)
+        observations = result.dataset(OBSERVATIONS, name)
         dims = tuple(map(str, observations[name].dims))
         time_dim = next(d for d in dims if observations[d].attrs.get("axis") == "T")
         own = {*dims, *str(array.attrs.get("coordinates", "")).split()}
@@ -32,7 +33,8 @@ class StoredVariable:
         for key in data.coords:  # xarray takes a lost chunk for missing values.
             result.array(f"{OBSERVATIONS}/{key}")[...]
         # Names tell rows from columns, so the suffix that kept variables apart has to go.
-        plain = {key: key.removesuffix(f"_{name}") for key in own}
+        slot = levels.slot_of(result.stacks, name)
+        plain = {key: key.removesuffix(f"_{slot.path if slot else name}") for key in own}
         if len(set(plain.values())) < len(plain):
             plain = {key: key for key in own}
         data = data.rename({old: new for old, new in plain.items() if old != new})
@@ -50,6 +52,12 @@ class StoredVariable:
             chunks=(1, 1, 1),
             stamps=stamps.as_stamps(digests),
         )
+        if slot:
+            dim, axis = slot.stack.dim, slot.stack.axis
+            values = np.asarray(result.array(f"{OBSERVATIONS}/{dim}")[...])
+            series = replace(
+                series, level=Level(slot.path, plain[dim], values, slot.position, axis)
+            )
         axes = Orientation.of(series).axes
         chunks = dict(zip(axes, array.chunks, strict=True))
 

@@ -1,6 +1,7 @@
 """Reading a finished store."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from zarr.storage import StorePath
 
 from xdineof.errors import InputError
 from xdineof.execution import trees
+from xdineof.output import levels
 from xdineof.output.contents import FORMAT_VERSION
 from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.writing import MODEL, STATE
@@ -53,21 +55,57 @@ class Result:
         return json.loads(self.attrs[attribute])
 
     @cached_property
-    def names(self) -> list[str]:
+    def variables(self) -> list[str]:
         return list(self.parsed("variables"))
+
+    @cached_property
+    def stacks(self) -> list[levels.Stack]:
+        """The variables that have several levels."""
+        # A user's own attribute of that name is theirs.
+        text = self.attrs.get(levels.ATTRIBUTE)
+        is_ours = isinstance(text, str) and text.startswith('[{"variable": ')
+        return [levels.Stack(**own) for own in self.parsed(levels.ATTRIBUTE)] if is_ours else []
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of the series that were filled: variables, and levels such as temp@10."""
+        return self.with_levels(self.variables)
+
+    def with_levels(self, names: Sequence[str]) -> list[str]:
+        """`names`, with its levels in the place of each variable that has several."""
+        stacked = {stack.variable: stack.names for stack in self.stacks}
+        return [own for name in names for own in stacked.get(name, [name])]
 
     @cached_property
     def settings(self) -> Settings:
         return Settings.parse(self.parsed("settings"))
 
-    def dataset(self, group: str | None = None) -> xr.Dataset:
-        """The root, `model` or `observations`. Values are read when they are indexed."""
+    def dataset(self, group: str | None = None, name: str = "") -> xr.Dataset:
+        """The root, `model` or `observations`. Values are read when they are indexed.
+
+        If `name` is one of several levels, it is there as a variable of its own.
+        """
         store = self.location.zarr_store(read_only=True)
-        return retrying(xr.open_zarr, store, group=group, chunks=None, decode_timedelta=False)
+        whole = retrying(xr.open_zarr, store, group=group, chunks=None, decode_timedelta=False)
+        return levels.select(whole, slot) if (slot := levels.slot_of(self.stacks, name)) else whole
+
+    def node(self, path: str) -> nodes.Node:
+        """An array's metadata. A level has that of a variable of its own."""
+        return self._located(path)[1]
+
+    def _located(self, path: str) -> tuple[str, nodes.Node, dict[str, Any]]:
+        """Where an array's chunks are, its metadata, and what else it takes to find them."""
+        if slot := levels.slot_of(self.stacks, path):
+            node = nodes.read(self.location, slot.path)
+            if slot.stack.dim in nodes.dims_of(node):
+                node, keys = levels.one_level(node, slot, self.location)
+                return slot.path, node, {"chunk_key_encoding": keys}
+        return path, nodes.read(self.location, path), {}
 
     def array(self, path: str) -> zarr.Array:
         """Reading it raises `DamagedChunkError` where Zarr would make up values."""
-        if not nodes.is_array(node := nodes.read(self.location, path)):
+        path, node, keys = self._located(path)
+        if not nodes.is_array(node):
             nodes.root_attributes(self.location)  # This tells if the store is being replaced.
             raise InputError(f"{self.location} has lost its array {path}; restore it from a backup")
         # Writing the root back with xarray, to add a variable, drops its empty chunks.
@@ -78,7 +116,7 @@ class Result:
             missing=vital or node["attributes"].get("axis") == "T",
             blosc=node["codecs"][-1]["name"] == "blosc",
         )
-        return zarr.Array.from_dict(StorePath(store, path), node)
+        return zarr.Array.from_dict(StorePath(store, path), node | keys)
 
     def group_attrs(self, path: str) -> dict[str, Any]:
         return nodes.attributes(self.location, path)

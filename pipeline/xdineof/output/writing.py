@@ -14,7 +14,7 @@ from xdineof.cubes.plan import model_chunks
 from xdineof.cubes.regions import Region, Shape, extent, regions, shifted
 from xdineof.execution import trees
 from xdineof.execution.job import Array, Job
-from xdineof.output import cf, stamps
+from xdineof.output import cf, levels, stamps
 from xdineof.output.contents import Contents, OutputVariable
 from xdineof.output.frame import Orientation
 from xdineof.output.layers import OBSERVATIONS, Renderer
@@ -190,4 +190,5 @@ def draft_of(contents: Contents, attrs: Mapping[str, Any]) -> Draft:
     writer.variables(MODEL, table)
     writer.state(contents.model)
     writer.sources(parts)
+    levels.stack_draft(writer.draft, contents.stacks)
     return writer.draft

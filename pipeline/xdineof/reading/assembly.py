@@ -27,7 +27,7 @@ from xdineof.settings import Variable
 logger = logging.getLogger(__name__)
 
 
-def assemble(parts: Sequence[Part], settings: Variable) -> Series:
+def assemble(parts: Sequence[Part], settings: Variable, announce: bool = True) -> Series:
     parts = dated(parts, settings.skip_bad_files)
     if len(parts) == 1 and parts[0].time_dim is None and parts[0].times.origin == "nothing":
         raise InputError(
@@ -42,7 +42,8 @@ def assemble(parts: Sequence[Part], settings: Variable) -> Series:
     grid = grids[lead.grid]
     time, images = arrange(parts, settings.duplicate_times, span)
     time = replace(time, dim=lead.time_name)
-    _announce(parts, lead, grid, settings)
+    if announce:
+        _announce(parts, lead, grid, settings)
 
     dtype = np.result_type(*{part.dtype for part in parts})
     cube = partial(

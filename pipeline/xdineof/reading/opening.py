@@ -1,4 +1,4 @@
-"""From inputs and settings to one series for each variable."""
+"""From inputs and settings to one series for each variable, or for each of its levels."""
 
 import os
 from collections.abc import Sequence
@@ -7,10 +7,9 @@ from dataclasses import replace
 import xarray as xr
 
 from xdineof.errors import InputError
-from xdineof.reading.assembly import assemble
 from xdineof.reading.formats.discovery import discover
 from xdineof.reading.formats.sources import InMemory, Source
-from xdineof.reading.parts import Describer
+from xdineof.reading.levels import LevelDescriber
 from xdineof.reading.references import named_sources, read_map
 from xdineof.reading.scanning import choose_variable, scan
 from xdineof.reading.series import Series
@@ -53,11 +52,12 @@ def _open(shared: Sequence[Source], settings: Settings) -> list[Series]:
     series = {}
     for (inputs, skip), variables in groups.items():
         sources = discover(inputs, options) if inputs else shared
-        describers = [Describer(variable.name, variable) for variable in variables]
+        describers = list(map(LevelDescriber, variables))
         found = scan(sources, describers, skip, helpers, names)
-        for variable, parts in zip(variables, found, strict=True):
-            series[variable.name] = with_domain(assemble(parts, variable), variable, settings)
-    return [series[name] for name in names]
+        for variable, describer, parts in zip(variables, describers, found, strict=True):
+            levels = describer.series(parts)
+            series[variable.name] = [with_domain(own, variable, settings) for own in levels]
+    return [own for name in names for own in series[name]]
 
 
 def _check(variable: Variable) -> None:
@@ -71,7 +71,7 @@ def with_domain(series: Series, variable: Variable, settings: Settings) -> Serie
     if variable.mask is None:
         return series
     domain = read_map(variable.mask, series.grid, settings.storage_options) != 0
-    if not domain.any():
+    if not domain.any() and not series.level:  # A level may lie wholly below the sea floor.
         raise InputError(
             f"the mask {redact(variable.mask)} leaves no cell of {series.name}; "
             "make it nonzero over the cells to fill"

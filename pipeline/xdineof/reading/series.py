@@ -22,6 +22,19 @@ class Lazy(Protocol):
     def __getitem__(self, region: Region) -> Any: ...
 
 
+@dataclass(frozen=True, eq=False)
+class Level:
+    """Which of a variable's depths or heights a series is."""
+
+    variable: str
+    dim: str
+    values: np.ndarray
+    """Of all its levels, in the input's order."""
+    index: int
+    axis: int
+    """Where `dim` stands in the input, among the `dims` of the series."""
+
+
 @dataclass(frozen=True)
 class Series:
     """One variable: times ascending, rows and columns in the grid's canonical order."""
@@ -57,6 +70,12 @@ class Series:
     """The widest that the sources declare, in physical units. Infinite where one declares none."""
     checksums: Mapping[int, int] = field(default_factory=dict)
     """By image, what reading it must give, where it replaces a stored one."""
+    level: Level | None = None
+    """Set if the run takes several. `name` is then one like temp@10."""
+
+    @property
+    def variable(self) -> str:
+        return self.level.variable if self.level else self.name
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -189,12 +189,12 @@ def stage(
             )
     if dropped := int(read[0] - used[0]):
         log.warning("%s: %d values <= 0 are treated as missing under --log", series.name, dropped)
-    if not used[0] and not scaling:
-        raise InputError(
-            f"every value of {series.name} is missing; check --var, --mask, --log, the quality "
-            "level and the selected box and period"
-        )
     constant = False
+    if not used[0] and not scaling:
+        if not series.level or (series.domain is not None and series.domain.any()):
+            raise _all_missing(series.name)
+        log.info("%s has no values, and counts as land", series.name)
+        constant, scaling = True, Scaling(options.log, 0.0, 1.0, 1.0)
     if not scaling:
         mean, std = mean_and_std(used)
         constant = -low.value == high.value or std == 0
@@ -228,8 +228,18 @@ def stage(
     )
 
 
+def _all_missing(name: str) -> InputError:
+    return InputError(
+        f"every value of {name} is missing; check --var, --mask, --log, the quality "
+        "level and the selected box and period"
+    )
+
+
 def balance(records: Sequence[Record]) -> list[Record]:
     """Weigh variables as their `scale` settings say, keeping the pooled variance at one."""
+    seen = {r.series.variable for r in records if r.census.per_image.any()}
+    if unseen := [r.series.variable for r in records if r.series.variable not in seen]:
+        raise _all_missing(unseen[0])
     spreads = np.array([r.scaling.scale / (r.options.scale or r.scaling.scale) for r in records])
     pooled = np.sqrt(np.average(spreads**2, weights=[r.census.per_image.sum() for r in records]))
     return [

@@ -94,6 +94,15 @@ class Draft:
         self.set_node(path, node)
         self._present[path] = np.ones(nodes.chunk_counts(node), bool)
 
+    def stack(self, path: str, node: Node, parts: Sequence[str], axis: int) -> None:
+        """Put one array in the place of drafted `parts`, which are its chunks along `axis`."""
+        for part in parts:
+            del self._objects[nodes.key_of(part)]
+        self.set_node(path, node)
+        if self._patched.issuperset(parts):
+            self._patched = self._patched - set(parts) | {path}
+            self._present[path] = np.stack([self._present.pop(part) for part in parts], axis)
+
     def is_patched(self, path: str) -> bool:
         return path in self._patched
 

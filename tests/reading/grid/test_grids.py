@@ -118,9 +118,7 @@ def test_levels(tmp_path):
     deep = xr.concat([data, data + 1, data + 2], depth).transpose("time", "depth", ...)
     deep["mask"] = (deep.lat < 10 + deep.depth / 10) & (deep.lon > 0)
     path = saved(deep, tmp_path / "a.nc")
-    with pytest.raises(InputError, match=r"3 levels of sst along depth.*--level: 0.494025, 10, 20"):
-        read(path)
-    with pytest.raises(InputError, match="no level 5"):
+    with pytest.raises(InputError, match=r"no level 5 of sst.*--level: 0.494025, 10, 20"):
         read(path, level=5)
     with pytest.raises(InputError, match="at level 20, not 10"):
         wrap(deep.isel(depth=2), level=10)

@@ -5,14 +5,14 @@ import io
 import tempfile
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xdineof.output import cf
+from xdineof.output import cf, levels
 from xdineof.reading import TimeAxis
 from xdineof.version import __version__
 
@@ -29,6 +29,8 @@ class Mean:
     time: TimeAxis
     values: np.ndarray
     errors: np.ndarray
+    level: tuple[levels.Stack, xr.Variable] | None = None
+    """For one of several levels: them all, and its own coordinate."""
 
     @property
     def units(self) -> str:
@@ -89,7 +91,21 @@ def as_dataset(means: Sequence[Mean], region: str) -> xr.Dataset:
         "history": f"averaged by xdineof {__version__}",
         "xdineof_version": __version__,
     }
-    return xr.Dataset(variables, attrs=attrs)
+    return _along_levels(xr.Dataset(variables, attrs=attrs), means)
+
+
+def _along_levels(dataset: xr.Dataset, means: Sequence[Mean]) -> xr.Dataset:
+    """Levels that have no mean, while another variable's have, are missing."""
+    stacks = {mean.level[0].variable: mean.level[0] for mean in means if mean.level}
+    for stack in stacks.values():
+        own = {m.name: m.level[1] for m in means if m.level and m.level[0] == stack}
+        names = [name for name in stack.names if name in own]
+        coord = xr.Variable.concat([own[name] for name in names], stack.dim)
+        keys = [str(key) for key in dataset.data_vars if levels.slot_of([stack], str(key))]
+        part = dataset[keys].assign_coords({stack.dim: coord})
+        part = levels.stack_dataset(part, [replace(stack, axis=1, names=names)])
+        dataset = dataset.drop_vars(keys).merge(part, join="outer", compat="no_conflicts")
+    return dataset
 
 
 def as_netcdf(means: Sequence[Mean], region: str) -> bytes:

@@ -1,7 +1,8 @@
 """Average a result over a selection, and write the series where it may go."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
+import xarray as xr
 from pydantic import BeforeValidator
 
 from xdineof.commands.average import forms
@@ -10,6 +11,7 @@ from xdineof.commands.average.selection import Selection
 from xdineof.commands.keywords import listed
 from xdineof.conventions.references import named_files
 from xdineof.errors import InputError
+from xdineof.output import levels
 from xdineof.output.filled import Filled
 from xdineof.output.result import Result
 from xdineof.settings import Execution, Place, TextOrArray
@@ -29,7 +31,9 @@ def average(store: str, settings: Averaging) -> tuple[list[forms.Mean], str]:
     """The means, and their region in words."""
     options, selection = settings.storage_options, Selection(settings.bbox, settings.mask)
     result = Result.open(Location.parse(store, options))
-    runs = [Filled.open(result, name) for name in dict.fromkeys(settings.var or result.names)]
+    names = result.with_levels(settings.var) or result.names
+    runs = [Filled.open(result, name) for name in dict.fromkeys(names)]
+    runs = [run for run in runs if not _is_dry(run, selection, options)] or runs
     targets = [Location.parse(output, options) for output in settings.output]
     for target in targets:
         foreign = side_outputs.unless(_form(target).recognise)
@@ -43,6 +47,7 @@ def average(store: str, settings: Averaging) -> tuple[list[forms.Mean], str]:
             dict(run.array(run.name).attrs),
             run.time,
             *regional_mean(result, run.name, own, settings),
+            level=_level(run),
         )
         for run, own in zip(runs, weights, strict=True)
     ]
@@ -52,6 +57,18 @@ def average(store: str, settings: Averaging) -> tuple[list[forms.Mean], str]:
         with guard.explained(target):
             target.write_bytes(data)
     return means, str(selection)
+
+
+def _level(run: Filled) -> tuple[levels.Stack, xr.Variable] | None:
+    slot = levels.slot_of(run.result.stacks, run.name)
+    return (slot.stack, run.grid.coords.variables[slot.stack.dim]) if slot else None
+
+
+def _is_dry(run: Filled, selection: Selection, options: dict[str, Any]) -> bool:
+    """Deep levels may lie below the sea floor, everywhere or in this region."""
+    if not _level(run):
+        return False
+    return run.is_empty_level() or run.is_empty_level(selection.weights(run.grid, options))
 
 
 def _form(target: Location) -> forms.Form:

@@ -33,10 +33,9 @@ _SYMBOLS = {"K": "K", "degree_Celsius": "°C", "degree_Fahrenheit": "°F"}
 
 
 def render(result: Result, names: list[str], settings: Execution) -> str:
-    model = result.dataset(MODEL)
     with charts.styled():
         sections = [
-            _section(Canonical.of(result, name), model, FRAME_BYTES // len(names), settings)
+            _section(Canonical.of(result, name), FRAME_BYTES // len(names), settings)
             for name in names
         ]
     script, style = _asset("slider.js"), _asset("style.css")
@@ -91,10 +90,9 @@ def _units(attrs: dict[str, Any]) -> str:
     return _SYMBOLS.get(temperature_unit(attrs) or "", "" if text == "1" else text)
 
 
-def _section(
-    variable: Canonical, model: xr.Dataset, budget: int, settings: Execution
-) -> dict[str, Any]:
+def _section(variable: Canonical, budget: int, settings: Execution) -> dict[str, Any]:
     result, name, time = variable.result, variable.name, variable.time
+    model = result.dataset(MODEL, name)
     attrs, error_attrs = (dict(variable.array(path).attrs) for path in (name, f"{name}_error"))
     log = error_attrs.get("transform") == "log10"
     mapper = Mapper(variable, canvas_for(variable.grid))
@@ -145,6 +143,8 @@ def _validation(result: Result, name: str, model: xr.Dataset) -> dict[str, Any]:
 def _eofs(mapper: Mapper, model: xr.Dataset, land: np.ndarray) -> list[dict[str, Any]]:
     if f"{mapper.variable.name}_eof" not in model or not model.sizes["mode"]:
         return []
+    if mapper.variable.name not in mapper.variable.result.parsed("validation"):
+        return []  # A constant level has a place among the EOFs, but none of its own.
     power = model["singular_value"].values ** 2
     time = stored_time(mapper.variable.result, f"{MODEL}/fit_time")
     return [

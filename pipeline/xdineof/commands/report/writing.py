@@ -9,6 +9,7 @@ from pydantic import BeforeValidator
 from xdineof.commands.keywords import listed
 from xdineof.commands.report import page
 from xdineof.errors import InputError
+from xdineof.output.canonical import Canonical
 from xdineof.output.result import Result
 from xdineof.settings import Execution, Place
 from xdineof.storage import guard, side_outputs
@@ -50,14 +51,16 @@ def write_report(store: str, settings: Reporting) -> Location:
 
 
 def _chosen(result: Result, names: Sequence[str]) -> list[str]:
-    for name in names:
+    for name in result.with_levels(names):
         if name not in result.names:
             raise InputError(
                 f"{result.location} has no variable {name!r}; choose from {', '.join(result.names)}"
             )
-    chosen = list(dict.fromkeys(names)) or result.names
+    chosen = list(dict.fromkeys(result.with_levels(names))) or result.names
+    if result.stacks:
+        chosen = [own for own in chosen if not Canonical.of(result, own).is_empty_level()] or chosen
     if len(chosen) > MOST_VARIABLES:
-        if names:
+        if len(set(names)) > MOST_VARIABLES:
             raise InputError(f"a report shows at most {MOST_VARIABLES} variables; name fewer")
         logger.warning("Showing the first %d variables; --var chooses others", MOST_VARIABLES)
     return chosen[:MOST_VARIABLES]

@@ -96,13 +96,13 @@ def _deciding(settings: Settings, names: list[str]) -> dict[tuple[str, str], Any
 
 
 def _changed_settings(result: Result, settings: Settings) -> list[str]:
-    names = [*settings.var, *(variable.name for variable in settings.variables)] or result.names
-    if set(names) != set(result.names):
+    names = [*settings.var, *(variable.name for variable in settings.variables)] or result.variables
+    if set(names) != set(result.variables):
         return ["variables"]
     old, new = _deciding(result.settings, names), _deciding(settings, names)
     changed = {key[1] for key in new if new[key] != old[key]}
     # A later end only lets new images in.
-    for options in map(settings.variable, names):
+    for options in map(settings.variable, result.names):
         if (
             options.end
             and not changed

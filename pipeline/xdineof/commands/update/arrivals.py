@@ -6,11 +6,10 @@ from collections.abc import Sequence
 
 from xdineof.errors import InputError
 from xdineof.reading import Series
-from xdineof.reading.assembly import assemble
 from xdineof.reading.formats.discovery import discover
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.sources import FileSource
-from xdineof.reading.parts import Describer
+from xdineof.reading.levels import LevelDescriber
 from xdineof.reading.references import named_sources
 from xdineof.reading.scanning import scan
 from xdineof.settings import Settings, Variable
@@ -40,10 +39,12 @@ def open_arrivals(
         if len(group) > 1:
             present = _present(sources, {variable.name for variable in group})
             group = [variable for variable in group if variable.name in present] or group
-        parts = scan(sources, [Describer(v.name, v) for v in group], skip, helpers, names)
-        found |= {v.name: assemble(each, v) for v, each in zip(group, parts, strict=True)}
+        describers = list(map(LevelDescriber, group))
+        parts = scan(sources, describers, skip, helpers, names)
+        for describer, each in zip(describers, parts, strict=True):
+            found |= {series.name: series for series in describer.series(each)}
     for name in names:
-        if name not in found:
+        if all(series.variable != name for series in found.values()):
             log.warning("The input has no images of %s", name)
     return found
 

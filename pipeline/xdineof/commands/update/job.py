@@ -44,7 +44,7 @@ def update(inputs: Inputs, output: str, options: Settings, stages: Stages) -> Re
 
     def settings_of(result: Result) -> Settings:
         variables = []
-        for variable in map(result.settings.variable, result.names):
+        for variable in map(result.settings.variable, result.variables):
             changed = {
                 "end": None,
                 "inputs": () if isinstance(inputs, Xarray) or inputs else variable.inputs,
@@ -117,9 +117,11 @@ def describe(upkeep: drift.Upkeep, max_drift: float) -> dict[str, Any]:
 def _open(inputs: Inputs, result: Result, settings: Settings) -> list[Changes]:
     stored = {name: StoredVariable.of(result, name) for name in result.names}
     if isinstance(inputs, Xarray):
-        arrived = _from_xarray(inputs, list(stored), settings)
+        arrived = _from_xarray(inputs, result.variables, settings)
     else:
-        arrived = arrivals.open_arrivals(inputs, list(map(settings.variable, stored)), settings)
+        variables = list(map(settings.variable, result.variables))
+        arrived = arrivals.open_arrivals(inputs, variables, settings)
+    _require_same_levels(result, list(arrived.values()))
     # The sources, not the patterns: a glob may match the store, which is then passed over.
     sources = [*session.sources_of(list(arrived.values())), *files_behind(inputs)]
     guard.require_no_input_in([result.location, work_folder(result.location)], sources)
@@ -134,6 +136,17 @@ def _open(inputs: Inputs, result: Result, settings: Settings) -> list[Changes]:
         exact = replace(old, dtype=np.result_type(old.dtype, new.dtype))
         stored[name] = replace(stored[name], series=exact)
     return line_up(list(stored.values()), arrived)
+
+
+def _require_same_levels(result: Result, arrived: Sequence[Series]) -> None:
+    for variable in {series.variable for series in arrived}:
+        given = [series.name for series in arrived if series.variable == variable]
+        if set(given) != set(held := result.with_levels([variable])):
+            raise InputError(
+                f"cannot update {result.location}: the input has other levels of {variable} "
+                f"({', '.join(given)}) than the store ({', '.join(held)}); give input with the "
+                "same levels, or fill a new store"
+            )
 
 
 def _from_xarray(data: Xarray, names: list[str], settings: Settings) -> dict[str, Series]:

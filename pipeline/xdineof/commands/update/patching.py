@@ -16,13 +16,12 @@ from xdineof.conventions.calendars import DAY
 from xdineof.cubes.regions import Region, extent, regions, runs
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
-from xdineof.output import cf, stamps, writing
+from xdineof.output import cf, levels, stamps, writing
 from xdineof.output.additions import Additions
 from xdineof.output.frame import Orientation
 from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.result import Result
 from xdineof.output.splicing import NONE
-from xdineof.storage import nodes
 from xdineof.storage.draft import Draft, Tasks, Values
 from xdineof.storage.workspace import Workspace
 
@@ -137,13 +136,14 @@ class Patch:
 
     def finish(self, attrs: Mapping[str, Any]) -> None:
         """Write the chunks, and draft a root with these attributes."""
+        levels.stack_draft(self.draft, self._result.stacks)
         writing.run_tasks(self._job, self._place, self.draft)
         # Opened anew, for what users have added while the chunks were being made.
         additions = Additions(Result.open(self._place.output))
         additions.carry_into_update(self.draft, self._origins, attrs)
 
     def _lengthen(self, path: str, axis: int, changed: np.ndarray, widen: bool = False) -> None:
-        node = nodes.read(self._result.location, path)
+        node = self._result.node(path)
         if widen:
             node["data_type"], changed = "float64", np.ones_like(changed)
             for codec in node["codecs"]:

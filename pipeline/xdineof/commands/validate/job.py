@@ -8,9 +8,11 @@ import numpy as np
 
 from xdineof.commands.validate import at_points, csv_points, effects, netcdf_points, on_grid, table
 from xdineof.commands.validate.request import GEOGRAPHIC, MAX_POINTS, InSituPoints, Request, Wanted
+from xdineof.conventions.levels import at_level
 from xdineof.conventions.references import split
 from xdineof.conventions.units import comparable
 from xdineof.errors import InputError
+from xdineof.output import levels
 from xdineof.output.filled import Filled
 from xdineof.output.result import Result
 from xdineof.reading import Series, open_series
@@ -27,7 +29,7 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
     options = request.storage_options
     path, named = _split(reference, options)
     result = Result.open(Location.parse(output, options))
-    run = Filled.open(result, request.var or _default(result, named))
+    run = _at_level(result, request.var or _default(result, named), request.level)
     other = _other(run, request.against, options) if request.against else None
     wanted = _wanted(run, named)
     if request.position and wanted.axes != GEOGRAPHIC:
@@ -35,6 +37,10 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
             f"--position is in degrees, and {result.location} has no latitudes and longitudes; "
             f"give the reference columns for {' and '.join(wanted.axes)}"
         )
+
+    given = request
+    if request.level is None and levels.slot_of(result.stacks, run.name):
+        request = request.model_copy(update={"level": run.grid.levels[0]})
 
     sources = discover([path], options)
     points = _read_texts(sources, wanted, request)
@@ -52,7 +58,9 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
     places = [each.result.location for each in filter(None, (run, other))]
     if not all(place.is_local for place in (*places, sources[0].location)):
         used.add("storage_options")
-    effects.report_unused(request, used, run, scattered)
+    if given.var != run.name and levels.slot_of(result.stacks, run.name):
+        used.add("level")
+    effects.report_unused(given, used, run, scattered)
     for read in filter(None, (run, other)):
         read.result.require_unchanged()
     return {
@@ -83,17 +91,36 @@ def _split(reference: str, options: dict[str, Any]) -> tuple[str, str | None]:
 
 
 def _default(result: Result, named: str | None) -> str:
-    if len(result.names) == 1:
-        return result.names[0]
-    if named in result.names:
+    if len(result.variables) == 1:
+        return result.variables[0]
+    if named in result.variables:
         return str(named)
-    raise InputError(f"{result.location} holds {', '.join(result.names)}; choose with --var NAME")
+    raise InputError(
+        f"{result.location} holds {', '.join(result.variables)}; choose with --var NAME"
+    )
+
+
+def _at_level(result: Result, name: str, level: float | None) -> Filled:
+    """`name` is a variable, or one of its levels."""
+    stack = next((own for own in result.stacks if own.variable == name), None)
+    if stack is None:
+        return Filled.open(result, name)
+    values = np.asarray(result.array(stack.dim)[...], float)
+    if level is None or not at_level(values, level).any():
+        fault = "several levels" if level is None else f"no level {level:g}"
+        raise InputError(
+            f"{result.location} has {fault} of {name}; choose one with --level: "
+            f"{', '.join(f'{value:g}' for value in values)}. To compare it with another depth of "
+            f"the reference, give both, as in --var {stack.names[0]} --level 1"
+        )
+    return Filled.open(result, stack.names[abs(values - level).argmin()])
 
 
 def _other(run: Filled, output: str, options: dict[str, Any]) -> Filled:
     path, name = _split(output, options)
     result = Result.open(Location.parse(path, options))
-    other = Filled.open(result, name or (result.names[0] if len(result.names) == 1 else run.name))
+    name = name or (result.variables[0] if len(result.variables) == 1 else _variable(run))
+    other = _at_level(result, name, run.grid.levels[0] if run.grid.levels else None)
     ours, theirs = _wanted(run, None), _wanted(other, None)
     if (ours.axes, ours.calendar) != (theirs.axes, theirs.calendar):
         raise InputError(
@@ -103,17 +130,27 @@ def _other(run: Filled, output: str, options: dict[str, Any]) -> Filled:
     return other
 
 
+def _variable(run: Filled) -> str:
+    slot = levels.slot_of(run.result.stacks, run.name)
+    return slot.stack.variable if slot else run.name
+
+
 def _wanted(run: Filled, named: str | None) -> Wanted:
     grid = run.grid
     if grid.latitude is not None:
-        return Wanted(run.name, named, GEOGRAPHIC, run.time.calendar)
+        return Wanted(_variable(run), named, GEOGRAPHIC, run.time.calendar)
     texts = [d for d in grid.dims if d in grid.coords and grid.coords[d].dtype.kind not in "fiu"]
-    return Wanted(run.name, named, grid.dims, run.time.calendar, tuple(texts))
+    return Wanted(_variable(run), named, grid.dims, run.time.calendar, tuple(texts))
 
 
 def _open_grid(path: str, name: str, request: Request) -> Series:
     shared = request.model_dump(include={"missing_value", "level", "storage_options"})
-    (series,) = open_series([path], Settings.parse(shared | {"var": name}))
+    series, *more = open_series([path], Settings.parse(shared | {"var": name}))
+    if more and series.level:
+        raise InputError(
+            f"the reference has {len(more) + 1} levels of {name}; choose one with --level: "
+            + ", ".join(f"{value:g}" for value in series.level.values)
+        )
     return series
 
 

@@ -28,6 +28,14 @@ class Dimensions:
     """The coordinates other than time."""
 
 
+class SeveralLevelsError(BadFile):
+    """None is chosen among those along `dim`."""
+
+    def __init__(self, fault: str, remedy: str, dim: str) -> None:
+        super().__init__(fault, remedy)
+        self.dim = dim
+
+
 def find_dimensions(dataset: RawDataset, variable: RawVariable, level: float | None) -> Dimensions:
     _check(variable)
     sizes = variable.sizes
@@ -158,7 +166,10 @@ def _level(dataset: RawDataset, variable: RawVariable, dim: str, level: float | 
         distance = np.nan_to_num(np.abs(values.astype(float) - level), nan=np.inf)
         if at_level(values, level).any():
             return int(distance.argmin())
-    fault = f"has {size} levels" if level is None else f"has no level {level:g}"
-    raise BadFile(
-        f"{fault} of {variable.name} along {dim}", f"choose one with --level: {', '.join(shown)}"
+    where, remedy = (
+        f"of {variable.name} along {dim}",
+        f"choose one with --level: {', '.join(shown)}",
     )
+    if level is None:
+        raise SeveralLevelsError(f"has {size} levels {where}", remedy, dim)
+    raise BadFile(f"has no level {level:g} {where}", remedy)
