@@ -70,8 +70,8 @@ def test_every_form_of_result_keeps_the_order_of_dimensions(apart, tmp_path, for
     data = DATA.transpose("lon", "time", "lat", "depth")
     output = tmp_path / form if form == "out.nc" else None
     result = xdineof.fill(data.chunk() if form == "dask" else data, output=output, **QUICK).load()
-    assert result.sst.dims == result.sst_validation.dims == data.sst.dims
-    assert_as_apart(result, apart, ("", "_error", "_flag", "_validation", "_eof"))
+    assert result.sst.dims == result.sst_flag.dims == data.sst.dims
+    assert_as_apart(result, apart, ("", "_error", "_flag", "_eof"))
     assert result.sst_eof.isel(depth=3).isnull().all()
 
 
@@ -131,7 +131,8 @@ def test_a_recipe_with_a_flat_variable_beside_the_levels(tmp_path):
     assert xdineof.run(recipe)["action"] == "filled"
     DATA.depth.to_dataset(name="mine").drop_vars("depth").to_zarr(tmp_path / "out.zarr", mode="a")
     save(data.isel(time=slice(20, None)), tmp_path / "in/b.nc")
-    assert xdineof.run(recipe)["action"] == "updated"
+    summary = xdineof.run(recipe)
+    assert summary["action"] == "updated", summary["refit_reason"]
     recipe.write_text(text + "3")
     assert xdineof.run(recipe)["action"] == "refitted"
     observations = load(tmp_path / "out.zarr", "observations")

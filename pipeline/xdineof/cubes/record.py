@@ -134,7 +134,7 @@ class Record:
     @cached_property
     def coverage(self) -> np.ndarray:
         """The observed share of the domain in each image."""
-        return self.census.per_image / np.count_nonzero(self.domain)
+        return self.census.per_image / max(np.count_nonzero(self.domain), 1)
 
     def usable_images(self, min_coverage: float) -> np.ndarray:
         return (self.coverage >= min_coverage) & (self.coverage > 0)

@@ -9,7 +9,6 @@ from itertools import islice
 from xdineof.commands.validate import table
 from xdineof.commands.validate.names import Heading
 from xdineof.commands.validate.table import Table
-from xdineof.conventions.longitudes import wrapped
 from xdineof.errors import InputError
 
 MAX_HEADER_LINES = 10_000
@@ -78,9 +77,8 @@ def _position(header: Mapping[str, str]) -> dict[str, str]:
     north, south, east, west = (table.number(header.get(key, "")) for key in keys)
     if north is None or south is None or east is None or west is None:
         return {}
-    height, width = north - south, float(wrapped(east - west))
-    # Bounds from -180 to 180 are the whole globe, and no point on the date line.
-    if max(abs(height), abs(width)) > STATION_DEGREES + 1e-9 or abs(north) > 90 or east - west > 1:
+    height, width = north - south, east - west
+    if max(abs(height), abs(width)) > STATION_DEGREES + 1e-9 or abs(north) > 90:
         return {}
     return {"latitude": repr(south + height / 2), "longitude": repr(west + width / 2)}
 
