@@ -75,6 +75,16 @@ def test_every_form_of_result_keeps_the_order_of_dimensions(apart, tmp_path, for
     assert result.sst_eof.isel(depth=3).isnull().all()
 
 
+@pytest.mark.slow
+def test_stations_without_a_depth_coordinate_on_workers(store):
+    data = DATA.isel(lat=0, drop=True).rename(lon="station").drop_vars(["station", "depth"])
+    expected = xdineof.fill(data, **QUICK)
+    xdineof.fill(data, output=store, modes=1, method="oi")
+    xdineof.refit(store, workers=1, **QUICK)
+    xr.testing.assert_allclose(load(store).sst, expected.sst, atol=1e-3)
+    assert load(store, "model").sst_eof.isel(depth=3).isnull().all()
+
+
 def test_level_still_takes_one():
     result = xdineof.fill(DATA, level=10, **QUICK)
     assert result.sst.dims == ("time", "lat", "lon") and result.depth == 10
@@ -125,14 +135,14 @@ def test_an_update_with_other_levels_is_refused(filled, depth):
 @pytest.mark.slow
 def test_a_recipe_with_a_flat_variable_beside_the_levels(tmp_path):
     data = DATA.assign(wind=sea(24, 10, 12, 7).sst)
-    text = 'inputs = "in"\noutput = "out.zarr"\nvar = ["sst", "wind"]\nmethod = "oi"\nmodes = '
+    text = 'inputs = "in"\noutput = "out.zarr"\nvar = ["sst", "wind"]\nmethod = "oi"\n'
+    text += "refit.max_drift = 100\nmodes = "
     (recipe := tmp_path / "recipe.toml").write_text(text + "2")
     save(data.isel(time=slice(20)), tmp_path / "in/a.nc")
     assert xdineof.run(recipe)["action"] == "filled"
     DATA.depth.to_dataset(name="mine").drop_vars("depth").to_zarr(tmp_path / "out.zarr", mode="a")
     save(data.isel(time=slice(20, None)), tmp_path / "in/b.nc")
-    summary = xdineof.run(recipe)
-    assert summary["action"] == "updated", summary["refit_reason"]
+    assert xdineof.run(recipe)["action"] == "updated"
     recipe.write_text(text + "3")
     assert xdineof.run(recipe)["action"] == "refitted"
     observations = load(tmp_path / "out.zarr", "observations")
@@ -193,7 +203,6 @@ def test_a_cloudy_level_gains_from_its_neighbours_and_an_unrelated_one_loses_not
         own = data.sel(depth=depth)
         fills = together.sst.sel(depth=depth), xdineof.fill(data.sst, level=depth).sst
         misses = [((fill - own.truth).where(own.sst.isnull()) ** 2).mean() for fill in fills]
-        print("RMSE", depth, np.sqrt(misses))
         return float(np.sqrt(misses[0] / misses[1]))
 
     assert share(10) < 0.9

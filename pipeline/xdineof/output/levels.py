@@ -8,13 +8,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
 from zarr.core.chunk_key_encodings import ChunkKeyEncoding
 
-from xdineof.cubes.regions import extent, regions
+from xdineof.cubes.regions import spans
 from xdineof.errors import InputError
 from xdineof.storage import nodes
 from xdineof.storage.draft import Draft, Render, Tasks, Values
@@ -117,7 +118,7 @@ def stack_draft(draft: Draft, stacks: Sequence[Stack]) -> None:
         moves |= {path: (slot.path, axis, i) for i, path in paths.items()}
         for lacking in sorted({*range(len(stack.names))} - {*paths}):
             render = partial(_moved, {"": (slot.path, axis, lacking)}, _blank)
-            blanks.append(Tasks([slot.path], render, regions(shape, size)))
+            blanks.append(Tasks([slot.path], render, list(product(*map(spans, shape, size)))))
     for number, tasks in enumerate(draft.tasks):
         if own := {path: moves[path] for path in tasks.paths if path in moves}:
             written = [own[path][0] if path in own else path for path in tasks.paths]
@@ -126,7 +127,7 @@ def stack_draft(draft: Draft, stacks: Sequence[Stack]) -> None:
 
 
 def _blank(region: Any) -> Iterator[Values]:
-    yield "", region, np.full(extent(region), np.nan, np.float32)
+    yield "", region, np.full([part.stop - part.start for part in region], np.nan, np.float32)
 
 
 def _moved(

@@ -78,7 +78,10 @@ class LevelDescriber(Describer):
             fault = f"has {size:,} levels of {self.name}, and a run takes at most {MAX_LEVELS}"
             raise BadFile(fault, "choose one with --level")
         values = decoded(coord) if coord else np.arange(size, dtype=np.int32)
-        if not np.isfinite(values).all() or len({level_name("", v) for v in values.tolist()}) < size:
+        if (
+            not np.isfinite(values).all()
+            or len({level_name("", v) for v in values.tolist()}) < size
+        ):
             raise BadFile(f"has missing or repeated levels in {dim}", "repair that coordinate")
         return values
 

@@ -31,6 +31,9 @@ def read_csv(data: bytes, source: object, wanted: Wanted, request: Request) -> I
             remedy += ", or give the place of a fixed station with --position LAT LON"
         raise InputError(f"{source} has no column for {' and '.join(lacking)}; {remedy}")
 
+    if not {"date", "time", "year"} & {*roles, *constants}:
+        raise InputError(f"{source} has no column for the date or the year; add one")
+
     places = _places(opened.headings, roles, constants, wanted, source)
     headings = {key: opened.headings[place] for key, place in places.items()}
     lines, columns, units = _collect(opened, places, constants, source)
@@ -136,9 +139,11 @@ def _collect(
 
 
 def _is_units(row: dict[str, str]) -> bool:
-    """Units may have digits, as mg m-3 does, but do not start with one."""
+    """Units may have digits, as mg m-3 does, but do not start with one. A dash is none."""
     texts = [tidy(text) for text in row.values()]
-    return any(texts) and not any(re.match(r"[-+.,]?\d", text) for text in texts if text != "1")
+    return (any(texts) or "-" in row.values()) and not any(
+        re.match(r"[-+.,]?\d", text) for text in texts if text != "1"
+    )
 
 
 def _points(

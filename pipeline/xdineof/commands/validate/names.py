@@ -64,13 +64,16 @@ class Heading(NamedTuple):
 
 
 def headings_of(cells: Sequence[str]) -> list[Heading]:
-    """MM is the month or the minute, as its neighbours tell."""
+    """Where a table has both, MM is the month and mm the minute. Otherwise neighbours tell."""
     headings = [Heading.of(cell) for cell in cells]
+    both = {"MM", "mm"} <= {heading.text for heading in headings}
     roles = [None, *(heading.role for heading in headings), None]
     for place, heading in enumerate(headings):
-        if heading.key == "mm" and roles[place] == "hour":
+        if heading.key != "mm":
+            continue
+        if heading.text == "mm" if both else roles[place] == "hour":
             headings[place] = heading._replace(role="minute")
-        elif heading.key == "mm" and {roles[place], roles[place + 2]} & {"year", "day"}:
+        elif both or {roles[place], roles[place + 2]} & {"year", "day"}:
             headings[place] = heading._replace(role="month")
     return headings
 

@@ -7,8 +7,7 @@ from xdineof.commands.validate import table
 from xdineof.commands.validate.names import Heading
 from xdineof.commands.validate.table import Table
 
-_CLOCK = re.compile(r"\bYY(YY)?\W{1,9}MM\W{1,9}DD\W{1,9}hh")
-_UNITS_LINE = re.compile(r'[\r\n]"?#(?:yr|text)\W[^\r\n]*')
+_OWN_NAME = re.compile(r"\b([WOA]TMP|WSPD|WVHT|WDIR|SRAD1)\b", re.IGNORECASE)
 _TEMPERATURES = ("WTMP", "OTMP", "ATMP", "DEWP")
 _NINES = {
     (99, 999, 9999): (
@@ -26,17 +25,17 @@ _CODES = {name: codes for codes, names in _NINES.items() for name in names}
 def open_table(text: str, source: object) -> Table | None:
     """None if the text is of another format."""
     start = text[: table.MAX_HEADER]
-    found = table.open_table(text, _is_header, source) if _CLOCK.search(start) else None
+    found = table.open_table(text, _is_header, source) if _OWN_NAME.search(start) else None
     if found is None:
         return None
-    names = [heading.text for heading in found.headings]
-    line = _UNITS_LINE.search(start)
-    units = re.findall(r'[^\s,;|"]+', line[0]) if line else []
+    names = [heading.text.upper() for heading in found.headings]
+    comments = (re.findall(r'[^\s,;|"#]+', line) for line in start.splitlines() if line[:1] == "#")
+    units = next((words for words in comments if {"yr", "mo"} <= set(words)), [])
     if len(units) != len(names):  # Files from before 2007 have no such line.
         units = ["degC" if name in _TEMPERATURES else "" for name in names]
     headings = [
         # PRES is that of the air, and no depth.
-        heading._replace(units=own, role=None if heading.text == "PRES" else heading.role)
+        heading._replace(units=own, role=None if heading.key == "pres" else heading.role)
         for heading, own in zip(found.headings, units, strict=True)
     ]
     # TIDE was added in the course of a year, whose earlier rows lack it.
@@ -46,5 +45,6 @@ def open_table(text: str, source: object) -> Table | None:
 
 
 def _is_header(headings: list[Heading]) -> bool:
-    names = [heading.text for heading in headings]
-    return {"MM", "DD"} <= set(names) and any(name in _CODES for name in names)
+    keys = {heading.key for heading in headings}
+    dated = {"mm", "dd"} <= keys and bool({"yy", "yyyy"} & keys)
+    return dated and any(map(_OWN_NAME.fullmatch, keys))
