@@ -46,7 +46,19 @@ def summary_of(*arguments, folder: Path) -> dict:
     return json.loads((folder / "summary.json").read_text())
 
 
+def open_latest(repository, group=None) -> xr.Dataset:
+    """An Icechunk folder or storage, as any reader opens it, without xdineof."""
+    import icechunk
+
+    if not isinstance(repository, icechunk.Storage):
+        repository = icechunk.local_filesystem_storage(str(repository))
+    store = icechunk.Repository.open(repository).readonly_session("main").store
+    return xr.open_zarr(store, group=group, chunks=None, consolidated=False)
+
+
 def load(store, group=None, **options) -> xr.Dataset:
+    if str(store).endswith(".icechunk"):
+        return open_latest(store, group).load()
     return xr.open_zarr(str(store), group=group, chunks=None, **options).load()
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 import zarr
 
 import xdineof
+from archives import open_latest
 
 SHAPE = 4, 6
 CHUNK_IMAGES = 4
@@ -96,11 +97,7 @@ class Nightly:
         if not self.versioned:
             options = {"chunks": None, "storage_options": self._reach}
             return xr.open_zarr(self.output, group=group, **options).load()
-        import icechunk
-
-        place = icechunk.local_filesystem_storage(self.output) if self._local else self._bucket()
-        store = icechunk.Repository.open(place).readonly_session("main").store
-        return xr.open_zarr(store, group=group, chunks=None, consolidated=False).load()
+        return open_latest(self.output if self._local else self._bucket(), group).load()
 
     def observations(self):
         sst = self.read("observations").sst

@@ -139,9 +139,9 @@ def refit(output: PathOrURL, **options: Unpack[RefitOptions]) -> dict[str, Any]:
     output
         The Zarr store of a fill. Its input files are not needed.
     **options
-        Fields of `Settings`, which replace the store's own. A narrower `start`, `end` or `mask`
-        removes the observations outside it from the store. Those that act only while files are
-        read, such as `var`, `bbox` or `min_quality`, are refused.
+        Fields of `Settings`, which replace the store's own. A narrower `start` or `end` removes
+        the images outside it from the store. Those that act only while files are read, such as
+        `var`, `bbox` or `min_quality`, are refused.
 
     Returns
     -------
@@ -252,7 +252,8 @@ def average(store: PathOrURL, **options: Unpack[AverageOptions]) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        Along time, the mean `NAME` and its standard error `NAME_error`.
+        Along time, the mean `NAME` and its standard error `NAME_error`. If the fill had `max_gap`
+        or `max_error`, they are of the cells with values, whose share is `NAME_coverage`.
 
     Raises
     ------

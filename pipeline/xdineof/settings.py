@@ -1,6 +1,7 @@
 """The one settings model behind the command line, recipes and Python."""
 
 import difflib
+import math
 import os
 import re
 import sys
@@ -61,7 +62,30 @@ def _dated(value: Any) -> Any:
     return value.isoformat() if hasattr(value, "isoformat") else value
 
 
+def _unset(value: Any) -> Any:
+    """A flag or a recipe cannot give None."""
+    return None if isinstance(value, str) and value.lower() == "none" else value
+
+
+def _bounds(value: Any) -> Any:
+    """None stands for an open side, since JSON has no infinity."""
+    if _unset(value) is None or (isinstance(value, str) and value == "auto"):
+        return _unset(value) or "none"
+    try:
+        low, high = map(_unset, [value] if isinstance(value, str) else value)
+        low, high = (
+            float(-math.inf if low is None else low),
+            float(math.inf if high is None else high),
+        )
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError("give LOW HIGH, none or auto; either number may be infinite") from None
+    if not low < high:
+        raise ValueError("LOW must be below HIGH")
+    return tuple(side if math.isfinite(side) else None for side in (low, high))
+
+
 Duration = Annotated[str, AfterValidator(_duration)]
+Bounds = Literal["auto", "none"] | tuple[float | None, float | None]
 Date = Annotated[str, BeforeValidator(_dated)]
 Place = Annotated[str, BeforeValidator(_spelt)]
 
@@ -196,7 +220,33 @@ class Reading(StrictModel):
     """INPUT#VAR: a field that helps to fill this one and is not written. May be repeated."""
 
 
-class Variable(Reading):
+class Limits(StrictModel):
+    """Which values of one variable's analysis are written."""
+
+    bounds: Annotated[Bounds, BeforeValidator(_bounds)] = "auto"
+    """Keep the fill from LOW to HIGH. With auto, in its valid and its physical range. Or none."""
+    max_gap: Annotated[Duration | None, BeforeValidator(_unset)] = None
+    """Leave a gap empty if its pixel has no observation within this time, such as 5d."""
+    max_error: Annotated[float | None, BeforeValidator(_unset)] = Field(default=None, gt=0)
+    """Leave a gap empty if its error is larger, in the units of NAME_error."""
+
+    @model_validator(mode="after")
+    def _gap_has_no_sign(self) -> Self:
+        if self.max_gap and duration_in_days(self.max_gap) < 0:
+            raise ValueError("max_gap must not be negative")
+        return self
+
+    def interval(self) -> tuple[float, float]:
+        """The bounds that are given as numbers. Other sides are infinite."""
+        low, high = (None, None) if isinstance(self.bounds, str) else self.bounds
+        return -math.inf if low is None else low, math.inf if high is None else high
+
+
+INHERITED = (*Reading.model_fields, *Limits.model_fields)
+"""The settings that each variable may have its own value of."""
+
+
+class Variable(Limits, Reading):
     """One variable of a joint run. What it leaves unset comes from the run's settings."""
 
     name: str
@@ -236,7 +286,7 @@ class Execution(StrictModel):
         return self
 
 
-class Settings(Execution, Reading):
+class Settings(Execution, Limits, Reading):
     """Everything that steers a run. Flags, recipe keys and keywords of `fill` share these names."""
 
     var: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
@@ -287,6 +337,10 @@ class Settings(Execution, Reading):
     """Reject and refill outliers, such as undetected cloud."""
     screen_side: Literal["low", "high", "both"] = "low"
     """The side on which outliers are expected. Cloud makes SST low and chlorophyll high."""
+    step: Annotated[Duration | None, BeforeValidator(_unset)] = None
+    """Give the output a regular time axis, such as 1d, filling the dates that have no image."""
+    forecast: Annotated[Duration | None, BeforeValidator(_unset)] = None
+    """Add images for this long after the last, such as 3d. An update replaces them."""
     keep_observed: bool = False
     """Put the observations back, exactly, in place of the analysis."""
     ghrsst: bool = False
@@ -303,6 +357,12 @@ class Settings(Execution, Reading):
             raise ValueError("a variable is named twice; for a lagged copy, set its lags")
         if self.time_scale and duration_in_days(self.time_scale) <= 0:
             raise ValueError("time_scale must be positive")
+        for key, text in (("step", self.step), ("forecast", self.forecast)):
+            if text and duration_in_days(text) < 1 / 86_400:
+                raise ValueError(f"{key} must be positive, and at least a second")
+        step = duration_in_days(self.step) if self.step else 0
+        if self.forecast and duration_in_days(self.forecast) < 0.999_999 * step:
+            raise ValueError("forecast must be at least one step")
         return self
 
     def variable(self, name: str) -> Variable:
@@ -311,7 +371,7 @@ class Settings(Execution, Reading):
         if not named and (level := re.fullmatch(r"(.+)@-?[\d.]+(e[-+]\d+)?", name)):
             return self.variable(level[1]).model_copy(update={"name": name})
         own = next((v for v in self.variables if v.name == name), Variable(name=name))
-        inherited = set(Reading.model_fields) - own.model_fields_set
+        inherited = set(INHERITED) - own.model_fields_set
         return own.model_copy(update={key: getattr(self, key) for key in inherited})
 
     def recorded(self) -> dict[str, Any]:

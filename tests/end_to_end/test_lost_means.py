@@ -3,11 +3,10 @@
 import logging
 import shutil
 
-import icechunk
 import pytest
-import xarray as xr
 
 import xdineof
+from archives import assert_same_result
 from services import dask_cluster
 from xdineof.cli import main
 from xdineof.execution import workers
@@ -26,15 +25,6 @@ def source(tmp_path):
 def before_stages(monkeypatch, action):
     stage = Stages.stage
     monkeypatch.setattr(Stages, "stage", lambda self, name: (action(name), stage(self, name))[1])
-
-
-def assert_same_values(store, other):
-    if store.suffix == ".icechunk":
-        repository = icechunk.Repository.open(icechunk.local_filesystem_storage(str(store)))
-        store = repository.readonly_session("main").store
-    for group in (None, "observations"):
-        both = (xr.open_zarr(each, group=group, consolidated=False) for each in (store, other))
-        xr.testing.assert_equal(*both)
 
 
 @pytest.mark.parametrize("name", ["out.zarr", "out.icechunk"])
@@ -60,7 +50,7 @@ def test_a_staged_chunk_lost_between_runs_is_not_published_as_zeros(
         xdineof.fill(source, output=store, **options)
     assert "Resuming" in caplog.text
     assert "is lost; making its array again" in caplog.text
-    assert_same_values(store, tmp_path / "plain.zarr")
+    assert_same_result(store, tmp_path / "plain.zarr", tolerance=0)
 
 
 @pytest.mark.parametrize("method", ["dineof", "auto"])
@@ -72,7 +62,7 @@ def test_scratch_purged_before_every_stage_costs_only_time(
     xdineof.fill(source, output=tmp_path / "plain.zarr", **options)
     before_stages(monkeypatch, lambda _: shutil.rmtree(tmp_path / "scratch", ignore_errors=True))
     xdineof.fill(source, output=store, **options)
-    assert_same_values(store, tmp_path / "plain.zarr")
+    assert_same_result(store, tmp_path / "plain.zarr", tolerance=0)
 
 
 @pytest.mark.slow

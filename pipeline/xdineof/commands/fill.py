@@ -74,7 +74,7 @@ def fill(inputs: Inputs, output: str, settings: Settings, stages: Stages) -> Rep
     report = Report(str(target), "filled", stage_seconds=stages.seconds)
     with stages.stage("open"):
         opened = open_inputs(inputs, settings)
-    pipeline.check(opened, settings)
+    opened = pipeline.prepare(opened, settings)
     if settings.ghrsst:
         ghrsst.check(opened, settings)
     elif as_netcdf:
@@ -97,7 +97,7 @@ def fill_dataset(inputs: Inputs, settings: Settings, stages: Stages) -> tuple[xr
     report = Report(None, "filled", stage_seconds=stages.seconds)
     with stages.stage("open"):
         opened = open_inputs(inputs, settings)
-    pipeline.check(opened, settings)
+    opened = pipeline.prepare(opened, settings)
     lazy = any(series.lazy for series in opened)
     with session.connected(settings) as cluster:
         plan = make_plan(opened, settings, cluster)

@@ -68,6 +68,11 @@ class RefitOptions(RunOptions, total=False):
     write_scales: bool
     screen: bool
     screen_side: Literal["low", "high", "both"]
+    bounds: Literal["auto", "none"] | Sequence[float | None] | None
+    max_gap: str | None
+    max_error: float | None
+    step: str | None
+    forecast: str | None
     keep_observed: bool
     overwrite: bool
 

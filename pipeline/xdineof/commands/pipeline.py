@@ -3,8 +3,11 @@
 import logging
 from collections.abc import Sequence
 
+import numpy as np
+
 from xdineof.commands.stored_settings import KAPLAN
 from xdineof.cubes.plan import Plan
+from xdineof.cubes.time_axis import on_axis, output_axes
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.methods import model, schema
@@ -53,6 +56,24 @@ def check(inputs: Sequence[Series], settings: Settings) -> None:
                 log.warning("--%s has no effect on the method %s", flag, settings.method)
 
 
+def extended(
+    inputs: Sequence[Series], settings: Settings, through: float | None = None
+) -> list[Series]:
+    """With empty images at the times that `step` and `forecast` add, for any method to fill."""
+    if not (settings.step or settings.forecast):
+        return list(inputs)
+    axes = output_axes([series.time for series in inputs], settings, through)
+    return list(map(on_axis, inputs, axes))
+
+
+def prepare(
+    inputs: Sequence[Series], settings: Settings, through: float | None = None
+) -> list[Series]:
+    """Checked, and on the output's time axis."""
+    check(inputs, settings)
+    return extended(inputs, settings, through)
+
+
 def analyse(job: Job, inputs: Sequence[Series], plan: Plan) -> Contents:
     with job.stage("read"):
         staged = [intake.stage(job, *pair) for pair in zip(inputs, plan.layouts, strict=True)]
@@ -72,4 +93,7 @@ def analyse(job: Job, inputs: Sequence[Series], plan: Plan) -> Contents:
         fitted.diagnostics,
         inputs[0].time.calendar,
     )
+    limited = {r.name: r.options.bounds for r in staged if np.isfinite(r.options.interval()).any()}
+    if limited:
+        summary.attrs["choices"] = summary.attrs["choices"] | {"bounds": limited}
     return Contents(parts, summary, fitted.diagnostics.days, schema.encode(fitted.model))

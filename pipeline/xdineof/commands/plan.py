@@ -36,7 +36,7 @@ def _variable(layout: planner.Layout, settings: Settings) -> dict[str, Any]:
 
 def figures(inputs: Inputs, settings: Settings) -> dict[str, Any]:
     opened = open_inputs(inputs, settings)
-    pipeline.check(opened, settings)
+    opened = pipeline.prepare(opened, settings)
     plan = planner.make_plan(opened, settings, describe(settings))
     return {
         "method": settings.method,

@@ -10,6 +10,7 @@ from xdineof.commands import pipeline, session, stored_settings
 from xdineof.commands.fill import NETCDF_SUFFIXES, deliver
 from xdineof.commands.retention import likeness, rule
 from xdineof.commands.retention.overlap import Overlap
+from xdineof.commands.retention.period import in_period
 from xdineof.commands.session import Report
 from xdineof.commands.update.changes import Changes
 from xdineof.conventions.references import EOF_KEYWORDS, file_of
@@ -19,13 +20,14 @@ from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
 from xdineof.methods import schema
 from xdineof.output import cf
+from xdineof.output.canonical import Canonical
 from xdineof.output.observations import StoredVariable
 from xdineof.output.result import Result
 from xdineof.output.splicing import snapped, splice
 from xdineof.reading import Series, open_series
 from xdineof.reading.formats.discovery import discover
 from xdineof.reading.opening import with_domain
-from xdineof.settings import ARRAY, GivenArray, Reading, Settings
+from xdineof.settings import ARRAY, GivenArray, Settings
 from xdineof.storage.locations import Location
 
 log = logging.getLogger(__name__)
@@ -45,15 +47,18 @@ def refit(inputs: Sequence[str], target: Location, settings: Settings, stages: S
         changes = [_lined_up(series, result, settings) for series in opened]
         # Which of two images is taken changes neither the plan nor what a resumed run must match.
         whole = [own.series() if own else new for own, new in zip(changes, opened, strict=True)]
-        pipeline.check(whole, settings)
-        with session.running(place, whole, settings, stages, result.location) as started:
+        through = _phase(result, settings)
+        planned = pipeline.prepare(whole, settings, through)
+        with session.running(place, planned, settings, stages, result.location) as started:
             if started:
                 job, plan = started
                 job.cluster.check_visible([str(result.location / "zarr.json")], [])
                 for index, own in enumerate(changes):
                     if own and len(own.shared()):
                         whole[index] = _judged(job, plan.layouts[index], result, own)
-                report.details = deliver(job, plan, whole, place)
+                report.details = deliver(
+                    job, plan, pipeline.extended(whole, settings, through), place
+                )
     return report
 
 
@@ -75,7 +80,7 @@ def refit_stored(output: str, changes: Settings, stages: Stages) -> Report:
             settings = stored_settings.overridden(result.settings, changes)
             _require_references(result, settings)
             held = _held(result, settings, changes)
-        pipeline.check(held, settings)
+        held = pipeline.prepare(held, settings, _phase(result, settings))
         with session.running(place, held, settings, stages, result.location) as started:
             if started:
                 started[0].cluster.check_visible([str(result.location / "zarr.json")], [])
@@ -89,7 +94,7 @@ def _held(result: Result, settings: Settings, changes: Settings) -> list[Series]
     found = []
     for name, prepared in zip(result.names, schema.read(result).variables, strict=True):
         series, options = StoredVariable.of(result, name).series, settings.variable(name)
-        images = np.flatnonzero(in_period(series, changes))
+        images = np.flatnonzero(in_period(series.time, changes))
         if not len(images):
             raise InputError(f"the store has no image of {name} from --start to --end; widen them")
         if len(images) < len(series.time):
@@ -128,11 +133,11 @@ def _require_references(result: Result, settings: Settings) -> None:
             ) from None
 
 
-def in_period(series: Series, options: Reading) -> np.ndarray:
-    time = series.time
-    first = time.day_of(options.start) if options.start else -np.inf
-    last = time.day_of(options.end, end=True) if options.end else np.inf
-    return (time.days >= first) & (time.days <= last)
+def _phase(result: Result, settings: Settings) -> float | None:
+    """A time on the store's regular axis, if that stays."""
+    if not settings.step or settings.step != result.settings.step:
+        return None
+    return float(Canonical.of(result, result.names[0]).time.days[0])
 
 
 def _terms(result: Result, settings: Settings, name: str) -> rule.Terms:
@@ -151,11 +156,8 @@ def _lined_up(new: Series, result: Result, settings: Settings) -> Changes | None
         return None
     stored, terms = StoredVariable.of(result, new.name), _terms(result, settings, new.name)
     old, options = stored.series, terms.options
-    # An update may have added images past the end, and only a new end asks for them to go.
-    period = (
-        options.model_copy(update={"end": None}) if options.end == terms.before.end else options
-    )
-    given, held = snapped(new.time, old.time.days), old.time.days[in_period(old, period)]
+    given = snapped(new.time, old.time.days)
+    held = old.time.days[in_period(old.time, options, terms.before)]
     only = np.setdiff1d(held, given)
     what = f"{len(only)} images of {new.name} that are no longer among the inputs"
     asked = options.bbox != terms.before.bbox or "level" in terms.changed

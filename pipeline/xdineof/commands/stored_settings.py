@@ -7,6 +7,7 @@ KAPLAN = ("projection", "oi", "kalman", "smoother")
 FIXED = (
     *("var", "variables", "level", "bbox", "missing_value", "duplicate_times", "skip_bad_files"),
     *("min_quality", "sses_bias", "sses_error", "error_var", "variance_var", "count_var", "ghrsst"),
+    *("date_pattern", "keep_where"),
 )
 """These act while files are read or written, so a store's observations are past their reach."""
 NO_MASK = "none"

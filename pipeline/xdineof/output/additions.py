@@ -13,15 +13,17 @@ import numpy as np
 import zarr
 
 from xdineof.cubes.regions import extent, spans
+from xdineof.cubes.time_axis import OutputAxis
 from xdineof.errors import InputError
-from xdineof.output import stamps
+from xdineof.output import cf, stamps
 from xdineof.output.canonical import stored_time
 from xdineof.output.frame import Frame, frames
 from xdineof.output.layers import OBSERVATIONS
+from xdineof.output.observations import with_image_days
 from xdineof.output.result import Result
 from xdineof.output.splicing import NONE, positions, snapped
 from xdineof.output.writing import MODEL, STATE
-from xdineof.reading import Series
+from xdineof.reading import Series, TimeAxis
 from xdineof.reading.formats.zarr_stores import declared_fill
 from xdineof.storage import nodes
 from xdineof.storage.draft import Draft, Tasks, Values
@@ -116,8 +118,18 @@ class Additions:
         for path in draft.paths():
             edited = {"attributes": self.stored[path].get("attributes", {})}
             draft.set_node(path, draft.node(path) | edited)
-        draft.set_node("", nodes.group({**self.stored[""]["attributes"], **attrs}))
-        draft.record["written"] = self.written | {"": self.written[""] | checksums(attrs)}
+        written = draft.record["written"] = dict(self.written)
+        draft.set_node("", nodes.group(self.stored[""]["attributes"]))
+        # An older store does not list the flags that its new images may have.
+        flags = {key: value for key, value in cf.flag_attrs("").items() if key.startswith("flag_")}
+        for path, own in {
+            "": attrs,
+            **{f"{n}_flag": flags for n in self._result.variables},
+        }.items():
+            if path in written:
+                node = draft.node(path)
+                draft.set_node(path, node | {"attributes": {**node["attributes"], **own}})
+                written[path] = written[path] | checksums(own)
         draft.stored, draft.kept = self.stored, set(self.stored)
         self._follow(draft, self.paths, origins)
 
@@ -136,10 +148,20 @@ class Additions:
             if frame.time_dim in self.written:
                 old = stored_time(self._result, frame.time_dim)
                 if old.calendar == series.time.calendar:
-                    found[frame.time_dim] = positions(old.days, snapped(series.time, old.days))
+                    found[frame.time_dim] = self._same_times(series, old)
             if self._has_grid(series, frame):
                 found |= dict.fromkeys(filter(None, (*frame.grid_dims, frame.level_dim)))
         return found
+
+    def _same_times(self, series: Series, old: TimeAxis) -> np.ndarray:
+        """An image that a change of `step` moves to a new time takes its values along."""
+        origin = positions(old.days, snapped(series.time, old.days))
+        if series.name in self._result.names:
+            before = OutputAxis.of(with_image_days(self._result, series.name, old))
+            after, known = OutputAxis.of(series.time), before.of_images().days
+            images = positions(known, snapped(after.of_images(), known))
+            origin[after.given[images != NONE]] = before.given[images[images != NONE]]
+        return origin
 
     def _has_grid(self, series: Series, frame: Frame) -> bool:
         lengths = self._own_dims()
@@ -224,9 +246,9 @@ class _Shifted:
         fill = declared_fill(array)
         values = np.full(extent(region), array.fill_value if fill is None else fill, array.dtype)
         if len(kept := origin[origin != NONE]):
-            images = slice(int(kept[0]), int(kept[-1]) + 1)
+            images = slice(first := int(kept.min()), int(kept.max()) + 1)
             old = np.asarray(array[(*region[:axis], images, *region[axis + 1 :])])
-            np.moveaxis(values, axis, 0)[origin != NONE] = np.moveaxis(old, axis, 0)[kept - kept[0]]
+            np.moveaxis(values, axis, 0)[origin != NONE] = np.moveaxis(old, axis, 0)[kept - first]
         yield array.path, region, values
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xdineof.conventions.attributes import numbers, text_of
+from xdineof.conventions.attributes import numbers
 from xdineof.conventions.calendars import DAY
+from xdineof.conventions.quantities import is_anomaly
 from xdineof.conventions.roles import role_of
 from xdineof.conventions.units import temperature_unit as temperature_unit
 from xdineof.conventions.units import units_of
@@ -20,7 +21,13 @@ TIME_UNITS = "milliseconds since 1970-01-01"
 """Fixed, and in whole numbers, so that appending never re-encodes or rounds a time."""
 
 LAND, OBSERVED, FILLED, OUTLIER, SPARSE_IMAGE, SPARSE_PIXEL = range(6)
-FLAG_MEANINGS = "land observed filled rejected_as_outlier image_too_empty pixel_too_empty"
+BOUNDED, FORECAST, LONG_GAP, LARGE_ERROR = range(6, 10)
+FLAG_MEANINGS = (
+    "land observed filled rejected_as_outlier image_too_empty pixel_too_empty "
+    "bounded forecast gap_too_long error_too_large"
+)
+EMPTY = (LONG_GAP, LARGE_ERROR)
+"""The flags of the cells of the domain that have no value."""
 
 AXES = {
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
@@ -69,11 +76,6 @@ def plain(attrs: dict[Any, Any]) -> dict[str, Any]:
                 name += "_"
             result[name] = value
     return result
-
-
-def is_anomaly(name: str, attrs: dict[str, Any]) -> bool:
-    words = f"{name.lower()} {text_of(attrs, 'standard_name')} {text_of(attrs, 'long_name')}"
-    return "anom" in words or "difference" in text_of(attrs, "units_metadata")
 
 
 def _described(name: str, attrs: dict[str, Any]) -> dict[str, Any]:
@@ -166,6 +168,6 @@ def flag_attrs(name: str) -> dict[str, Any]:
     return {
         "long_name": f"origin of {name}",
         "standard_name": "status_flag",
-        "flag_values": list(range(SPARSE_PIXEL + 1)),
+        "flag_values": list(range(len(FLAG_MEANINGS.split()))),
         "flag_meanings": FLAG_MEANINGS,
     }

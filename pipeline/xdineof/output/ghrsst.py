@@ -10,6 +10,7 @@ import numpy as np
 from xdineof.conventions import longitudes
 from xdineof.conventions.attributes import text_of
 from xdineof.conventions.calendars import DAY
+from xdineof.conventions.quantities import is_anomaly
 from xdineof.conventions.units import TO_KELVIN, temperature_unit, units_of
 from xdineof.cubes.regions import indices_of
 from xdineof.errors import InputError
@@ -95,6 +96,8 @@ def check(inputs: Sequence[Series], settings: Settings) -> None:
 
 
 def _unmet_need(inputs: Sequence[Series], settings: Settings) -> str | None:
+    if inputs[0].level:
+        return "holds one level; choose it with --level"
     if len(inputs) > 1:
         return f"holds one variable, not {len(inputs)}; fill the temperature alone"
     series = inputs[0]
@@ -109,7 +112,7 @@ def _unmet_need(inputs: Sequence[Series], settings: Settings) -> str | None:
     if not temperature_unit(attrs):
         has = f"is in {str(attrs['units'])[:40]!r}" if units_of(attrs) else "has no units"
         return f"needs a temperature, and {name} {has}; set its units to K or degC if it is one"
-    if cf.is_anomaly(name, attrs):
+    if is_anomaly(name, attrs):
         return f"needs a temperature, and {name} is an anomaly; fill the temperature itself"
     if standard and not standard.startswith(("sea_", "lake_", "surface_temperature")):
         return f"needs a water temperature, and {name} is {standard[:80]}; choose another --var"

@@ -10,10 +10,12 @@ from xdineof.cubes.fields import Apply, Field, Static
 from xdineof.cubes.outcome import Analysis
 from xdineof.cubes.record import Record, Scaling
 from xdineof.cubes.regions import Region
+from xdineof.cubes.time_axis import OutputAxis
 from xdineof.execution.job import Array, Job
-from xdineof.output import cf
+from xdineof.output import cf, limits
 from xdineof.output.frame import Orientation
-from xdineof.stages import pixel_counts
+from xdineof.settings import duration_in_days
+from xdineof.stages import long_gaps, pixel_counts
 
 OBSERVATIONS = "observations"
 EXTRAS = ("as_read", "errors_as_read", "points", "errors", "rejected", "climatology")
@@ -37,8 +39,11 @@ class Renderer:
     gap_flags: Field
     """The flag that each pixel has where it is not observed."""
     sparse_images: np.ndarray
+    forecasts: np.ndarray
     extras: dict[str, Field]
-    """Those of the record's `EXTRAS` that it has."""
+    """Those of the record's `EXTRAS` that it has, and its `long_gaps` if they stay empty."""
+    bounds: tuple[float, float]
+    max_error: float | None
     keep_observed: bool
     write_scales: bool
 
@@ -46,6 +51,12 @@ class Renderer:
     def of(cls, job: Job, record: Record, analysis: Analysis, gap_flags: Any) -> "Renderer":
         # Weights show in a result only as the errors of observations that are put back.
         names = [name for name in EXTRAS if name != "errors" or job.settings.keep_observed]
+        extras = {name: field for name in names if (field := getattr(record, name))}
+        options = record.options
+        if options.max_gap:
+            extras["long_gaps"] = long_gaps.further_than(
+                job, record, duration_in_days(options.max_gap)
+            )
         return cls(
             record.name,
             analysis,
@@ -53,7 +64,10 @@ class Renderer:
             Orientation.of(record.series),
             Static(gap_flags),
             ~record.usable_images(job.settings.min_coverage),
-            {name: field for name in names if (field := getattr(record, name))},
+            OutputAxis.of(record.series.time).forecast,
+            extras,
+            options.interval(),
+            options.max_error,
             job.settings.keep_observed,
             job.settings.write_scales,
         )
@@ -106,6 +120,7 @@ class Renderer:
         used &= sea
         flags = np.repeat(fixed, len(used), axis=0)
         flags[self.sparse_images[region[0]]] = np.where(sea, cf.SPARSE_IMAGE, cf.LAND)
+        flags[self.forecasts[region[0]]] = np.where(sea, cf.FORECAST, cf.LAND)
         flags += used.view(np.int8) * (cf.OBSERVED - flags)
         if "rejected" in extras:
             np.putmask(flags, extras["rejected"], cf.OUTLIER)
@@ -121,6 +136,12 @@ class Renderer:
         cells = len(values) * np.count_nonzero(sea)
         if any(np.count_nonzero(np.isfinite(cube)) != cells for cube in (values, error)):
             raise ArithmeticError(f"the analysis of {name} is not finite in {region}")
+        if np.isfinite(self.bounds).any():
+            limits.bound(values, error, flags, self.bounds, scaling.log)
+        if self.max_error or "long_gaps" in extras:
+            empty = limits.flag_empty(flags, error, self.max_error, extras.get("long_gaps"))
+            blank = np.where(empty, np.float32(np.nan), blank)
+            values, error, large = values * blank, error * blank, large * blank
         if self.keep_observed:
             values = np.where(used, observations, values)
             weight = scaling.precision(extras["errors"]) if "errors" in extras else 1

@@ -1,25 +1,29 @@
 """A store's own observations, as series like any input's."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import zarr
 
+from xdineof.cubes.time_axis import OutputAxis
 from xdineof.output import levels, stamps
 from xdineof.output.canonical import StoredCube, stored_time
 from xdineof.output.frame import Orientation
 from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.result import Result
-from xdineof.reading import Grid, Series
+from xdineof.output.splicing import as_given
+from xdineof.reading import Grid, Series, TimeAxis
 from xdineof.reading.series import Level
 
 
 @dataclass(frozen=True, eq=False)
 class StoredVariable:
     series: Series
+    """The images that came from the input, at their own times."""
     time_dim: str
     """The store's name for its time axis, which other variables may share."""
+    axis: OutputAxis
 
     @classmethod
     def of(cls, result: Result, name: str) -> Self:
@@ -40,7 +44,9 @@ class StoredVariable:
         data = data.rename({old: new for old, new in plain.items() if old != new})
         grid = Grid.from_dataset(data, [plain[dim] for dim in dims if dim != time_dim])
         time = replace(stored_time(result, time_dim), dim=plain[time_dim])
-        digests = np.asarray(result.array(f"{stamps.GROUP}/{name}")[:])
+        time = with_image_days(result, name, time)
+        digests: Any = result.array(f"{stamps.GROUP}/{name}")
+        low, high = digests.attrs.get(stamps.DECLARED, (None, None))
         series = Series(
             name,
             dict(data.attrs),
@@ -50,7 +56,8 @@ class StoredVariable:
             values=array,
             dtype=array.dtype,
             chunks=(1, 1, 1),
-            stamps=stamps.as_stamps(digests),
+            stamps=stamps.as_stamps(digests[:]),
+            valid_range=(-np.inf if low is None else low, np.inf if high is None else high),
         )
         if slot:
             dim, axis = slot.stack.dim, slot.stack.axis
@@ -71,4 +78,12 @@ class StoredVariable:
             errors=canonical(result.array(f"{OBSERVATIONS}/{name}_error")) if has_errors else None,
             chunks=(chunks[0], chunks.get(1, 1), chunks[2]),
         )
-        return cls(series, time_dim)
+        return cls(as_given(series), time_dim, OutputAxis.of(time))
+
+
+def with_image_days(result: Result, name: str, time: TimeAxis) -> TimeAxis:
+    """A variable's stored axis, with the input's own times if they may be others."""
+    if not (result.settings.step or result.settings.forecast):
+        return time
+    days = result.array(f"{stamps.GROUP}/{stamps.IMAGE_DAYS.format(name)}")
+    return OutputAxis.of(time, np.asarray(days[:]))

@@ -6,6 +6,7 @@ import numpy as np
 
 from xdineof.conventions import times
 from xdineof.cubes.regions import extent, runs
+from xdineof.cubes.time_axis import OutputAxis
 from xdineof.output import stamps
 from xdineof.reading import Lazy, Region, Series, TimeAxis
 
@@ -50,6 +51,13 @@ def splice(like: Series, days: np.ndarray, *sources: tuple[Series, np.ndarray]) 
         duplicates=None,
         lazy=False,
     )
+
+
+def as_given(series: Series) -> Series:
+    """Without the images that `step` and `forecast` added, and at the input's own times."""
+    if not isinstance(axis := series.time, OutputAxis):
+        return series
+    return splice(series, axis.image_days[axis.given], (series, axis.given))
 
 
 def snapped(time: TimeAxis, known: np.ndarray) -> np.ndarray:

@@ -4,13 +4,20 @@ import hashlib
 from datetime import UTC, datetime
 
 import numpy as np
+import xarray as xr
 
+from xdineof.cubes.time_axis import OutputAxis
 from xdineof.reading import Series
+from xdineof.reading.xarray_internals import plain_variable
 from xdineof.storage import nodes
 from xdineof.storage.locations import Location
 
 GROUP = "model/sources"
 """It has an array of digests for each variable, and the time of the fit as an attribute."""
+IMAGE_DAYS = "{}.days"
+"""Beside it, under `step` or `forecast`: the time that the input gave to each image, or NaN."""
+DECLARED = "declared_range"
+"""An attribute of the digests, if the input had a valid range. An open side is null."""
 UNKNOWN = 0
 
 _DIGESTED = "digest:"
@@ -29,6 +36,16 @@ def digests(series: Series) -> np.ndarray:
     if series.duplicates is not None:
         numbers |= series.duplicates.clip(max=_MOST_DUPLICATES).astype(np.int64) << _HASH_BITS
     return numbers
+
+
+def variables(series: Series) -> dict[str, xr.Variable]:
+    """What the group holds of one variable."""
+    dim, sides = f"{series.name}_image", [v if np.isfinite(v) else None for v in series.valid_range]
+    attrs = {DECLARED: sides} if sides != [None, None] else {}
+    found = {series.name: plain_variable(dim, digests(series), attrs)}
+    if isinstance(series.time, OutputAxis):
+        found[IMAGE_DAYS.format(series.name)] = plain_variable(dim, series.time.image_days, {})
+    return found
 
 
 def duplicates(numbers: np.ndarray) -> np.ndarray:

@@ -19,7 +19,6 @@ from xdineof.output.contents import Contents, OutputVariable
 from xdineof.output.frame import Orientation
 from xdineof.output.layers import OBSERVATIONS, Renderer
 from xdineof.reading import TimeAxis
-from xdineof.reading.xarray_internals import plain_variable
 from xdineof.storage import nodes
 from xdineof.storage.draft import Draft, Tasks, Values
 from xdineof.storage.workspace import Workspace
@@ -89,8 +88,7 @@ class Writer:
     def sources(self, parts: list[OutputVariable]) -> None:
         self.group(stamps.GROUP, {"fitted": stamps.now()})
         for series in (part.record.series for part in parts):
-            digests = plain_variable(f"{series.name}_image", stamps.digests(series), {})
-            self.variables(stamps.GROUP, {series.name: digests}, growing=True)
+            self.variables(stamps.GROUP, stamps.variables(series), growing=True)
 
     def cubes(self, part: OutputVariable) -> None:
         layout, frame = part.record.layout, part.frame

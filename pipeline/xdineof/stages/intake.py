@@ -18,7 +18,7 @@ from xdineof.execution.job import Array, Job
 from xdineof.reading.series import Lazy, Series
 from xdineof.reading.values.hints import check_values
 from xdineof.settings import Variable
-from xdineof.stages import pixel_counts
+from xdineof.stages import bounds, pixel_counts
 from xdineof_tasks import census, differences, gaps
 from xdineof_tasks.sums import add
 
@@ -163,7 +163,8 @@ def stage(
 ) -> Record:
     """Stage one variable. Its own statistics give what no earlier fit does.
 
-    A fit gives the `scaling`, and the cells `outside` its domain.
+    A fit gives the `scaling`, and the cells `outside` its domain. The record's options have their
+    bounds as numbers.
     """
     options = job.settings.variable(series.name)
     intake = _prepare(job, series, layout, outside)
@@ -189,7 +190,9 @@ def stage(
             )
     if dropped := int(read[0] - used[0]):
         log.warning("%s: %d values <= 0 are treated as missing under --log", series.name, dropped)
-    constant = False
+    constant, observed = False, (-low.value, high.value) if read[0] else None
+    if observed and not scaling:
+        bounds.check(series, options, observed)
     if not used[0] and not scaling:
         if not series.level or (series.domain is not None and series.domain.any()):
             raise _all_missing(series.name)
@@ -203,6 +206,7 @@ def stage(
         typical = np.exp(spread[1] / spread[0]) if spread[0] else 1.0
         scale = 1.0 if constant else rounded(std)
         scaling = Scaling(options.log, rounded(mean), scale, rounded(typical))
+    within = bounds.choose(series, options, observed, 0.0 if scaling.log else scaling.scale)
     pixels = pixel_counts.add_up(job, layout, intake.counts, intake.outside)
     job.discard(intake.counts)
     if pixels.seen_outside:
@@ -215,7 +219,7 @@ def stage(
     as_read = Stored(intake.as_read)
     return Record(
         series,
-        options,
+        options.model_copy(update={"bounds": within}),
         layout,
         as_read if intake.observations is intake.as_read else Stored(intake.observations),
         None if intake.errors is None else Stored(intake.errors),

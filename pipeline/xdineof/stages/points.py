@@ -11,6 +11,7 @@ from xdineof.conventions.references import is_map
 from xdineof.cubes.fields import Field, Stored
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, extent, indices_of, read_at, regions
+from xdineof.cubes.time_axis import OutputAxis, WithEmptyImages
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
 from xdineof.reading import open_like
@@ -115,7 +116,10 @@ def choose(job: Job, record: Record) -> Record:
     if choice not in ("clouds", "random"):
         if not is_map(choice):
             raise InputError(f"--validation is clouds, random or FILE#VAR, not {choice!r}")
-        source = _Marked(open_like(choice, record.series, settings.storage_options))
+        axis = OutputAxis.of(record.series.time)
+        given = replace(record.series, time=axis.of_images())
+        marks = open_like(choice, given, settings.storage_options)
+        source = _Marked(WithEmptyImages(marks, axis.images, np.dtype("f4")))
         own = job.array(layout.shape, layout.chunks, bool)
         mark = partial(_mark, source, _accepted(record), own)
         if not sum(job.stage_from(choice, mark, regions(layout.shape, layout.intake))):

@@ -27,7 +27,7 @@ def test_regional_means_fall_within_two_standard_errors(tmp_path, method):
     for box in BOXES:
         weights = np.zeros((40, 48))
         weights[box] = 1
-        mean, error = regional_mean(result, "sst", weights, Execution())
+        mean, error, _ = regional_mean(result, "sst", weights, Execution())
         z.append((mean - np.nanmean(sea.truth.values[:, *box], axis=(1, 2))) / error)
     assert 0.90 <= np.mean(np.abs(z) < 2) <= 0.98
 
@@ -41,7 +41,7 @@ def test_the_mean_of_one_cloudy_pixel_has_that_pixels_error(tmp_path, method):
     )
     weights = np.zeros((16, 20))
     weights[3, 4] = 2
-    mean, error = regional_mean(result, "sst", weights, Execution())
+    mean, error, _ = regional_mean(result, "sst", weights, Execution())
     pixel, cloudy = load(tmp_path / "out.zarr").isel(lat=3, lon=4), sea.sst[:, 3, 4].isnull().values
     assert cloudy.any()
     np.testing.assert_allclose(mean, pixel.sst, rtol=1e-5)

@@ -29,6 +29,8 @@ class Mean:
     time: TimeAxis
     values: np.ndarray
     errors: np.ndarray
+    coverage: np.ndarray | None = None
+    """The share of the region that has values, if the store may have empty cells."""
     level: tuple[levels.Stack, xr.Variable] | None = None
     """For one of several levels: them all, and its own coordinate."""
 
@@ -59,11 +61,14 @@ def _labels(time: TimeAxis) -> list[str]:
 def as_csv(means: Sequence[Mean], region: str = "") -> bytes:
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(HEADER)
+    writer.writerow(HEADER + ("coverage",) * any(mean.coverage is not None for mean in means))
     for mean in means:
         name, units = _inert(mean.name), _inert(mean.units)
-        for time, value, error in zip(_labels(mean.time), mean.values, mean.errors, strict=True):
-            writer.writerow((time, name, f"{value:.8g}", f"{error:.5g}", units))
+        for t, time in enumerate(_labels(mean.time)):
+            value, error = mean.values[t], mean.errors[t]
+            figures = ("", "") if np.isnan(value) else (f"{value:.8g}", f"{error:.5g}")
+            coverage = () if mean.coverage is None else (f"{mean.coverage[t]:.5g}",)
+            writer.writerow((time, name, *figures, units, *coverage))
     return stream.getvalue().encode(errors="replace")
 
 
@@ -84,6 +89,9 @@ def as_dataset(means: Sequence[Mean], region: str) -> xr.Dataset:
             time.dim, mean.values, kept | own | {"ancillary_variables": f"{name}_error"}
         )
         variables[f"{name}_error"] = xr.Variable(time.dim, mean.errors, error)
+        if mean.coverage is not None:
+            share = {"long_name": f"share of the region in which {name} has values", "units": "1"}
+            variables[f"{name}_coverage"] = xr.Variable(time.dim, mean.coverage, share)
     attrs = {
         "Conventions": cf.CONVENTIONS,
         "title": f"Means over {region}",
@@ -112,7 +120,8 @@ def as_netcdf(means: Sequence[Mean], region: str) -> bytes:
     dataset = as_dataset(means, region)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "means.nc")
-        encoding = {name: {"_FillValue": None} for name in dataset.variables}
+        whole = [name for name, each in dataset.variables.items() if not each.isnull().any()]
+        encoding = {name: {"_FillValue": None} for name in whole}
         dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
         return path.read_bytes()
 
@@ -163,7 +172,8 @@ def _short(text: str, most: int) -> str:
 
 
 def _is_our_csv(file: Any) -> bool:
-    return bool(file.read(200).startswith(",".join(HEADER).encode() + b"\n"))
+    header = ",".join(HEADER).encode()
+    return bool(file.read(200).startswith((header + b"\n", header + b",coverage\n")))
 
 
 def _is_our_netcdf(file: Any) -> bool:

@@ -1,5 +1,7 @@
 """Average a result over a selection, and write the series where it may go."""
 
+import logging
+from dataclasses import replace
 from typing import Annotated, Any
 
 import xarray as xr
@@ -17,6 +19,8 @@ from xdineof.output.result import Result
 from xdineof.settings import Execution, Place, TextOrArray
 from xdineof.storage import guard, side_outputs
 from xdineof.storage.locations import Location
+
+log = logging.getLogger(__name__)
 
 
 class Averaging(Execution):
@@ -52,6 +56,16 @@ def average(store: str, settings: Averaging) -> tuple[list[forms.Mean], str]:
         for run, own in zip(runs, weights, strict=True)
     ]
     result.require_unchanged()
+    limits = map(result.settings.variable, result.names)
+    if not any(own.max_gap or own.max_error for own in limits):
+        means = [replace(mean, coverage=None) for mean in means]
+    for mean in means:
+        if mean.coverage is not None and (partial := int((mean.coverage < 1).sum())):
+            log.warning(
+                "%s: %d images have cells that were left empty, and their means and errors are of "
+                "the rest only; see the coverage",
+                *(mean.name, partial),
+            )
     for target in targets:
         data = _form(target).render(means, str(selection))
         with guard.explained(target):

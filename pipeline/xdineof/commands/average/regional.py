@@ -53,13 +53,11 @@ class _Sums:
         name = self.variable.name
         paths = name, f"{OBSERVATIONS}/{name}", f"{name}_flag"
         values, seen, flags = (InStore(self.variable, path).read(region) for path in paths)
+        empty = weights * np.isin(flags, cf.EMPTY)
+        weights = weights - empty
         observed, values = flags == cf.OBSERVED, np.where(weights > 0, values, 1)
         # How the mean responds to an error in the analysis's own units.
-        gain = (
-            weights * values * np.float32(np.log(10))
-            if self.log
-            else np.broadcast_to(weights, values.shape)
-        )
+        gain = weights * values * np.float32(np.log(10)) if self.log else weights
         # The store also holds observations that the analysis did not use.
         seen = np.where(observed & (weights > 0), seen.astype(values.dtype), values)
         residual = np.log10(seen / values) if self.log else seen - values
@@ -85,7 +83,7 @@ class _Sums:
                 self.patterns[: self.modes, region[1], region[2]],
                 ((1, 2), (1, 2)),
             )
-        terms = weights * values, gain * residual, gain**2 * observed
+        terms = weights, empty, weights * values, gain * residual, gain**2 * observed
         return coarse, variance, loadings, *(term.sum(axis=(1, 2), dtype=float) for term in terms)
 
     def of_slab(self, total: tuple) -> np.ndarray:
@@ -124,8 +122,11 @@ def _with_amplitudes(job: Job, model: Model, sums: _Sums) -> tuple[_Sums, np.nda
 
 def regional_mean(
     result: Result, name: str, weights: np.ndarray, settings: Execution
-) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted mean of each image and its standard error. `weights` is in canonical order."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each image the weighted mean, its standard error, and the share of the weight they cover.
+
+    That is less than one where cells were left empty. `weights` is in canonical order.
+    """
     variable, model = Canonical.of(result, name), schema.read(result)
     prepared = model.variables[result.names.index(name)]
     weights = np.where(prepared.gap_flags[0] != cf.LAND, weights, 0)
@@ -159,7 +160,7 @@ def regional_mean(
             )
         ]
         table = np.vstack(list(job.totals(sums.of_block, groups, sums.of_slab)))
-    (mean, left_out, exposure, variance), loadings = table.T[:4], table[:, 4:]
+    (kept, empty, mean, left_out, exposure, variance), loadings = table.T[:6], table[:, 6:]
 
     at_observed = float(variable.array(f"{name}_error").attrs["noise_std"]) ** 2
     if covariances is not None:
@@ -168,4 +169,6 @@ def regional_mean(
         if not sums.keep_observed:
             # Residuals hold the noise that the analysis did not take up, and the signal left out.
             at_observed = abs(np.sum(left_out**2) / max(exposure.sum(), 1e-30) - at_observed)
-    return mean, np.sqrt(np.maximum(variance + at_observed * exposure, 0))
+    error, share = np.sqrt(np.maximum(variance + at_observed * exposure, 0)), kept / (kept + empty)
+    divisor = np.where(share > 0, share, np.nan)
+    return mean / divisor, error / divisor, share

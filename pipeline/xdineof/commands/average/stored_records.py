@@ -43,7 +43,8 @@ def stored_record(job: Job, variable: Canonical, prepared: Preparation) -> Recor
     counted = job.totals(partial(_coverage, usable), slabs(layout.shape, layout.block))
     per_image, paired = np.vstack([counts for (counts,) in counted]).T
     domain = prepared.gap_flags[0] != cf.LAND
-    rejected = Apply(partial(np.equal, cf.OUTLIER), InStore(variable, f"{name}_flag"))
+    # An outlier that was left empty has the flag of its emptiness.
+    rejected = Apply(partial(np.not_equal, cf.OBSERVED), InStore(variable, f"{name}_flag"))
     record = Record(
         series,
         options,

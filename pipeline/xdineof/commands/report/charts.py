@@ -72,7 +72,8 @@ def binned(values: np.ndarray) -> np.ndarray:
     """The means of runs of consecutive values, so that there are at most `MOST_POINTS`."""
     if len(values) <= MOST_POINTS:
         return values
-    return np.array([part.mean() for part in np.array_split(values, MOST_POINTS)])
+    known = (part[~np.isnan(part)] for part in np.array_split(values, MOST_POINTS))
+    return np.array([part.mean() if len(part) else np.nan for part in known])
 
 
 def mean_series(time: TimeAxis, mean: np.ndarray, error: np.ndarray, log: bool) -> str:
@@ -85,7 +86,7 @@ def mean_series(time: TimeAxis, mean: np.ndarray, error: np.ndarray, log: bool) 
         axes.set_yscale("log")
         axes.grid(which="minor", axis="y")
         axes.yaxis.set_major_formatter("{x:g}")
-        few_decades = high.max() < 10 * low.min()
+        few_decades = np.fmax.reduce(high) < 10 * np.fmin.reduce(low)
         axes.yaxis.set_minor_formatter("{x:g}" if few_decades else ticker.NullFormatter())
     axes.fill_between(x, low, high, color=BLUE, alpha=0.25, linewidth=0)
     axes.plot(x, mean, color=BLUE, linewidth=1.1, marker="." if len(x) <= 40 else "")

@@ -18,7 +18,9 @@ from xdineof.commands.report import charts, colours
 from xdineof.commands.report.canvas import canvas_for
 from xdineof.commands.report.maps import Mapper
 from xdineof.conventions.units import temperature_unit
+from xdineof.cubes.time_axis import OutputAxis
 from xdineof.output.canonical import Canonical, stored_time
+from xdineof.output.observations import with_image_days
 from xdineof.output.result import Result
 from xdineof.output.writing import MODEL
 from xdineof.settings import Execution, Settings
@@ -99,9 +101,15 @@ def _section(variable: Canonical, budget: int, settings: Execution) -> dict[str,
     coverage = mapper.coverage()
     frames, values, errors = mapper.frames(coverage, log, budget)
     percent = colours.Scale("tempo", 0, 100)
-    mean, error = regional_mean(result, name, variable.grid.areas(), settings)
+    mean, error, _ = regional_mean(result, name, variable.grid.areas(), settings)
+    options, axis = (
+        result.settings.variable(name),
+        OutputAxis.of(with_image_days(result, name, time)),
+    )
     return {
         "name": name,
+        "forecast": result.settings.forecast and time.label(axis.given[-1]),
+        "emptied": bool(options.max_gap or options.max_error),
         "long_name": attrs.get("long_name", name),
         "units": _units(attrs),
         "error_units": "log10 units" if log else _units(attrs),

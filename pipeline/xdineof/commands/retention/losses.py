@@ -17,7 +17,7 @@ from xdineof.execution.job import Job
 from xdineof.output.contents import Contents
 from xdineof.output.observations import StoredVariable
 from xdineof.output.result import Result
-from xdineof.output.splicing import NONE, positions, snapped, splice
+from xdineof.output.splicing import NONE, as_given, positions, snapped, splice
 from xdineof.reading import Lazy, Series
 from xdineof.storage.locations import Location
 from xdineof_tasks.differences import difference
@@ -94,7 +94,7 @@ def _loss(job: Job, old: Series, record: Record | None) -> Loss:
     days, images = old.time.days, np.full(len(old.time), NONE)
     after = splice(old, days)
     if record and not other_meaning(record.series, old):
-        new = replace(record.series, values=_Staged(record.as_read), errors=None)
+        new = as_given(replace(record.series, values=_Staged(record.as_read), errors=None))
         if overlap := Overlap.of(old, new, record.options.bbox):
             images = positions(snapped(new.time, days), days)
             new = overlap.on_old_grid(new, old.grid)

@@ -6,8 +6,9 @@ import time
 from typing import Any
 
 from xdineof.commands import fill, session
-from xdineof.commands.refit import in_period, refit
+from xdineof.commands.refit import refit
 from xdineof.commands.retention import losses
+from xdineof.commands.retention.period import in_period
 from xdineof.commands.run.recipe import Recipe, Refit
 from xdineof.commands.session import Report
 from xdineof.commands.update import job as update
@@ -17,7 +18,7 @@ from xdineof.execution.progress import Stages
 from xdineof.output.contents import as_json
 from xdineof.output.observations import StoredVariable
 from xdineof.output.result import Result
-from xdineof.settings import Reading, Settings
+from xdineof.settings import INHERITED, Settings
 from xdineof.storage import guard
 from xdineof.storage.locations import Location
 
@@ -88,7 +89,7 @@ def _due(upkeep: Upkeep, policy: Refit) -> str | None:
 def _deciding(settings: Settings, names: list[str]) -> dict[tuple[str, str], Any]:
     """The settings that decide values, however they are spread over the run and its variables."""
     common = settings.recorded()
-    values = {("", k): common[k] for k in set(common) - {*Reading.model_fields, "var", "variables"}}
+    values = {("", k): common[k] for k in set(common) - {*INHERITED, "var", "variables"}}
     for name in names:
         own = settings.variable(name).model_dump(exclude={"inputs", "skip_bad_files", "end"})
         values |= {(name, key): value for key, value in own.items()}
@@ -103,11 +104,8 @@ def _changed_settings(result: Result, settings: Settings) -> list[str]:
     changed = {key[1] for key in new if new[key] != old[key]}
     # A later end only lets new images in.
     for options in map(settings.variable, result.names):
-        if (
-            options.end
-            and not changed
-            and options.end != result.settings.variable(options.name).end
-        ):
-            stored = StoredVariable.of(result, options.name).series
-            changed |= set() if in_period(stored, options).all() else {"end"}
+        if options.end and not changed:
+            time = StoredVariable.of(result, options.name).series.time
+            if not in_period(time, options, result.settings.variable(options.name)).all():
+                changed.add("end")
     return sorted(changed)

@@ -20,13 +20,13 @@ from xdineof.reading import Series
 
 @dataclass(frozen=True, eq=False)
 class Changes:
-    """One variable. The arrays have an entry for each image that the store will have."""
+    """One variable. The arrays have an entry for each input image that the store will have."""
 
     stored: StoredVariable
     arrived: Series | None
     days: np.ndarray
     origin: np.ndarray
-    """The image's present index in the store, or NONE."""
+    """The image's index among the stored ones, or NONE."""
     offered: np.ndarray
     """Its index in the input, or NONE."""
     corrected: np.ndarray
@@ -137,19 +137,22 @@ class Changes:
         )
 
 
-def line_up(stored: Sequence[StoredVariable], arrived: Mapping[str, Series]) -> list[Changes]:
+def line_up(
+    stored: Sequence[StoredVariable], arrived: Mapping[str, Series], regular: bool
+) -> list[Changes]:
     """Place the input's images among the store's, without looking at any value.
 
     Variables that share a time axis go on sharing it: one that lacks a time gets an empty image.
+    On a `regular` axis they share the steps, and each keeps the times of its own images.
     """
-    axes = {variable.time_dim: variable.series.time.days for variable in stored}
+    keys = {own.series.name: own.series.name if regular else own.time_dim for own in stored}
+    axes = {keys[own.series.name]: own.series.time.days for own in stored}
     offered = {}
-    for variable in stored:
-        name, dim = variable.series.name, variable.time_dim
-        offered[name] = snapped(arrived[name].time, axes[dim]) if name in arrived else np.zeros(0)
-        axes[dim] = np.union1d(axes[dim], offered[name])
+    for name, key in keys.items():
+        offered[name] = snapped(arrived[name].time, axes[key]) if name in arrived else np.zeros(0)
+        axes[key] = np.union1d(axes[key], offered[name])
     found = []
     for variable in stored:
-        name, days = variable.series.name, axes[variable.time_dim]
-        found.append(Changes.at(days, variable, arrived.get(name), offered[name]))
+        name = variable.series.name
+        found.append(Changes.at(axes[keys[name]], variable, arrived.get(name), offered[name]))
     return found

@@ -18,6 +18,7 @@ from xdineof.commands.update import arrivals, drift, windows
 from xdineof.commands.update.changes import Changes, line_up
 from xdineof.commands.update.patching import Patch
 from xdineof.commands.update.revising import revise
+from xdineof.commands.update.schedule import schedules
 from xdineof.cubes.plan import make_plan
 from xdineof.errors import InputError
 from xdineof.execution.cluster import Cluster
@@ -134,8 +135,10 @@ def _open(inputs: Inputs, result: Result, settings: Settings) -> list[Changes]:
                 "the input, or fill a new store"
             )
         exact = replace(old, dtype=np.result_type(old.dtype, new.dtype))
+        if not np.isfinite(old.valid_range).any():  # An older store has not kept it.
+            exact = replace(exact, valid_range=new.valid_range)
         stored[name] = replace(stored[name], series=exact)
-    return line_up(list(stored.values()), arrived)
+    return line_up(list(stored.values()), arrived, regular=bool(settings.step))
 
 
 def _require_same_levels(result: Result, arrived: Sequence[Series]) -> None:
@@ -190,10 +193,11 @@ def _apply(
     fitted: Model,
     changes: Sequence[Changes],
 ) -> drift.Upkeep:
-    found = windows.find(changes, settings)
+    planned = schedules(changes, settings)
+    found = windows.find(planned, settings)
     # All windows are staged until they are written, so they are planned as one record.
     spans = zip(*(window.spans for window in found), strict=True)
-    series = [own.series(np.r_[each]) for own, each in zip(changes, spans, strict=True)]
+    series = [own.series(np.r_[each]) for own, each in zip(planned, spans, strict=True)]
     plan = make_plan(series, settings, cluster)
     # Without a stamp, nothing shows that an image is still what an interrupted run was given.
     marks = [uuid4().hex if own.has_unstamped else own.fresh for own in changes]
@@ -203,12 +207,12 @@ def _apply(
     if job is None:
         return upkeep
     for window in found:
-        revised, misses = revise(job, fitted, changes, window, plan.layouts)
+        revised, misses = revise(job, fitted, planned, window, plan.layouts)
         revisions.append(revised)
         upkeep = upkeep.after(result.names, misses)
     with stages.stage("write"):
         patch = Patch(job, result, place)
-        for own, each in zip(changes, zip(*revisions, strict=True), strict=True):
+        for own, each in zip(planned, zip(*revisions, strict=True), strict=True):
             patch.variable(own, each)
         attrs = {
             "inputs": _with_inputs(result.parsed("inputs"), session.sources_of(series)),

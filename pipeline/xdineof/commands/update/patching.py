@@ -10,8 +10,8 @@ import numpy as np
 import zarr
 from zarr.storage import StorePath
 
-from xdineof.commands.update.changes import Changes
 from xdineof.commands.update.revising import Revision
+from xdineof.commands.update.schedule import Schedule
 from xdineof.conventions.calendars import DAY
 from xdineof.cubes.regions import Region, extent, regions, runs
 from xdineof.errors import InputError
@@ -75,7 +75,9 @@ class _Rewrite:
         origin = self.origin[region[0]]
         if len(kept := origin[origin != NONE]):
             old = self.orientation.arrange((slice(int(kept[0]), int(kept[-1]) + 1), *region[1:]))
-            self._by_image(cube)[origin != NONE] = self._by_image(np.asarray(array[old]))
+            # Forecasts whose times an update does not keep are passed over.
+            images = self._by_image(np.asarray(array[old]))[kept - kept[0]]
+            self._by_image(cube)[origin != NONE] = images
         return cube
 
 
@@ -87,12 +89,13 @@ class Patch:
         self._origins: dict[str, np.ndarray] = {}
         self.draft = Draft(hide=False, message="xdineof update")
 
-    def variable(self, changes: Changes, revisions: Sequence[Revision]) -> None:
-        series, count = changes.stored.series, len(changes.days)
+    def variable(self, schedule: Schedule, revisions: Sequence[Revision]) -> None:
+        stored, days = schedule.changes.stored, schedule.axis.days
+        series, count = stored.series, len(days)
         orientation = revisions[0].renderer.orientation
         axis = orientation.axes.index(0)
         layers = {path: self._result.array(path) for path in revisions[0].layers}
-        touched = changes.origin != np.arange(count)
+        touched = schedule.origin != np.arange(count)
         for revision in revisions:
             touched[revision.revised] = True
         # Two tasks that shared a chunk would lose data.
@@ -108,7 +111,7 @@ class Patch:
             for path, needed in revisions[0].layers.items()
         }
         rewrite = _Rewrite(
-            series.name, orientation, layers, dtypes, changes.origin, changes.fresh, revisions
+            series.name, orientation, layers, dtypes, schedule.origin, schedule.fresh, revisions
         )
         widened = [path for path, old in layers.items() if old.dtype != dtypes[path]]
         for path in layers:
@@ -120,13 +123,16 @@ class Patch:
         wanted = [chunk for chunk in chunks if touched[chunk[0]].any()]
         self.draft.tasks.append(Tasks(list(layers), rewrite.render, wanted))
         # While images are only appended, the old metadata goes on describing a sound store.
-        self.draft.hide |= bool(widened or (changes.late | changes.corrected).any())
-        self._origins[changes.stored.time_dim] = changes.origin
+        self.draft.hide |= bool(widened) or not schedule.only_appends
+        self._origins[stored.time_dim] = schedule.origin
 
-        self._rewritten(f"{stamps.GROUP}/{series.name}", count)[:] = changes.digests()
-        times = np.rint(changes.days * DAY) if series.time.calendar else changes.days
+        self._rewritten(f"{stamps.GROUP}/{series.name}", count)[:] = schedule.digests()
+        if self._job.settings.step or self._job.settings.forecast:
+            path = f"{stamps.GROUP}/{stamps.IMAGE_DAYS.format(series.name)}"
+            self._rewritten(path, count)[:] = schedule.axis.image_days
+        times = np.rint(days * DAY) if series.time.calendar else days
         for group in ("", f"{OBSERVATIONS}/"):
-            array = self._rewritten(group + changes.stored.time_dim, count)
+            array = self._rewritten(group + stored.time_dim, count)
             if not np.array_equal(times.astype(array.dtype), times):
                 raise InputError(
                     f"the times of {series.name} do not fit the store's, which are {array.dtype}; "

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xdineof.commands.update import drift
-from xdineof.commands.update.changes import Changes
+from xdineof.commands.update.schedule import Schedule
 from xdineof.commands.update.windows import Window
 from xdineof.cubes.plan import Layout
 from xdineof.cubes.record import Record
@@ -37,9 +37,9 @@ class Revision:
 
 
 def _stage(
-    job: Job, changes: Changes, span: slice, layout: Layout, variable: model.Preparation
+    job: Job, schedule: Schedule, span: slice, layout: Layout, variable: model.Preparation
 ) -> Record:
-    series = changes.series(np.r_[span])
+    series = schedule.series(np.r_[span])
     layout = replace(layout, shape=series.shape)
     return intake.stage(job, series, layout, variable.scaling, outside_domain(variable.gap_flags))
 
@@ -47,12 +47,12 @@ def _stage(
 def revise(
     job: Job,
     fitted: model.Model,
-    changes: Sequence[Changes],
+    schedules: Sequence[Schedule],
     window: Window,
     layouts: Sequence[Layout],
 ) -> tuple[list[Revision], list[drift.Misses]]:
     with job.stage("read"):
-        each = zip(changes, window.spans, layouts, fitted.variables, strict=True)
+        each = zip(schedules, window.spans, layouts, fitted.variables, strict=True)
         staged = [_stage(job, *own) for own in each]
     records = model.restore(job, fitted, staged)
     analyses = model.apply(job, fitted, records)
@@ -63,5 +63,5 @@ def revise(
         renderer = Renderer.of(job, record, analyses[i], fitted.variables[i].gap_flags)
         layers = {layer.path: layer.dtype for layer in renderer.layers(record)}
         revisions.append(Revision(renderer, span.start, revised, layers))
-        new.append(changes[i].added[span] & np.isin(np.r_[span], revised))
+        new.append(schedules[i].added[span] & np.isin(np.r_[span], revised))
     return revisions, drift.measure(job, fitted, records, new)

@@ -22,6 +22,7 @@ REASONS = {
     "vague_time": "dated too roughly to choose an image",
     "outside_grid": "outside the grid",
     "on_land": "on land",
+    "left_empty": "in cells that were left empty",
     "not_positive": "not positive, so without a logarithm",
     "images_outside_period": "images of the reference at other times",
     "cells_outside_grid": "cells of the reference outside the grid",
@@ -63,7 +64,9 @@ class Tally:
         truth, analysis = self.scaled(reference, self.from_reference), self.scaled(layers["value"])
         usable = sea & np.isfinite(truth + analysis)
         self.left_out["on_land"] += int(np.count_nonzero(~sea))
-        self.left_out["not_positive"] += int(np.count_nonzero(sea & ~usable))
+        empty = np.isin(layers["flag"], cf.EMPTY)
+        self.left_out["left_empty"] += int(np.count_nonzero(empty))
+        self.left_out["not_positive"] += int(np.count_nonzero(sea & ~empty & ~usable))
         if usable.any():
             seen = reference[usable]
             self._raw.add(seen, seen, np.ones(len(seen)))
