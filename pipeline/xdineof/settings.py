@@ -368,8 +368,9 @@ class Settings(Execution, Limits, Reading):
     def variable(self, name: str) -> Variable:
         """The settings of a variable, or of a level like temp@10, with the run's as defaults."""
         named = name in (*self.var, *(v.name for v in self.variables))
-        if not named and (level := re.fullmatch(r"(.+)@-?[\d.]+(e[-+]\d+)?", name)):
-            return self.variable(level[1]).model_copy(update={"name": name})
+        if not named and (level := re.fullmatch(r"(.+)@(-?\d+\.?\d*(e[-+]\d\d)?)", name)):
+            chosen = {"name": name, "level": float(level[2])}
+            return self.variable(level[1]).model_copy(update=chosen)
         own = next((v for v in self.variables if v.name == name), Variable(name=name))
         inherited = set(INHERITED) - own.model_fields_set
         return own.model_copy(update={key: getattr(self, key) for key in inherited})

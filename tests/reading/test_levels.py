@@ -56,4 +56,5 @@ def test_what_is_no_axis_of_levels_is_refused(data, message):
 def test_a_level_has_the_settings_of_its_variable():
     settings = Settings.parse({"variables": [{"name": "chl", "log": True}, {"name": "chl@1"}]})
     assert settings.variable("chl@-2.5").log and settings.variable("chl@1e+06").log
+    assert settings.variable("chl@-2.5").level == -2.5
     assert not settings.variable("chl@1").log

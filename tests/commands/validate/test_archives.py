@@ -117,7 +117,7 @@ def test_position_overrides_a_header_but_no_column():
         RECENT + RECENT + "2020 04 13 18 00  MM   MM     MM   MM 18.125    MM",
         gzip.compress(f"{RECENT}2020 04 13 18 00 120 5.0 1013.0 21.0 18.125 MM\n".encode()),
         RECENT.lower().replace("degc", "degC") + "2020 04 13 18 00 1 2 1013.0 21.0 18.125 MM",
-        "WTMP\u00a0mm hh DD MM YYYY\n18.125 00 18 13 04 2020",
+        "WTMP mm hh DD MM YYYY\n18.125 00 18 13 04 2020".replace(" ", "\u00a0"),
         "YYYY MM DD hh mm  WD  BAR ATMP WTMP\n2020 04 13 18 00 120 1013.0 21.0 18.125",
         "YYYY MM DD hh WD   BAR ATMP WTMP TIDE\n2020 04 13 18 120 1013.0 21.0 18.125",
         "YY MM DD hh WD BAR ATMP WTMP\n20 04 13 18 120 1013.0 21.0 18.125",

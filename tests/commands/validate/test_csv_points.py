@@ -42,7 +42,7 @@ def rows(points):
         "date,time,lat,lon,sst\n13-Apr-20,18:00:00,35.25,-10.5,1.8125E+01",
         "time,lat,lon,sst\n,,,K\n2020-04-13 18:00,35.25,-10.5,\uff11\uff18\uff0e125",
         "date (dd/mm/yy),hour,lat,lon,sst\n13/04/20,18,35.25,-10.5,18.125",
-        "YYYY,MM,DD,HH,MM,lat,lon,sst\n2020,4,13,18,0,35.25,-10.5,18.125",
+        "yyyy,mm,dd,HH,MM,lat,lon,sst\n2020,4,13,18,0,35.25,-10.5,18.125",
         PLAIN.replace("sst\n", "sst\n,-,-,-\n"),
         "year,doy,lat,lon,sst\n2020,104.75,35.25,-10.5,18.125",
         "time (days since 2020-04-13),lat,lon,sst\n0.75,35.25,-10.5,18.125",

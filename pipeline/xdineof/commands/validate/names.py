@@ -64,17 +64,15 @@ class Heading(NamedTuple):
 
 
 def headings_of(cells: Sequence[str]) -> list[Heading]:
-    """Where a table has both, MM is the month and mm the minute. Otherwise neighbours tell."""
+    """MM is the month or the minute. Its neighbours tell, since conventions differ on the case."""
     headings = [Heading.of(cell) for cell in cells]
-    both = {"MM", "mm"} <= {heading.text for heading in headings}
     roles = [None, *(heading.role for heading in headings), None]
     for place, heading in enumerate(headings):
-        if heading.key != "mm":
-            continue
-        if heading.text == "mm" if both else roles[place] == "hour":
-            headings[place] = heading._replace(role="minute")
-        elif both or {roles[place], roles[place + 2]} & {"year", "day"}:
+        beside = roles[place], roles[place + 2]
+        if heading.key == "mm" and beside[0] != "hour" and {*beside} & {"year", "day"}:
             headings[place] = heading._replace(role="month")
+        elif heading.key == "mm" and "hour" in beside:
+            headings[place] = heading._replace(role="minute")
     return headings
 
 

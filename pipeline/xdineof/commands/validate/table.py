@@ -90,7 +90,7 @@ def open_table(
     lines = io.StringIO(text, newline=None)
     for number, line in enumerate(islice(lines, HEADER_LINES), 1):
         for delimiter in _DELIMITERS if len(line) <= MAX_HEADER else "":
-            if delimiter not in line and not (delimiter == " " and "\t" in line):
+            if delimiter not in line and not (delimiter == " " and len(line.split()) > 1):
                 continue
             try:
                 cells = next(_reader(iter([line.lstrip("#% ")]), delimiter))
