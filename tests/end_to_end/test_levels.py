@@ -154,6 +154,7 @@ def test_plan_lists_the_levels():
     assert list(xdineof.plan(DATA)["variables"]) == [*NAMES, "sst@900"]
 
 
+@pytest.mark.slow
 def test_average_gives_a_mean_for_each_level_with_sea(filled):
     means, sst = xdineof.average(filled), load(filled).sst
     expected = sst[:, :3].weighted(np.cos(np.radians(sst.lat))).mean(["lat", "lon"])
@@ -162,6 +163,7 @@ def test_average_gives_a_mean_for_each_level_with_sea(filled):
     assert shelf.depth.values.tolist() == [0.5] and (shelf.sst_error > 0).all()
 
 
+@pytest.mark.slow
 def test_validate_takes_one_level_of_result_and_reference(filled, tmp_path):
     with pytest.raises(InputError, match=r"choose one with --level: 0\.5, 10, 50, 900"):
         xdineof.validate(filled, DATA)
