@@ -105,7 +105,8 @@ def update(data: Data, /, *, output: PathOrURL, **options: Unpack[UpdateOptions]
         The Zarr store of a fill.
     **options
         `skip_bad_files`, `workers`, `scheduler`, `memory_limit`, `scratch`, `storage_options` and
-        `summary`, as in `Settings`.
+        `summary`, as in `Settings`. `covariate` gives the store's covariates again, in their
+        order, if they have moved, need credentials or were arrays.
 
     Returns
     -------

@@ -45,6 +45,8 @@ def show(summary: dict[str, Any], quiet: bool) -> None:
     for name, score in summary.get("validation", {}).items():
         if score["points"] and score["rmse"] is not None:
             print(f"{name}: validation RMSE {score['rmse']:.4g} on {score['points']} points")
+        for gain in (choices or {}).get("covariates", {}).get(name, ()):
+            print(f"{name}: covariate {gain['name']}: {display.gain_in_words(gain)}")
     for name, counts in summary.get("images", {}).items():
         if listed := [f"{count} {kind}" for kind, count in counts.items() if count]:
             print(f"{name}: images {', '.join(listed)}")

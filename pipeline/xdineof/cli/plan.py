@@ -40,6 +40,9 @@ def _rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
         if own["tiles"]:
             yield "  tasks in a pass over tiles", _pieces(own["tiles"])
         yield "  output chunks", _pieces(own["output_chunks"])
+        for each in own["covariates"]:
+            about = f"{_size(each['shape'])} cells, for {each['images_served']:,} images"
+            yield "  covariate", f"{each['name']}: {about}"
     yield "workers", f"{figures['workers']}, with {figures['threads']} threads in all"
     yield "memory limit per worker", format_bytes(figures["memory_limit"])
     yield "memory per task", f"about {format_bytes(figures['task_bytes'])}"

@@ -9,7 +9,7 @@ from uuid import uuid4
 
 import xarray as xr
 
-from xdineof.commands import pipeline, session
+from xdineof.commands import pipeline, session, stored_covariates
 from xdineof.commands.inputs import Inputs, files_behind, open_inputs
 from xdineof.commands.retention import losses
 from xdineof.commands.session import Report
@@ -45,9 +45,11 @@ def deliver(
     users have added to that.
     """
     overwrite = job.settings.overwrite
+    earlier = None
     if refit:
-        Additions(Result.open(place.output)).require_keepable(inputs, overwrite)
-    contents = pipeline.analyse(job, inputs, plan)
+        Additions(result := Result.open(place.output)).require_keepable(inputs, overwrite)
+        earlier = stored_covariates.taken_by(result)
+    contents = pipeline.analyse(job, inputs, plan, earlier)
     dropped = losses.announce(job, place.output, contents)
     with job.stage("write"):
         draft = writing.draft_of(contents, {**contents.attrs(job.settings), **(kept or {})})

@@ -36,6 +36,7 @@ class RunOptions(ClusterOptions, total=False):
 
 class UpdateOptions(RunOptions, total=False):
     skip_bad_files: bool
+    covariate: PathOrURL | xr.DataArray | Sequence[PathOrURL | xr.DataArray]
 
 
 class RefitOptions(RunOptions, total=False):

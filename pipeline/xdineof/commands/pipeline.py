@@ -10,7 +10,7 @@ from xdineof.cubes.plan import Plan
 from xdineof.cubes.time_axis import on_axis, output_axes
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
-from xdineof.methods import model, schema
+from xdineof.methods import covariates, model, schema
 from xdineof.output import diagnostics
 from xdineof.output.contents import Contents, OutputVariable
 from xdineof.output.frame import frames
@@ -74,10 +74,12 @@ def prepare(
     return extended(inputs, settings, through)
 
 
-def analyse(job: Job, inputs: Sequence[Series], plan: Plan) -> Contents:
+def analyse(
+    job: Job, inputs: Sequence[Series], plan: Plan, earlier: covariates.ByVariable | None = None
+) -> Contents:
     with job.stage("read"):
         staged = [intake.stage(job, *pair) for pair in zip(inputs, plan.layouts, strict=True)]
-    fitted = model.fit(job, intake.balance(staged))
+    fitted = model.fit(job, intake.balance(staged), earlier)
     flags = [variable.gap_flags for variable in fitted.model.variables]
     parts = [
         OutputVariable(record, frame, Renderer.of(job, record, analysis, own))

@@ -1,6 +1,6 @@
 """What a fill would need, in figures."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from math import prod
 from typing import Any
 
@@ -9,6 +9,9 @@ from xdineof.commands.inputs import Inputs, open_inputs
 from xdineof.cubes import plan as planner
 from xdineof.cubes.regions import count_regions
 from xdineof.execution.cluster import describe
+from xdineof.methods import covariates
+from xdineof.reading import Series
+from xdineof.reading.covariates import names_of
 from xdineof.settings import Settings
 
 
@@ -17,7 +20,19 @@ def _pieces(shape: Sequence[int], size: Sequence[int]) -> dict[str, Any]:
     return {"count": count, "shape": [int(n) for n in map(min, shape, size)]}
 
 
-def _variable(layout: planner.Layout, settings: Settings) -> dict[str, Any]:
+def _covariates(series: Series, settings: Settings) -> Iterator[dict[str, Any]]:
+    references = covariates.wanted(settings, series.name)
+    for reference, name in zip(references, names_of(references), strict=True):
+        _, match = covariates.examine(series, settings, reference, name)
+        yield {
+            "name": name,
+            "shape": [int(n) for n in match.series.shape],
+            "static": match.static,
+            "images_served": len(series.time) if match.static else int(match.pairing.paired.sum()),
+        }
+
+
+def _variable(series: Series, layout: planner.Layout, settings: Settings) -> dict[str, Any]:
     shape = [int(n) for n in layout.shape]
     tiled = settings.method in planner.LOCAL_METHODS or settings.screen
     tile = planner.TILE_IMAGES, layout.tile, layout.tile
@@ -31,6 +46,7 @@ def _variable(layout: planner.Layout, settings: Settings) -> dict[str, Any]:
         "blocks": _pieces(shape, layout.block),
         "tiles": _pieces(shape, tile) if tiled else None,
         "output_chunks": _pieces(shape, layout.output_chunks),
+        "covariates": list(_covariates(series, settings)),
     }
 
 
@@ -41,7 +57,7 @@ def figures(inputs: Inputs, settings: Settings) -> dict[str, Any]:
     return {
         "method": settings.method,
         "variables": {
-            series.name: _variable(layout, settings)
+            series.name: _variable(series, layout, settings)
             for series, layout in zip(opened, plan.layouts, strict=True)
         },
         "workers": plan.cluster.workers,

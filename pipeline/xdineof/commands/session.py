@@ -11,7 +11,7 @@ from uuid import uuid4
 
 from threadpoolctl import threadpool_limits
 
-from xdineof.conventions.references import named_files
+from xdineof.conventions.references import covariate_files, named_files
 from xdineof.cubes.plan import Plan, make_plan
 from xdineof.execution.cluster import Cluster, connect
 from xdineof.execution.job import Job
@@ -101,7 +101,8 @@ def sources_of(inputs: Sequence[Series]) -> list[str]:
 
 def references(settings: Settings) -> list[Location]:
     """The files that settings name."""
-    return [Location.parse(path, settings.storage_options) for path in named_files(settings)]
+    paths = [*named_files(settings), *covariate_files(settings)]
+    return [Location.parse(path, settings.storage_options) for path in paths]
 
 
 def _stamp(place: Location) -> str | None:
@@ -171,7 +172,9 @@ def running(
     """
     with connected(settings) as cluster:
         plan = make_plan(inputs, settings, cluster)
-        marks = [*map(_stamp, references(settings)), *array_digests(settings)]
+        # Covariates may be out of reach, and are stamped when they are staged.
+        named = (Location.parse(path, settings.storage_options) for path in named_files(settings))
+        marks = [*map(_stamp, named), *array_digests(settings)]
         if store:
             marks.append(_stamp(store))
         job = begin(place, plan, inputs, settings, stages, marks)

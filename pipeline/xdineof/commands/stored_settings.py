@@ -1,7 +1,7 @@
 """The settings of a refit: a store's own, with those that the user changed."""
 
 from xdineof.errors import InputError
-from xdineof.settings import Settings
+from xdineof.settings import Settings, Variable
 
 KAPLAN = ("projection", "oi", "kalman", "smoother")
 FIXED = (
@@ -10,7 +10,7 @@ FIXED = (
     *("date_pattern", "keep_where"),
 )
 """These act while files are read or written, so a store's observations are past their reach."""
-NO_MASK = "none"
+NONE = "none"
 """A flag cannot be given as None."""
 
 
@@ -23,11 +23,23 @@ def refuse_fixed(changes: Settings) -> None:
             )
 
 
+def covariates_at(variable: Variable, given: tuple[str, ...]) -> tuple[str, ...]:
+    """For an update: the store's covariates, or the same ones as they are `given` anew."""
+    if given and variable.covariate and len(given) != len(variable.covariate):
+        raise InputError(
+            f"{variable.name} was fitted with {len(variable.covariate)} covariates, and "
+            f"{len(given)} were given; give them all in the same order, or refit the store"
+        )
+    return given if given and variable.covariate else variable.covariate
+
+
 def overridden(stored: Settings, changes: Settings) -> Settings:
     """What is set in `changes` holds for every variable, and displaces what would undo it."""
     given = {key: getattr(changes, key) for key in changes.model_fields_set}
-    if given.get("mask") == NO_MASK:
+    if given.get("mask") == NONE:
         given["mask"] = None
+    if given.get("covariate") == (NONE,):
+        given["covariate"] = ()
     displaced: dict[str, object] = {}
     if "max_modes" in given:
         displaced["modes"] = None

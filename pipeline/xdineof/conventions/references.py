@@ -34,8 +34,17 @@ def map_settings(*options: Reading) -> list[str]:
     return found
 
 
+def covariate_files(*options: Reading) -> list[str]:
+    """The INPUT of every covariate that is set, each once."""
+    paths = []
+    for own in options:
+        paths += [file_of(value) for value in own.covariate]
+        paths += covariate_files(*own.variables) if isinstance(own, Settings) else []
+    return list(dict.fromkeys(filter(None, paths)))
+
+
 def named_files(*options: Reading) -> list[str]:
-    """The files and stores that these settings name besides the inputs, each once."""
+    """The files and stores that these settings name, but for inputs and covariates."""
     paths = [file_of(value) for value in map_settings(*options)]
     paths += [o.eofs for o in options if isinstance(o, Settings) and o.eofs not in EOF_KEYWORDS]
     return list(dict.fromkeys(filter(None, paths)))

@@ -53,6 +53,7 @@ def staged_bytes(series: Series, settings: Settings, sample: int, density: Densi
     }.get(settings.method, (0, 1.5, 2))
     cubes = copies * density.observations + (mosaics + settings.screen) * density.mosaic
     cubes += (1 + settings.screen) * density.flags
+    cubes += len(options.covariate) * density.maps * (settings.method == "auto")
     layers = (patterns * modes + maps + 2 * settings.screen) * density.maps
     packed = (
         0 if settings.method == "auto" else sample * (images * density.observations + 3 * modes)

@@ -41,6 +41,9 @@ class History:
         self._number += 1
         return f"{kind}-{self._number}-{self._digest:08x}"
 
+    def depend_on(self, text: str) -> None:
+        self._digest = _checksum(text.encode(errors="replace"), self._digest)
+
     def results(
         self, name: str, count: int, compute: Callable[[int], Any], kind: Any, saved: bool
     ) -> Iterator[Any]:

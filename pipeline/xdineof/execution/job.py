@@ -91,6 +91,10 @@ class Job:
             with contextlib.suppress(RunError, OSError):  # What they leave goes with its folder.
                 self.discard(*self._arrays)
 
+    def depend_on(self, text: str) -> None:
+        """A repeated run computes all later steps anew, unless it gives the same `text` here."""
+        self._history.depend_on(text)
+
     def step(self, compute: Callable[[], T], kind: Any = Any, staged: bool = False) -> T:
         """The result of `compute`, checkpointed. `staged` says that it fills scratch arrays.
 

@@ -1,9 +1,10 @@
 """Giving a record its covariates, in the same way at a fit and at every update after it."""
 
 import logging
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from uuid import uuid4
 
 import numpy as np
 
@@ -14,10 +15,10 @@ from xdineof.cubes.record import Covariate, Record, Scaling
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.reading import Series, check_values
-from xdineof.reading.covariates import is_input, names_of, open_covariate
+from xdineof.reading.covariates import is_input, moved, names_of, open_covariate, place_of
 from xdineof.reading.grid.placing import place
 from xdineof.reading.time.pairing import Pairing, pair, step_of
-from xdineof.settings import ARRAY, Settings
+from xdineof.settings import ARRAY, GivenArray, Settings
 from xdineof.stages import covariates, intake
 from xdineof.stages.covariates import ABSENT, Match, Survey
 
@@ -30,7 +31,7 @@ STRAY_SHARE_IF_ALIKE = 0.2
 COPY_SHARE = 0.99
 OWN_INPUT = (
     "it is the variable's own input, which would show the fit its validation points; give "
-    "another sensor or field"
+    "another sensor or field, and keep its files apart from the input's"
 )
 
 
@@ -40,12 +41,28 @@ class CovariateModel:
 
     name: str
     scaling: Scaling | None = None
-    """None if it was missing then."""
+    """None if the fit went without it."""
     static: bool = False
     units: str = ""
     record_step: float = 1.0
     """In days. The few images of an update would not show it, nor the covariate's own `step`."""
     step: float = 1.0
+    place: str = ""
+    """Its absolute path, if it is local, for runs from another folder."""
+    missing: bool = False
+    """Whether a refit did not find it. Another refit is due once it is back."""
+
+
+ByVariable = Mapping[str, Sequence[CovariateModel]]
+
+
+def wanted(settings: Settings, name: str) -> tuple[str, ...]:
+    """The covariates of a variable, if the method has a use for them."""
+    references = settings.variable(name).covariate
+    if references and settings.method != "auto":
+        log.warning("--covariate has no effect on the method %s", settings.method)
+        return ()
+    return references
 
 
 @contextmanager
@@ -82,15 +99,19 @@ def _matched(reference: str, own: Series, series: Series, taken: CovariateModel)
 
 
 def examine(
-    series: Series, settings: Settings, reference: str, name: str, skip: bool = False
+    series: Series, settings: Settings, reference: str, name: str, old: CovariateModel | None = None
 ) -> tuple[CovariateModel, Match]:
-    """Open a covariate for a fit, or refuse it by name. `skip` leaves out its bad files."""
+    """Open a covariate for a fit, or refuse it by name. A refit knows it as `old`."""
     options = settings.variable(series.name)
-    options = options.model_copy(update={"skip_bad_files": skip or options.skip_bad_files})
+    if old:
+        options = options.model_copy(update={"skip_bad_files": True})
+        reference = moved(reference, old.place)
     with _named(name, series):
         own = open_covariate(reference, options, settings.storage_options)
         units, steps = text_of(own.attrs, "units"), (step_of(series.time), step_of(own.time))
-        taken = CovariateModel(name, None, len(own.time) == 1, units, *steps)
+        taken = CovariateModel(name, None, len(own.time) == 1, units, *steps, place_of(reference))
+        if old and taken.static:  # All that is left of a series may be one image.
+            taken = replace(taken, static=old.static, step=old.step)
         return taken, _matched(reference, own, series, taken)
 
 
@@ -102,7 +123,15 @@ def _is_positive(found: Survey, match: Match, series: Series) -> bool:
     return bool(found.moments[0] - found.positive <= allowed * found.moments[0])
 
 
+def _on_workers(job: Job, record: Record, match: Match) -> Match:
+    # Nothing shows that an array is still what an interrupted run was given.
+    job.depend_on(repr((match.series.sources, match.series.stamps or uuid4().hex)))
+    elsewhere = match.series.lazy and job.cluster.pool
+    return covariates.computed(job, record, match) if elsewhere else match
+
+
 def _scaled(job: Job, record: Record, match: Match) -> tuple[Scaling, Field]:
+    match = _on_workers(job, record, match)
     found, own = covariates.survey(job, record, match), match.series
     if found.moments[0]:
         extremes = -found.low.value, found.high.value, found.low.times, found.high.times
@@ -129,35 +158,40 @@ def _covariate(taken: CovariateModel, values: Field | None) -> Covariate:
 
 
 def _warn_if_short(name: str, record: Record, match: Match) -> None:
+    """Empty images are not counted, since nobody expects a covariate for a forecast."""
     paired, time = np.flatnonzero(match.pairing.paired), record.series.time
-    if not match.static and (lacking := len(time) - 1 - paired[-1] + paired[0]):
+    seen = np.flatnonzero(record.coverage)
+    if not match.static and (lacking := np.sum((seen < paired[0]) | (seen > paired[-1]))):
         log.warning(
             "The covariate %s serves %s only from %s to %s; going on without it for %d images",
             *(name, record.name, time.label(paired[0]), time.label(paired[-1]), lacking),
         )
 
 
-def _go_on(error: InputError) -> None:
+def _go_on(job: Job, error: InputError) -> None:
+    job.depend_on(str(error))
     log.warning("Going on without a covariate, since %s", error)
 
 
 def fit(
-    job: Job, record: Record, earlier: Collection[str] = ()
+    job: Job, record: Record, earlier: Sequence[CovariateModel] = ()
 ) -> tuple[list[CovariateModel], Record]:
-    """`earlier` are the covariates in a refitted store's settings, which may be missing now."""
+    """A refit goes on without those of its `earlier` covariates that are missing now."""
     references = record.options.covariate
     models, found = [], []
-    for reference, name in zip(references, names_of(references), strict=True):
-        optional = name in earlier
+    for number, (reference, name) in enumerate(zip(references, names_of(references), strict=True)):
+        if reference == ARRAY and not isinstance(reference, GivenArray) and number < len(earlier):
+            name = earlier[number].name  # The stored settings have lost the array's own name.
+        old, match = next((own for own in earlier if own.name == name), None), None
         try:
-            taken, match = examine(record.series, job.settings, reference, name, optional)
+            taken, match = examine(record.series, job.settings, reference, name, old)
             with _named(name, record.series):
                 scaling, values = _scaled(job, record, match)
         except InputError as error:
-            if not optional:
+            if not old:
                 raise
-            _go_on(error)
-            models.append(CovariateModel(name))
+            _go_on(job, error)
+            models.append(replace(old, scaling=None, missing=match is None))
             found.append(_covariate(models[-1], None))
             continue
         _warn_if_short(name, record, match)
@@ -172,15 +206,16 @@ def fit(
 
 def _again(job: Job, record: Record, reference: str, taken: CovariateModel) -> Field | None:
     options = record.options.model_copy(update={"skip_bad_files": True})
+    reference = moved(reference, taken.place if names_of([reference]) == [taken.name] else "")
     own = open_covariate(reference, options, job.settings.storage_options)
     if taken.scaling is None:
-        raise InputError("it was missing at the last fit; it is back, so refit the store")
+        raise InputError("the last refit had to go without it; refit the store to use it again")
     units = text_of(own.attrs, "units")
     if units and taken.units and comparable(units) != comparable(taken.units):
         raise InputError(f"it is in {units}, and was in {taken.units}; refit the store")
     match = _matched(reference, own, record.series, taken)
     _warn_if_short(taken.name, record, match)
-    return covariates.stage(job, record, match, taken.scaling.log)[0]
+    return covariates.stage(job, record, _on_workers(job, record, match), taken.scaling.log)[0]
 
 
 def restore(job: Job, record: Record, models: Sequence[CovariateModel]) -> Record:
@@ -193,6 +228,6 @@ def restore(job: Job, record: Record, models: Sequence[CovariateModel]) -> Recor
             with _named(taken.name, record.series):
                 values = _again(job, record, reference, taken)
         except InputError as error:
-            _go_on(error)
+            _go_on(job, error)
         found.append(_covariate(taken, values))
     return replace(record, covariates=tuple(found))

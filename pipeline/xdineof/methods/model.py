@@ -1,7 +1,7 @@
 """Fit the chosen method to staged variables, or apply a fitted one to other images."""
 
 import logging
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -70,16 +70,16 @@ def _with_constants(records: Sequence[Record], analyses: Sequence[Analysis]) -> 
     return [CONSTANT if record.constant else next(rest) for record in records]
 
 
-def _prepare(job: Job, record: Record, earlier: Collection[str]) -> tuple[Preparation, Record]:
+def _prepare(
+    job: Job, record: Record, earlier: Sequence[CovariateModel]
+) -> tuple[Preparation, Record]:
     prepared = Preparation(record.name, record.scaling, record.constant, gap_flags(job, record))
     if record.constant:
         return prepared, record
-    if record.options.covariate and job.settings.method == "auto":
+    if covariates.wanted(job.settings, record.name):
         with job.stage("covariates"):
             taken, record = covariates.fit(job, record, earlier)
         prepared = replace(prepared, covariates=taken)
-    elif record.options.covariate:
-        log.warning("--covariate has no effect on the method %s", job.settings.method)
     if job.settings.screen:
         with job.stage("screen"):
             screen, record, count = screening.fit(job, record)
@@ -93,10 +93,8 @@ def _prepare(job: Job, record: Record, earlier: Collection[str]) -> tuple[Prepar
     return prepared, record
 
 
-def fit(
-    job: Job, staged: Sequence[Record], earlier: Mapping[str, Collection[str]] | None = None
-) -> Fitted:
-    """In a refit, `earlier` names the covariates that each variable had."""
+def fit(job: Job, staged: Sequence[Record], earlier: covariates.ByVariable | None = None) -> Fitted:
+    """In a refit, `earlier` has the covariates of the old model."""
     prepared = [_prepare(job, record, (earlier or {}).get(record.name, ())) for record in staged]
     model, records = Model([each for each, _ in prepared]), [record for _, record in prepared]
     varying = [record for record in records if not record.constant]

@@ -36,7 +36,7 @@ def _keys(same: str, **renamed: str) -> dict[str, str]:
 SCHEMA: dict[type, dict[str, str]] = {
     Model: _keys("variables reduced combined auto"),
     Preparation: _keys("name scaling constant gap_flags screen climatology covariates"),
-    CovariateModel: _keys("name scaling static units record_step step"),
+    CovariateModel: _keys("name scaling static units record_step step place missing"),
     Scaling: _keys("log mean scale typical_error"),
     Screen: _keys("means step local weights"),
     Climatology: _keys("maps phases common spread"),

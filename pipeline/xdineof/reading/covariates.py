@@ -1,5 +1,6 @@
 """Opening a covariate, INPUT#VAR or an array, on its own grid and at its own times."""
 
+import glob
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,12 +14,12 @@ from xdineof.reading.assembly import assemble
 from xdineof.reading.formats.discovery import discover
 from xdineof.reading.formats.sources import Source
 from xdineof.reading.parts import Describer
-from xdineof.reading.references import Options, array_source
+from xdineof.reading.references import Options, array_source, readable
 from xdineof.reading.scanning import scan
 from xdineof.reading.series import Series
 from xdineof.reading.time.dating import Times
 from xdineof.settings import ARRAY, GivenArray, Variable
-from xdineof.storage.locations import redact
+from xdineof.storage.locations import URL, Location, redact
 
 
 def names_of(references: Sequence[str]) -> list[str]:
@@ -32,6 +33,21 @@ def names_of(references: Sequence[str]) -> list[str]:
     return names
 
 
+def place_of(reference: str) -> str:
+    """A local INPUT#VAR as it is written from any folder. Empty for a URL or an array."""
+    path, name = split(reference)
+    return f"{Location.parse(path)}#{name}" if path and name and not URL.match(path) else ""
+
+
+def moved(reference: str, place: str) -> str:
+    """The `place` that a fit noted, if `reference` leads nowhere from the present folder."""
+    if not place or place_of(reference) in ("", place):
+        return reference
+    path = Location.parse(split(reference)[0]).url
+    return reference if os.path.exists(path) or glob.glob(path, recursive=True) else place
+
+
+@readable()
 def open_covariate(reference: str, options: Variable, storage_options: Options) -> Series:
     """For the variable with these `options`. Only metadata and coordinates are read."""
     sources: Sequence[Source]

@@ -1,15 +1,16 @@
 """Masks, validation points and climatologies, as FILE#VAR or arrays, aligned with a series."""
 
+import contextlib
 import hashlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from xdineof.conventions import times
-from xdineof.conventions.references import map_settings, named_files, split
+from xdineof.conventions.references import covariate_files, map_settings, named_files, split
 from xdineof.errors import InputError
 from xdineof.reading.assembly import placements
 from xdineof.reading.cube import Cube, Images
@@ -25,7 +26,7 @@ from xdineof.reading.timeline import arrange, dated
 from xdineof.reading.values.derivation import Quantity
 from xdineof.settings import ARRAY, GivenArray, Reading
 from xdineof.storage.locations import Location, redact
-from xdineof.storage.retry import retrying
+from xdineof.storage.retry import http_status, is_passing, retrying
 
 Options = Mapping[str, Any] | None
 _DIGESTED_CELLS = 2**24
@@ -96,7 +97,24 @@ def open_cycle(
 
 def named_sources(options: Sequence[Reading], storage_options: Options) -> set[str]:
     """The files that settings name, as a scan names its sources."""
-    return {str(Location.parse(path, storage_options)) for path in named_files(*options)}
+    found = {str(Location.parse(path, storage_options)) for path in named_files(*options)}
+    for path in covariate_files(*options):
+        # One that is missing is dealt with where it is needed.
+        with contextlib.suppress(InputError), readable():
+            found.update(map(str, discover([path], storage_options)))
+    return found
+
+
+@contextlib.contextmanager
+def readable() -> Iterator[None]:
+    """For what a run can do without: an outage becomes an `InputError`, as absence is."""
+    try:
+        yield
+    except Exception as error:
+        if not (isinstance(error, OSError) or is_passing(error) or http_status(error)):
+            raise
+        reason = redact(str(error) or type(error).__name__)[:200]
+        raise InputError(f"it cannot be read ({reason}); check its storage") from None
 
 
 def array_digests(*options: Reading) -> list[str]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +15,12 @@ from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
 from xdineof.reading import Lazy, Series
 from xdineof.reading.grid.placing import Placing, place
+from xdineof.reading.references import readable
 from xdineof.reading.time.pairing import Pairing, pair, step_of
 from xdineof.stages.resampling import Resampled, cells_at_once
+from xdineof.storage.retry import retrying
 from xdineof_tasks import census, gaps
-from xdineof_tasks.resampling import Positions
+from xdineof_tasks.resampling import MARGIN, Positions
 from xdineof_tasks.sums import add
 
 ABSENT = Constant(np.nan)
@@ -28,6 +31,7 @@ class Match:
     """A covariate as it was opened, and how it lies beside a record."""
 
     reference: str
+    """As in the settings, which tells an array from a file."""
     series: Series
     placing: Placing
     pairing: Pairing
@@ -49,7 +53,8 @@ class _Source(Field):
     values: Lazy
 
     def read(self, region: Region) -> np.ndarray:
-        return np.asarray(self.values[region])
+        with readable():
+            return np.asarray(retrying(self.values.__getitem__, region))
 
 
 def _logged(values: np.ndarray) -> np.ndarray:
@@ -64,6 +69,35 @@ def _needed(positions: Positions, size: int) -> np.ndarray:
         np.bincount(e, minlength=size + 1) for e in np.rint(edges).clip(0, size).astype(int)
     )
     return np.flatnonzero(np.cumsum(starts - stops))
+
+
+def computed(job: Job, record: Record, match: Match) -> Match:
+    """With the needed part of a Dask array in scratch, so that tasks can read it like a file."""
+    from dask import delayed
+
+    series, placing = match.series, match.placing
+    size = intake_shape(series.shape, series.chunks, (1, 1, 1), cells_at_once(record.layout))
+    # Interpolation looks past the cells that the record lies on, perhaps round the globe.
+    around = np.arange(-MARGIN - 4, MARGIN + 5)[:, None]
+    rows, columns = (
+        (_needed(positions, length) + around) % length
+        for positions, length in zip(
+            (placing.rows, placing.columns), series.grid.shape, strict=True
+        )
+    )
+    axes = [
+        [slice(i, min(i + step, length)) for i in (np.unique(cells // step) * step).tolist()]
+        for cells, length, step in zip(
+            (match.pairing.images(), rows, columns), series.shape, size, strict=True
+        )
+    ]
+    target = job.array(series.shape, size, series.dtype)
+    tasks = [
+        delayed(partial(target.__setitem__, r), pure=False)(series.values[r])
+        for r in product(axes[0], axes[1], axes[2])
+    ]
+    job.step(partial(job.runner.compute, tasks), list[Any], staged=True)
+    return replace(match, reference="", series=replace(series, values=target, lazy=False))
 
 
 def _surveyed(source: Field, region: Region) -> tuple:

@@ -11,7 +11,7 @@ from xdineof.commands.average import forms
 from xdineof.commands.average.regional import regional_mean
 from xdineof.commands.average.selection import Selection
 from xdineof.commands.keywords import listed
-from xdineof.conventions.references import named_files
+from xdineof.conventions.references import covariate_files, named_files
 from xdineof.errors import InputError
 from xdineof.output import levels
 from xdineof.output.filled import Filled
@@ -94,4 +94,5 @@ def _form(target: Location) -> forms.Form:
 
 def _inputs(result: Result, selection: Selection) -> list[str]:
     """Every file that the fill or the selection read."""
-    return [*result.parsed("inputs"), *named_files(result.settings), *selection.files]
+    named = [*named_files(result.settings), *covariate_files(result.settings)]
+    return [*result.parsed("inputs"), *named, *selection.files]

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xdineof.commands.average.regional import regional_mean
+from xdineof.commands.display import gain_in_words
 from xdineof.commands.report import charts, colours
 from xdineof.commands.report.canvas import canvas_for
 from xdineof.commands.report.maps import Mapper
@@ -139,6 +140,8 @@ def _validation(result: Result, name: str, model: xr.Dataset) -> dict[str, Any]:
     score = scores.get(name) if scores.get(name, {}).get("points") else None
     modes = result.parsed("choices").get("modes")
     found = {"score": score, "modes": modes, "joint": len(scores) > 1}
+    gains = result.parsed("choices").get("covariates", {}).get(name, [])
+    found |= {"gains": [(own["name"], gain_in_words(own)) for own in gains[:MOST_ROWS]]}
     found |= {"curve": None, "calibration": None}
     if score and np.isfinite(curve := model["cv_rmse"].values).any():
         found["curve"] = charts.validation_curve(curve, modes)

@@ -5,7 +5,7 @@ import logging
 import time
 from typing import Any
 
-from xdineof.commands import fill, session
+from xdineof.commands import fill, session, stored_covariates
 from xdineof.commands.refit import refit
 from xdineof.commands.retention import losses
 from xdineof.commands.retention.period import in_period
@@ -58,7 +58,7 @@ def _run(recipe: Recipe, target: Location, stages: Stages) -> Report:
     if settings.overwrite:
         return fit_anew("overwrite is set")
     # A refit that is already due comes first, so that one which was interrupted resumes.
-    if reason := _due(Upkeep.of(result), policy):
+    if reason := _due(Upkeep.of(result), policy) or stored_covariates.returned(result, settings):
         try:
             return fit_anew(reason)
         except InputError:

@@ -148,13 +148,18 @@ def _anchored(values: dict[str, Any], folder: str) -> dict[str, Any]:
             return text
         return os.path.normpath(os.path.join(folder, os.path.expanduser(text)))
 
+    def reference(key: str, text: str) -> str:
+        path, name = split(text)
+        return text if name is None else f"{place(key, path)}#{name}"
+
     result = dict(values)
     for key, value in values.items():
         if key == "inputs":
             result[key] = tuple(place(key, text) for text in value)
-        elif key in MAP_SETTINGS and split(value)[1] is not None:
-            path, name = split(value)
-            result[key] = f"{place(key, path)}#{name}"
+        elif key in MAP_SETTINGS:
+            result[key] = reference(key, value)
+        elif key == "covariate":
+            result[key] = tuple(reference(key, text) for text in value)
         elif key in ("output", "scratch", "summary") or (
             key == "eofs" and value not in EOF_KEYWORDS
         ):

@@ -14,6 +14,7 @@ from xdineof.commands.fill import NETCDF_SUFFIXES
 from xdineof.commands.inputs import Inputs, Xarray, files_behind
 from xdineof.commands.retention import likeness, losses, rule
 from xdineof.commands.session import Report
+from xdineof.commands.stored_settings import covariates_at
 from xdineof.commands.update import arrivals, drift, windows
 from xdineof.commands.update.changes import Changes, line_up
 from xdineof.commands.update.patching import Patch
@@ -41,7 +42,7 @@ log = logging.getLogger(__name__)
 
 
 def update(inputs: Inputs, output: str, options: Settings, stages: Stages) -> Report:
-    """Of `options`, only where to run and `skip_bad_files` count. The rest is the store's."""
+    """Of `options`, only where to run, `skip_bad_files` and `covariate` count."""
 
     def settings_of(result: Result) -> Settings:
         variables = []
@@ -50,8 +51,11 @@ def update(inputs: Inputs, output: str, options: Settings, stages: Stages) -> Re
                 "end": None,
                 "inputs": () if isinstance(inputs, Xarray) or inputs else variable.inputs,
                 "skip_bad_files": options.skip_bad_files or variable.skip_bad_files,
+                "covariate": covariates_at(variable, options.covariate),
             }
             variables.append(variable.model_copy(update=changed))
+        if options.covariate and not any(variable.covariate for variable in variables):
+            raise InputError("the store was fitted without covariates; add them with a refit")
         execution = {key: getattr(options, key) for key in Execution.model_fields}
         return result.settings.model_copy(
             update=execution | {"var": (), "variables": tuple(variables)}
