@@ -27,6 +27,16 @@ class Positions(NamedTuple):
     """NaN beyond the source."""
     widths: np.ndarray
 
+    def between(self, axis: int, places: np.ndarray, period: int | None) -> "Positions":
+        """Interpolated at these `places` along an axis of the arrays."""
+        before, after = np.floor(places).astype(int), np.ceil(places).astype(int)
+        first = self.centres.take(before, axis)
+        step = self.centres.take(after, axis) - first
+        step = (step + period / 2) % period - period / 2 if period else step
+        # Rounding keeps cells that coincide with the source's exactly on them.
+        centres = (first + step * np.expand_dims(places - before, 1 - axis)).round(6)
+        return Positions(centres, self.widths.take(np.rint(places).astype(int), axis))
+
 
 @dataclass(frozen=True, eq=False)
 class Stencil:

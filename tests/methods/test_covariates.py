@@ -9,11 +9,13 @@ import xarray as xr
 from xdineof import InputError
 from xdineof.commands.session import connected
 from xdineof.cubes.plan import make_plan
-from xdineof.cubes.regions import whole
+from xdineof.cubes.regions import extent, whole
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
 from xdineof.methods import covariates
 from xdineof.reading import series_from_xarray
+from xdineof.reading.cube import Cube
+from xdineof.reading.grid import placing
 from xdineof.settings import Settings
 from xdineof.stages import intake, resampling
 from xdineof.stages.covariates import from_record
@@ -126,11 +128,48 @@ def test_a_field_with_2d_coordinates_is_placed_by_them(step, tmp_path):
     np.testing.assert_allclose(values, cube(), atol=0.02)
 
 
-def test_a_record_with_2d_coordinates_takes_a_regular_field(monkeypatch):
+@pytest.mark.parametrize("nodes", [4, 512])
+def test_a_record_with_2d_coordinates_takes_a_regular_field(nodes, monkeypatch):
     monkeypatch.setattr(resampling, "cells_at_once", lambda _: 500)
+    monkeypatch.setattr(placing, "MOST_NODES", nodes)
     data = turned(0.1, 14, "sst")
-    coarse = cube(lat=np.arange(38, 44, 0.25), lon=np.arange(-23, -17, 0.25))
-    np.testing.assert_allclose(taken(coarse, data), data, atol=0.01)
+    data["lon"] = data.lon + 200  # Across the date line, where the wave is the same.
+    globe = cube(lat=np.arange(38, 44, 0.25), lon=np.arange(-180, 180, 0.25))
+    np.testing.assert_allclose(taken(globe, data), data, atol=0.01)
+
+
+def test_a_part_of_a_curved_grid_is_taken_cell_for_cell(monkeypatch):
+    monkeypatch.setattr(placing, "MOST_NODES", 4)
+    other = turned(0.1, 30, "other")
+    other = other.where(np.random.default_rng(3).random(other.shape) > 0.3)
+    data = turned(0.1, 30, "sst")[:, 5:19, 9:20] + 1
+    np.testing.assert_allclose(taken(other, data), other[:, 5:19, 9:20], atol=1e-5)
+
+
+def test_a_field_with_levels_is_taken_at_the_variables():
+    other = xr.concat([cube(), cube() + 5], xr.DataArray([0.0, 10.0], dims="depth", name="depth"))
+    data = observed().assign_coords(depth=10.0)
+    np.testing.assert_allclose(taken(other, data), cube() + 5, atol=1e-5)
+    np.testing.assert_allclose(taken(other.isel(depth=0), data, level=10), cube(), atol=1e-5)
+
+
+@pytest.mark.parametrize("step", [0.03, 0.1, 0.3])
+def test_values_do_not_depend_on_how_the_work_is_cut(step, monkeypatch):
+    other = cube(lat=np.arange(39.52, 42, step), lon=np.arange(-21.52, -19.5, step))
+    other = other.where(np.random.default_rng(4).random(other.shape) > 0.8)[::2]
+    at_once = taken(other)
+    monkeypatch.setattr(resampling, "cells_at_once", lambda _: 200)
+    np.testing.assert_allclose(taken(other), at_once, atol=1e-5)
+    assert 0.1 < np.isfinite(at_once).mean() < 0.9
+
+
+def test_only_the_overlap_is_read(monkeypatch):
+    asked, read_cube = [], Cube.__getitem__
+    globe = cube(np.arange(-30, 30), np.arange(-89.5, 90, 2), np.arange(0.5, 360, 2))
+    with staged(observed(), covariate=globe) as (job, record):
+        monkeypatch.setattr(Cube, "__getitem__", lambda c, r: asked.append(r) or read_cube(c, r))
+        covariates.fit(job, record)
+    assert sum(np.prod(extent(region)) for region in asked) < 12 * 15 * 15
 
 
 def projected(data, unit, factor):
@@ -142,6 +181,13 @@ def test_projected_grids_are_related_by_their_own_coordinates():
     coarse = cube(lat=np.arange(38, 44, 0.25), lon=np.arange(-23, -17, 0.25))
     values = taken(projected(coarse, "km", 100), projected(observed(), "m", 1e5))
     np.testing.assert_allclose(values, cube(), atol=0.01)
+
+
+def test_counted_rows_and_columns_do_not_place_a_smaller_grid():
+    data = observed().rename(lat="y", lon="x").assign_coords(y=np.arange(16), x=np.arange(20))
+    coarse = data.coarsen(y=2, x=2).mean().assign_coords(y=np.arange(8), x=np.arange(10))
+    with pytest.raises(InputError, match="no coordinates that relate them"):
+        taken(coarse, data)
 
 
 def test_stations_take_the_field_at_their_positions():
@@ -175,14 +221,11 @@ def test_a_slow_product_is_interpolated_but_not_across_a_long_hole():
     np.testing.assert_allclose(days_taken([0, 4, 8, 16, 32, 36], ours), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("calendar", "expected"),
-    [("noleap", [*range(22, 29), *range(1, 6)]), ("360_day", [*range(22, 29), *range(1, 6)])],
-)
-def test_another_calendar_is_paired_by_date(calendar, expected):
+@pytest.mark.parametrize("calendar", ["noleap", "360_day"])
+def test_another_calendar_is_paired_by_date(calendar):
     time = xr.date_range("2021-02-20", periods=20, calendar=calendar, use_cftime=True)
     other = cube(np.arange(20), of=lambda day, *_: np.array(time.day)[day]).assign_coords(time=time)
-    np.testing.assert_allclose(taken(other)[:, 0, 0], expected, atol=1e-5)
+    np.testing.assert_allclose(taken(other)[:, 0, 0], cube().time.dt.day, atol=1e-5)
 
 
 def test_a_map_is_static_and_is_left_out_over_land(tmp_path):

@@ -107,7 +107,7 @@ def examine(
         options = options.model_copy(update={"skip_bad_files": True})
         reference = moved(reference, old.place)
     with _named(name, series):
-        own = open_covariate(reference, options, settings.storage_options)
+        own = open_covariate(reference, options, series.grid, settings.storage_options)
         units, steps = text_of(own.attrs, "units"), (step_of(series.time), step_of(own.time))
         taken = CovariateModel(name, None, len(own.time) == 1, units, *steps, place_of(reference))
         if old and taken.static:  # All that is left of a series may be one image.
@@ -207,7 +207,7 @@ def fit(
 def _again(job: Job, record: Record, reference: str, taken: CovariateModel) -> Field | None:
     options = record.options.model_copy(update={"skip_bad_files": True})
     reference = moved(reference, taken.place if names_of([reference]) == [taken.name] else "")
-    own = open_covariate(reference, options, job.settings.storage_options)
+    own = open_covariate(reference, options, record.series.grid, job.settings.storage_options)
     if taken.scaling is None:
         raise InputError("the last refit had to go without it; refit the store to use it again")
     units = text_of(own.attrs, "units")

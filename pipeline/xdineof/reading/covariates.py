@@ -13,6 +13,7 @@ from xdineof.errors import InputError
 from xdineof.reading.assembly import assemble
 from xdineof.reading.formats.discovery import discover
 from xdineof.reading.formats.sources import Source
+from xdineof.reading.grid.grid import Grid
 from xdineof.reading.parts import Describer
 from xdineof.reading.references import Options, array_source, readable
 from xdineof.reading.scanning import scan
@@ -48,8 +49,10 @@ def moved(reference: str, place: str) -> str:
 
 
 @readable()
-def open_covariate(reference: str, options: Variable, storage_options: Options) -> Series:
-    """For the variable with these `options`. Only metadata and coordinates are read."""
+def open_covariate(
+    reference: str, options: Variable, grid: Grid, storage_options: Options
+) -> Series:
+    """For the variable with these `options`, on this `grid`. It reads no values."""
     sources: Sequence[Source]
     if isinstance(reference, GivenArray):
         source, name = array_source(reference)
@@ -72,10 +75,11 @@ def open_covariate(reference: str, options: Variable, storage_options: Options) 
     try:
         (parts,) = scan(sources, [Describer(name, own)], skip=False)
     except InputError:
-        if options.level is None and not own.skip_bad_files:
+        level = grid.levels[0] if grid.levels else options.level
+        if level is None and not own.skip_bad_files:
             raise
         # The variable's level counts only where the covariate has several.
-        own = own.model_copy(update={"level": options.level})
+        own = own.model_copy(update={"level": level})
         (parts,) = scan(sources, [Describer(name, own)], own.skip_bad_files)
     if len(parts) == 1 and parts[0].count == 1 and parts[0].times.calendar is None:
         # A map needs no date, but a series has to have one.

@@ -20,7 +20,7 @@ from xdineof.reading.time.pairing import Pairing, pair, step_of
 from xdineof.stages.resampling import Resampled, cells_at_once
 from xdineof.storage.retry import retrying
 from xdineof_tasks import census, gaps
-from xdineof_tasks.resampling import MARGIN, Positions
+from xdineof_tasks.resampling import MARGIN
 from xdineof_tasks.sums import add
 
 ABSENT = Constant(np.nan)
@@ -61,16 +61,6 @@ def _logged(values: np.ndarray) -> np.ndarray:
     return np.log10(gaps.positive(values))
 
 
-def _needed(positions: Positions, size: int) -> np.ndarray:
-    """The source's rows or columns that the record lies on."""
-    centres, widths = (own[np.isfinite(positions.centres)] for own in positions)
-    edges = centres + np.array([[-0.5], [0.5]]) * (widths - 0.01).clip(0) + [[0], [1]]
-    starts, stops = (
-        np.bincount(e, minlength=size + 1) for e in np.rint(edges).clip(0, size).astype(int)
-    )
-    return np.flatnonzero(np.cumsum(starts - stops))
-
-
 def computed(job: Job, record: Record, match: Match) -> Match:
     """With the needed part of a Dask array in scratch, so that tasks can read it like a file."""
     from dask import delayed
@@ -79,12 +69,8 @@ def computed(job: Job, record: Record, match: Match) -> Match:
     size = intake_shape(series.shape, series.chunks, (1, 1, 1), cells_at_once(record.layout))
     # Interpolation looks past the cells that the record lies on, perhaps round the globe.
     around = np.arange(-MARGIN - 4, MARGIN + 5)[:, None]
-    rows, columns = (
-        (_needed(positions, length) + around) % length
-        for positions, length in zip(
-            (placing.rows, placing.columns), series.grid.shape, strict=True
-        )
-    )
+    covered = zip(placing.covered(series.grid.shape), series.grid.shape, strict=True)
+    rows, columns = ((cells + around) % length for cells, length in covered)
     axes = [
         [slice(i, min(i + step, length)) for i in (np.unique(cells // step) * step).tolist()]
         for cells, length, step in zip(
@@ -107,7 +93,7 @@ def _surveyed(source: Field, region: Region) -> tuple:
 
 def survey(job: Job, record: Record, match: Match) -> Survey:
     series, placing = match.series, match.placing
-    rows, columns = map(_needed, (placing.rows, placing.columns), series.grid.shape)
+    rows, columns = placing.covered(series.grid.shape)
     size = intake_shape(series.shape, series.chunks, (1, 1, 1), cells_at_once(record.layout))
     axes = [
         [part for _, run in runs(indices) for part in spans(run.stop, step, run.start)]
@@ -122,7 +108,7 @@ def survey(job: Job, record: Record, match: Match) -> Survey:
 def _keep(values: Field, counts: Array, own: Field | None, target: Array, region: Region) -> tuple:
     found = gaps.blank(values.read(region), counts[:, region[1], region[2]] < 0)
     target[region] = found
-    same = np.count_nonzero(np.isclose(found, own.read(region), 1e-6, 1e-7)) if own else 0
+    same = np.count_nonzero(abs(found - own.read(region)) <= 1e-6 * abs(found)) if own else 0
     return census.moments(found), int(same)
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from xdineof.cubes.fields import Field
 from xdineof.cubes.plan import Layout, intake_shape
-from xdineof.cubes.regions import Region, Shape, extent, read_at, spans
+from xdineof.cubes.regions import Region, Shape, extent, indices_of, read_at, spans
 from xdineof.execution.job import Array, Job
 from xdineof.reading import Grid
-from xdineof.reading.grid.placing import Placing
+from xdineof.reading.grid.placing import Pair, Placing
 from xdineof.reading.time.pairing import Pairing
 from xdineof_tasks import resampling
 from xdineof_tasks.census import without_gaps
@@ -23,15 +23,12 @@ BYTES_PER_CELL = 64
 BYTES_PER_STENCIL_CELL = 400
 """For each cell, where rows and columns cannot be treated apart."""
 FEWEST_CELLS = 65_536
+POSITION_CHUNKS = (2, 64, 64)
 HALF = 0.499
 
 
 def cells_at_once(layout: Layout) -> int:
     return max(layout.task_bytes // 2 // BYTES_PER_CELL, FEWEST_CELLS)
-
-
-def typical_width(positions: Positions) -> float:
-    return float(np.median(positions.widths[np.isfinite(positions.centres)]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,28 +37,42 @@ class _Axis:
 
     positions: Array
     """(2, row, column), as in `Positions`."""
+    nodes: Pair | None
     size: int
-    periodic: bool
+    period: int | None
     width: float
+    """Of a typical cell."""
 
     @classmethod
-    def of(cls, job: Job, layout: Layout, own: Positions, size: int, periodic: bool) -> Self:
-        positions = np.stack(own)
+    def of(cls, job: Job, placing: Placing, grid: Grid, axis: int) -> Self:
+        own, size = (placing.rows, placing.columns)[axis], grid.shape[axis]
+        positions, width = np.stack(own), np.median(own.widths[np.isfinite(own.centres)])
         if min(own.centres.shape) > 1:
-            positions = job.share(positions, (2, *layout.chunks[1:]))
-        return cls(positions, size, periodic, typical_width(own))
+            positions = job.share(positions, POSITION_CHUNKS)
+        period = size if axis and grid.periodic else None
+        return cls(positions, placing.nodes, size, period, float(width))
 
     @property
     def coarse(self) -> bool:
         return self.width < resampling.COARSE
 
+    def _positions(self, area: tuple[slice, slice]) -> Positions:
+        if self.nodes is None:
+            sizes = zip(area, self.positions.shape[1:], strict=True)
+            return Positions(*self.positions[:, *(a if n > 1 else slice(1) for a, n in sizes)])
+        y, x = (
+            np.interp(indices_of(part), nodes, np.arange(len(nodes)))
+            for part, nodes in zip(area, self.nodes, strict=True)
+        )
+        rows, columns = (slice(int(own[0]), ceil(own[-1]) + 1) for own in (y, x))
+        found = Positions(*self.positions[:, rows, columns]).between(0, y - rows.start, self.period)
+        return found.between(1, x - columns.start, self.period)
+
     def stencil(self, area: tuple[slice, slice], margin: int) -> Stencil | None:
-        sizes = self.positions.shape[1:]
-        own = [part if size > 1 else slice(0, 1) for part, size in zip(area, sizes, strict=True)]
-        positions = Positions(*self.positions[:, *own])
+        positions = self._positions(area)
         if np.isnan(positions.centres).all():
             return None
-        return Stencil.of(positions, self.coarse, margin, self.size if self.periodic else None)
+        return Stencil.of(positions, self.coarse, margin, self.period)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +90,7 @@ class Resampled(Field):
         cls, job: Job, layout: Layout, source: Field, grid: Grid, placing: Placing, pairing: Pairing
     ) -> Self:
         """`grid` is the source's, and `layout` the record's."""
-        rows = _Axis.of(job, layout, placing.rows, grid.shape[0], False)
-        columns = _Axis.of(job, layout, placing.columns, grid.shape[1], grid.periodic)
+        rows, columns = (_Axis.of(job, placing, grid, axis) for axis in (0, 1))
         return cls(source, rows, columns, pairing, cells_at_once(layout))
 
     def task_shape(self, layout: Layout, source_chunks: Shape) -> Shape:

@@ -8,6 +8,7 @@ import numpy as np
 from xdineof.conventions.longitudes import east_of, wrapped
 from xdineof.errors import InputError
 from xdineof.reading.grid.alignment import locate
+from xdineof.reading.grid.curvilinear import place_among
 from xdineof.reading.grid.grid import Grid
 from xdineof_tasks.resampling import Positions
 
@@ -17,7 +18,10 @@ BEYOND = 1.5
 """In cells: how far past its last centre a source may still give values."""
 WIDEST = 3
 """Times the usual width. Near a pole, a cell would otherwise span a whole circle of the source."""
-_CELLS_AT_ONCE = 250_000
+MOST_NODES = 512
+"""Along each axis, where positions vary along both. Tasks interpolate between the nodes."""
+
+Pair = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,8 @@ class Placing:
 
     rows: Positions
     columns: Positions
+    nodes: Pair | None = None
+    """The rows and columns that the positions are of, if not of all."""
 
     @property
     def overlaps(self) -> bool:
@@ -34,41 +40,80 @@ class Placing:
             return bool(rows.any() and columns.any())
         return bool((rows & columns).any())
 
+    def covered(self, shape: tuple[int, int]) -> list[np.ndarray]:
+        """The rows and the columns of a source of this shape that the cells lie on."""
+        spacing = max(np.diff(own).max(initial=1) for own in self.nodes) if self.nodes else 1
+        found = []
+        for positions, size in zip((self.rows, self.columns), shape, strict=True):
+            centres, widths = (own[np.isfinite(positions.centres)] for own in positions)
+            half = ((2 * spacing - 1) * widths - SNAP).clip(0) / 2
+            starts, stops = (
+                np.bincount(np.rint(edge).clip(0, size).astype(int), minlength=size + 1)
+                for edge in (centres - half, centres + half + 1)
+            )
+            found.append(np.flatnonzero(np.cumsum(starts - stops)))
+        return found
+
 
 def place(wanted: Grid, source: Grid) -> Placing:
     """Raises `InputError`, with the end of a sentence on the source, if nothing relates them."""
-    height, width = wanted.shape
-    if wanted.matches(source) and _comparable(wanted, source):
-        return _exactly(np.arange(height)[:, None], np.arange(width)[None])
-    centres = _centres(wanted, source) if min(source.shape) > 1 else None
+    every = np.arange(wanted.shape[0]), np.arange(wanted.shape[1])
+    geographic = wanted.latitude is not None and source.latitude is not None
+    labelled = not geographic and _same_axes(wanted, source)
+    if (geographic or labelled) and wanted.matches(source):
+        return _exactly(every[0][:, None], every[1][None])
+    points, nodes, centres = len(wanted.dims) == 1, every, None
+    if min(source.shape) > 1 and labelled and not points:
+        y, x = (_along(wanted.labels(axis), source.labels(axis)) for axis in (0, 1))
+        centres = y[:, None], x[None]
+    elif min(source.shape) > 1:
+        if not (points or (_is_rectilinear(wanted) and _is_rectilinear(source))):
+            nodes = _nodes(wanted.shape[0]), _nodes(wanted.shape[1])
+        centres = _on_globe(wanted, source, nodes)
     if centres is None:
         return _by_cell(wanted, source)
     periods = None, source.shape[1] if source.periodic else None
-    found = [
-        _with_widths(own, size, period, points=len(wanted.dims) == 1)
+    rows, columns = (
+        _with_widths(own, size, period, None if points else nodes)
         for own, size, period in zip(centres, source.shape, periods, strict=True)
-    ]
-    placing = Placing(*found)
+    )
     # Neighbours that merely touch do not overlap, although values would reach across.
     within = [
         Positions(np.where(abs(own.centres - (size - 1) / 2) < size / 2, 0, np.nan), own.widths)
-        for own, size in zip(found, source.shape, strict=True)
+        for own, size in zip((rows, columns), source.shape, strict=True)
     ]
-    return placing if Placing(*within).overlaps else _exactly(*np.full((2, 1, 1), np.nan))
+    if not Placing(within[0], within[1]).overlaps:
+        return _exactly(*np.full((2, 1, 1), np.nan))
+    return Placing(rows, columns, None if tuple(map(len, nodes)) == wanted.shape else nodes)
 
 
-def _comparable(wanted: Grid, source: Grid) -> bool:
-    """Whether both have coordinates of one kind."""
-    if wanted.latitude is not None and source.latitude is not None:
-        return True
-    if (wanted.y_km is None) != (source.y_km is None):
+def _nodes(size: int) -> np.ndarray:
+    return np.linspace(0, size - 1, min(size, MOST_NODES)).round().astype(int)
+
+
+def _is_rectilinear(grid: Grid) -> bool:
+    north, east = grid.latitude, grid.longitude
+    return north is not None and east is not None and north.shape[1] == len(east) == 1
+
+
+def _same_axes(wanted: Grid, source: Grid) -> bool:
+    """Whether the rows and columns of both have numbers of one kind."""
+    if (wanted.y_km is None) != (source.y_km is None) or _other_projection(wanted, source):
         return False
     if wanted.y_km is None and (wanted.latitude is None) != (source.latitude is None):
         return False
     labels = [grid.labels(axis) for grid in (wanted, source) for axis in (0, 1)]
+    numbers = [own for own in labels if own is not None and own.dtype.kind != "U"]
+    if len(numbers) < len(labels):
+        return False
+    # Rows and columns that are merely counted say nothing of where a grid of another size lies.
+    counted = all(own[0] in (0, 1) and (np.diff(own) == 1).all() for own in numbers)
+    return not counted or wanted.y_km is not None or wanted.shape == source.shape
+
+
+def _other_projection(wanted: Grid, source: Grid) -> bool:
     ours, theirs = _projection(wanted), _projection(source)
-    same = all(np.array_equal(ours[key], theirs[key]) for key in ours.keys() & theirs.keys())
-    return same and all(own is not None and own.dtype.kind != "U" for own in labels)
+    return not all(np.array_equal(ours[key], theirs[key]) for key in ours.keys() & theirs.keys())
 
 
 def _projection(grid: Grid) -> dict[str, Any]:
@@ -83,11 +128,12 @@ def _projection(grid: Grid) -> dict[str, Any]:
 
 
 def _exactly(rows: np.ndarray, columns: np.ndarray) -> Placing:
-    return Placing(*(Positions(own.astype(float), np.ones(own.shape)) for own in (rows, columns)))
+    y, x = (Positions(own.astype(float), np.ones(own.shape)) for own in (rows, columns))
+    return Placing(y, x)
 
 
 def _by_cell(wanted: Grid, source: Grid) -> Placing:
-    if _projection(wanted) and _projection(source) and not _comparable(wanted, source):
+    if _other_projection(wanted, source):
         raise InputError("is in another projection; give both latitudes and longitudes")
     if not (found := locate(wanted, source)):
         raise InputError(
@@ -101,98 +147,59 @@ def _by_cell(wanted: Grid, source: Grid) -> Placing:
     return _exactly(np.argsort(source.rows)[rows], np.argsort(source.columns)[columns])
 
 
-def _centres(wanted: Grid, source: Grid) -> tuple[np.ndarray, np.ndarray] | None:
-    if not _comparable(wanted, source):
+def _degrees(grid: Grid, nodes: Pair) -> Pair | None:
+    """The latitudes and longitudes of these rows and columns."""
+    if grid.latitude is None or grid.longitude is None:
         return None
-    if wanted.latitude is None or source.latitude is None:
-        rows, columns = (
-            _along(np.asarray(wanted.labels(axis), float), np.asarray(source.labels(axis), float))
-            for axis in (0, 1)
-        )
-        return (rows[:, None], columns[None]) if len(wanted.dims) == 2 else None
-    assert wanted.longitude is not None and source.longitude is not None
-    if source.latitude.shape[1] > 1 or len(source.longitude) > 1:
-        return _on_curved_grid(wanted, source)
+    if tuple(map(len, nodes)) == grid.shape:
+        return grid.latitude, grid.longitude
+    north, east = np.broadcast_arrays(grid.latitude, grid.longitude)
+    return north[np.ix_(*nodes)], east[np.ix_(*nodes)]
+
+
+def _on_globe(wanted: Grid, source: Grid, nodes: Pair) -> Pair | None:
+    if not (degrees := _degrees(wanted, nodes)):
+        return None
+    north, east = degrees
+    if source.latitude is None or source.longitude is None:
+        return None
+    if not _is_rectilinear(source):
+        theirs = np.broadcast_arrays(source.latitude, source.longitude)
+        return place_among(*np.broadcast_arrays(north, east), *theirs)
     axis = source.longitude[0]
-    east = (start := (axis[0] + axis[-1]) / 2 - 180) + east_of(wanted.longitude, start)
-    return _along(wanted.latitude, source.latitude[:, 0]), _along(east, axis)
+    start = (axis[0] + axis[-1]) / 2 - 180
+    return _along(north, source.latitude[:, 0]), _along(start + east_of(east, start), axis)
 
 
-def _along(wanted: np.ndarray, axis: np.ndarray) -> np.ndarray:
-    """Places on an axis, which goes on at its ends as it began."""
-    order, far = np.argsort(axis), 1e6
-    axis = axis[order]
-    ends = axis[0] - far * (axis[1] - axis[0]), axis[-1] + far * (axis[-1] - axis[-2])
-    before, after = (
-        order[0] - far * (order[1] - order[0]),
-        order[-1] + far * (order[-1] - order[-2]),
-    )
-    return np.interp(wanted, np.r_[ends[0], axis, ends[1]], np.r_[before, order, after])
+def _along(wanted: Any, axis: Any) -> np.ndarray:
+    """Places on an axis, which goes on past its ends with the steps that it has there."""
+    order = np.argsort(axis)
+
+    def extended(values: np.ndarray) -> np.ndarray:
+        ends = values[[0, -1]] + 1e6 * (values[[0, -1]] - values[[1, -2]])
+        return np.r_[ends[0], values, ends[1]]
+
+    return np.interp(wanted, extended(axis[order].astype(float)), extended(order))
 
 
-def _points(grid: Grid, rows: slice = slice(None)) -> np.ndarray:
-    """(row, column, 3), on the unit sphere."""
-    north, east = (
-        np.radians(np.broadcast_to(np.asarray(own), grid.shape)[rows])
-        for own in (grid.latitude, grid.longitude)
-    )
-    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
-
-
-def _on_curved_grid(wanted: Grid, source: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """From the nearest of the source's cells, along the directions that its axes have there."""
-    from scipy.spatial import KDTree
-
-    points = _points(source)
-    known = np.argwhere(np.isfinite(points).all(axis=-1))
-    tree = KDTree(points[*known.T], balanced_tree=False)
-    found = np.full((*wanted.shape, 2), np.nan)
-    step = max(_CELLS_AT_ONCE // wanted.shape[1], 1)
-    for start in range(0, wanted.shape[0], step):
-        ours = _points(wanted, slice(start, start + step))
-        placed = np.isfinite(ours).all(axis=-1)
-        cells = known[tree.query(ours[placed])[1]]
-        up, along = (_direction(points, cells, axis) for axis in (0, 1))
-        offset, normal = ours[placed] - points[*cells.T], np.cross(up, along)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            normal /= np.vecdot(normal, normal)[:, None]
-            shift = np.vecdot([np.cross(offset, along), np.cross(up, offset)], normal).T
-        # The far side of the globe also lies straight below a cell.
-        size = np.linalg.norm(up, axis=-1) + np.linalg.norm(along, axis=-1)
-        shift[~(np.linalg.norm(offset, axis=-1) <= 2 * BEYOND * size)] = np.nan
-        found[start : start + step][placed] = cells + shift
-    return found[..., 0], found[..., 1]
-
-
-def _direction(points: np.ndarray, cells: np.ndarray, axis: int) -> np.ndarray:
-    """The step from one cell to the next, from whichever neighbours have positions."""
-    steps = []
-    for side in (-1, 1):
-        beside = cells.copy()
-        beside[:, axis] = (cells[:, axis] + side).clip(0, points.shape[axis] - 1)
-        step = side * (points[*beside.T] - points[*cells.T])
-        steps.append(np.where((beside == cells).all(axis=1)[:, None], np.nan, step))
-    before, after = steps
-    return np.where(
-        np.isnan(before), after, np.where(np.isnan(after), before, (before + after) / 2)
-    )
-
-
-def _with_widths(centres: np.ndarray, size: int, period: int | None, points: bool) -> Positions:
+def _with_widths(
+    centres: np.ndarray, size: int, period: int | None, nodes: Pair | None
+) -> Positions:
+    """Stations have no `nodes`, and no width."""
     squares = np.zeros(centres.shape)
-    for axis in (0, 1):
-        if centres.shape[axis] > 1 and not points:
+    for axis, own in enumerate(nodes or ()):
+        if centres.shape[axis] > 1:
             steps = np.diff(centres, axis=axis)
             steps = abs(wrapped(steps * 360 / period) * period / 360 if period else steps)
-            ends = steps.take([0], axis), steps.take([-1], axis)
-            before = np.concatenate([ends[0], steps], axis)
-            after = np.concatenate([steps, ends[1]], axis)
+            steps /= np.expand_dims(np.diff(own), 1 - axis)
+            before = np.concatenate([steps.take([0], axis), steps], axis)
+            after = np.concatenate([steps, steps.take([-1], axis)], axis)
             # The lesser, so that a cell beside a break in the grid does not span the break.
             squares += np.nan_to_num(np.fmin(before, after)) ** 2
     widths = np.sqrt(squares)
+    if (widths > 0).any() and min(centres.shape) > 1:
+        widths = widths.clip(max=WIDEST * max(np.median(widths[widths > 0]), 1))
     inside = abs(centres - (size - 1) / 2) < (size - 1) / 2 + np.maximum(BEYOND, widths / 2)
-    if inside.any() and min(centres.shape) > 1:
-        widths = widths.clip(max=WIDEST * max(np.median(widths[inside]), 1))
     whole = np.rint(centres)
     if (abs(centres - whole) < SNAP)[inside].all() and (abs(widths - 1) < 2 * SNAP)[inside].all():
         centres, widths = whole, np.ones(centres.shape)
