@@ -118,7 +118,7 @@ def examine(
 def _is_positive(found: Survey, match: Match, series: Series) -> bool:
     """A map has no noise, so each of its zeros is meant."""
     units = [comparable(text_of(own.attrs, "units")) for own in (match.series, series)]
-    alike = match.series.name == series.name or (units[0] and units[0] == units[1])
+    alike = match.series.name == series.variable or (units[0] and units[0] == units[1])
     allowed = 0.0 if match.static else STRAY_SHARE_IF_ALIKE if alike else STRAY_SHARE
     return bool(found.moments[0] - found.positive <= allowed * found.moments[0])
 
@@ -140,6 +140,9 @@ def _scaled(job: Job, record: Record, match: Match) -> tuple[Scaling, Field]:
         check_values(own.name, *extremes, *statistics, quiet, own.attrs)
     logged = record.options.log and _is_positive(found, match, record.series)
     values, moments, same = covariates.stage(job, record, match, logged, compare=True)
+    if not moments[0] and record.series.level:  # The other levels may have more sea.
+        log.warning("The covariate %s has no value over %s", own.name, record.name)
+        return Scaling(logged, 0.0, 1.0), values
     if not moments[0]:
         raise InputError(
             "it has no value over the cells and times to fill; give one that overlaps them"

@@ -73,14 +73,14 @@ def open_covariate(
         missing_value=tuple(v for v in options.missing_value if v or name == options.name),
     )
     try:
-        (parts,) = scan(sources, [Describer(name, own)], skip=False)
+        (parts,) = scan(sources, [Describer(own.name, own)], skip=False)
     except InputError:
         level = grid.levels[0] if grid.levels else options.level
         if level is None and not own.skip_bad_files:
             raise
         # The variable's level counts only where the covariate has several.
         own = own.model_copy(update={"level": level})
-        (parts,) = scan(sources, [Describer(name, own)], own.skip_bad_files)
+        (parts,) = scan(sources, [Describer(own.name, own)], own.skip_bad_files)
     if len(parts) == 1 and parts[0].count == 1 and parts[0].times.calendar is None:
         # A map needs no date, but a series has to have one.
         parts = [replace(parts[0], times=Times(np.zeros(1), GREGORIAN, "axis"))]
@@ -90,4 +90,4 @@ def open_covariate(
 def is_input(covariate: Series, series: Series) -> bool:
     """Whether both are one variable of the same files."""
     ours, theirs = (set(map(os.path.realpath, own.sources)) for own in (series, covariate))
-    return covariate.name == series.name and bool(ours & theirs)
+    return covariate.name == series.variable and bool(ours & theirs)
