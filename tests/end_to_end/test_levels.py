@@ -85,6 +85,16 @@ def test_stations_without_a_depth_coordinate_on_workers(store):
     assert load(store, "model").sst_eof.isel(depth=3).isnull().all()
 
 
+@pytest.mark.slow
+def test_each_level_takes_its_own_stored_eofs(filled):
+    data = DATA.isel(depth=[1])
+    together = xdineof.fill(DATA.isel(depth=[1, 0]), eofs=filled, **QUICK).sst.isel(depth=0)
+    np.testing.assert_array_equal(
+        together.notnull().all("time"), data.sst.notnull().any(["time", "depth"])
+    )
+    assert float(abs(together - data.sst).mean()) < float(data.sst.std()) / 2
+
+
 def test_level_still_takes_one():
     result = xdineof.fill(DATA, level=10, **QUICK)
     assert result.sst.dims == ("time", "lat", "lon") and result.depth == 10

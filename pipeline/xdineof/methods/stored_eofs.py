@@ -31,8 +31,8 @@ def _copy(
 def stored_eofs(job: Job, store: Location, record: Record) -> Array:
     """Another run's (mode, row, column) EOFs, scaled for `record`, and NaN off its domain."""
     result = Result.open(store)
-    model = result.dataset(MODEL)
     name = record.name if record.name in result.names or len(result.names) > 1 else result.names[0]
+    model = result.dataset(MODEL, name)
     if f"{name}_eof" not in model:
         raise InputError(
             f"{store} has no EOFs of {record.name}; give the store of a run that filled it"
