@@ -60,9 +60,10 @@ def fill(
     -------
     xarray.Dataset
         `NAME`, `NAME_error` and `NAME_flag`, with the validation points `NAME_validation`, the
-        EOFs `NAME_eof`, `singular_value` and `cv_rmse`. With `output`, it is read lazily from
-        there, and has those of them that the format holds. Without, it is in memory, unless `data`
-        is backed by Dask: then so is the result, and its staged data lasts until Python exits.
+        EOFs `NAME_eof`, `singular_value`, `explained_variance` and `cv_rmse`. With `output`, it
+        is read lazily from there, and has those of them that the format holds. Without, it is in
+        memory, unless `data` is backed by Dask: then so is the result, and its staged data lasts
+        until Python exits.
 
     Raises
     ------

@@ -1,28 +1,29 @@
-"""Optimal analysis of two processes from the analysis of each (Beckers et al. 2014)."""
+"""Optimal analysis of several processes from the analysis of each (Beckers et al. 2014)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, Self, TypeVar
 
 
-class Additive(Protocol):
-    def __add__(self, other: Any, /) -> Self: ...
+class Subtractable(Protocol):
     def __sub__(self, other: Any, /) -> Self: ...
 
 
-V = TypeVar("V", bound=Additive)
+V = TypeVar("V", bound=Subtractable)
 
 
-def combine(
-    first: Callable[[V], V], second: Callable[[V], V], data: V, iterations: int
-) -> tuple[V, V]:
-    """Algorithm 2 (P1a + P2b): the analyses of process 1 and of process 2.
+def in_turn(operators: Sequence[Callable[[V], V]], data: V, parts: Sequence[V]) -> list[V]:
+    """Analyse each process in turn, from the data less the present `parts` of all the others.
 
     Each operator is K H: it reads a field at the observed cells and returns its analysis on the
-    whole grid. `first` should be the process with the higher signal-to-noise ratio.
+    whole grid. With two, and K1 d to start from, repeating this is Algorithm 2 (P1a + P2b).
+
+    It is a block Gauss-Seidel step. If all operators assume one R, every step lowers the cost of
+    the joint OI, and steps from any start converge to eq. 2.
     """
-    residual = data - first(data)
-    corrected = residual
-    for _ in range(iterations):
-        corrected = residual + first(second(corrected))
-    small = second(corrected)
-    return first(data - small), small
+    found = list(parts)
+    for index, operator in enumerate(operators):
+        left = data
+        for other in (*found[:index], *found[index + 1 :]):
+            left = left - other
+        found[index] = operator(left)
+    return found

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from xdineof_tasks.combination import combine
+from xdineof_tasks.combination import in_turn
 
 GRID = np.arange(100)
 PARTLY = np.r_[0:25, 35:45, 65:80, 90:100]
@@ -13,6 +13,13 @@ CASES = {
     4: (33, 4.5, 20, 1, PARTLY),
     6: (33, 4.5, 20, 20, PARTLY),
 }
+
+
+def combine(first, second, data, iterations):
+    parts = [0 * data, first(data)]
+    for _ in range(iterations + 1):
+        parts = in_turn([second, first], data, parts)
+    return parts[::-1]
 
 
 class Experiment:
@@ -76,3 +83,17 @@ def test_ranking_of_table_c4(case):
             assert history[-1] < 1.002 * run.error(p1b + p2a)
     assert history[0] > history[1] > history[2] - 1e-3
     assert history[2] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_analyses_in_turn_are_algorithm_2_and_converge_from_any_start(case):
+    run = Experiment(case, runs=5)
+    operators, data = [run.second, run.first], run.data
+    residual = data - run.first(data)
+    small = run.second(residual + run.first(run.second(residual)))
+    printed = run.first(data) - run.first(small), small
+    np.testing.assert_allclose(combine(run.first, run.second, data, 1), printed, atol=1e-9)
+    parts = [data, -3 * data]
+    for _ in range(3000):
+        parts = in_turn(operators, data, parts)
+    np.testing.assert_allclose(parts[::-1], run.optimal, atol=1e-5)

@@ -36,7 +36,12 @@ def _joined(groups: dict[str, xr.Dataset]) -> xr.Dataset:
     names = json.loads(result.attrs.get("variables", "[]"))
     wanted = {
         OBSERVATIONS: [f"{name}_validation" for name in names],
-        MODEL: ["singular_value", "cv_rmse", *(f"{name}_eof" for name in names)],
+        MODEL: [
+            "singular_value",
+            "explained_variance",
+            "cv_rmse",
+            *(f"{name}_eof" for name in names),
+        ],
     }
     for path, keys in wanted.items():
         group = groups.get(f"/{path}", xr.Dataset())

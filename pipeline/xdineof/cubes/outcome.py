@@ -22,6 +22,8 @@ class Analysis:
     """Of the error against the true field."""
     noise: float
     """The variance of a typical observation's own noise."""
+    scale_variances: tuple[Field, Field] | None = None
+    """Of the errors of `large` and of `small`. A method may omit them if unasked."""
 
     @property
     def estimate(self) -> Field:

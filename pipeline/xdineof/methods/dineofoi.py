@@ -6,111 +6,21 @@ from functools import partial
 
 import numpy as np
 
-from xdineof.cubes.fields import Field, LowRank, LowRankVariance, restricted
+from xdineof.cubes.fields import Field, LowRank, LowRankVariance
 from xdineof.cubes.matrix import Matrix
 from xdineof.cubes.outcome import Analysis, Diagnostics, Score
 from xdineof.cubes.record import Record
 from xdineof.cubes.tiles import Tile
 from xdineof.execution.job import Job
-from xdineof.methods import reduced
+from xdineof.methods import reduced, scale_errors
+from xdineof.methods.operators import Operators
 from xdineof.methods.reduced import Fitting
 from xdineof.methods.reduced_model import ReducedModel
-from xdineof.stages import covariances, error_map, patterns
+from xdineof.stages import covariances, error_map
 from xdineof.stages.error_map import ErrorModel
 from xdineof.stages.local import LocalModel
 from xdineof.stages.tiles import Index, Probe
-from xdineof_tasks.combination import combine
-from xdineof_tasks.reduced import estimators, normal
 from xdineof_tasks.reduced.estimators import Estimate
-from xdineof_tasks.reduced.regression import Regression
-
-INNER_ITERATIONS = 1
-
-
-@dataclass(frozen=True, eq=False)
-class Fields:
-    """One field for each variable: the vectors that the operators work on."""
-
-    parts: list[Field]
-
-    def __add__(self, other: "Fields") -> "Fields":
-        return Fields([a + b for a, b in zip(self.parts, other.parts, strict=True)])
-
-    def __sub__(self, other: "Fields") -> "Fields":
-        return Fields([a - b for a, b in zip(self.parts, other.parts, strict=True)])
-
-
-@dataclass(frozen=True, eq=False)
-class _Operators:
-    job: Job
-    matrix: Matrix
-    eofs: ReducedModel
-    amplitudes: np.ndarray
-    ridges: list[np.ndarray]
-
-    def observed(self, fields: Fields) -> list[Field]:
-        return [
-            restricted(field, r.anomaly)
-            for field, r in zip(fields.parts, self.matrix.records, strict=True)
-        ]
-
-    def expand(self, amplitudes: np.ndarray) -> Fields:
-        return Fields(
-            [
-                LowRank(self.eofs.bases[i].patterns, amplitudes[m.columns])
-                for i, m in self.matrix.primaries()
-            ]
-        )
-
-    def spatial(self, fields: Fields) -> Fields:
-        """Eq. 26, image by image. Nearly empty images lean on their neighbours."""
-        matrix = self.matrix
-        statistics = self.eofs.statistics(
-            self.job, matrix.panels_of(self.observed(fields)), matrix.clustering()
-        )
-        prior = replace(self.eofs.prior, mean=np.zeros(self.eofs.modes))
-        information, scores = (each.astype(float) for each in statistics)
-        amplitudes = normal.solve(information, scores, 1 / prior.variance)
-        sparse = ~matrix.usable_columns(self.job.settings.min_coverage)
-        if sparse.any():
-            amplitudes[sparse] = estimators.smoother(*statistics, prior, matrix.days)[0][sparse]
-        return self.expand(amplitudes)
-
-    def temporal(self, fields: Fields) -> Fields:
-        """Eq. 28, pixel by pixel."""
-        parts: list[Field] = []
-        for (_, member), field, ridge in zip(
-            self.matrix.primaries(), self.observed(fields), self.ridges, strict=True
-        ):
-            amplitudes = self.amplitudes[member.columns]
-            (panel,) = Matrix.alone(member.record).panels_of([field])
-            basis = patterns.regress(self.job, panel, Regression(amplitudes, ridge, 0.0))
-            parts.append(LowRank(basis.patterns, amplitudes))
-        return Fields(parts)
-
-    def first(self, fields: Fields) -> Fields:
-        """K1: the inner combination of the two."""
-        in_space, in_time = combine(self.spatial, self.temporal, fields, INNER_ITERATIONS)
-        return in_space + in_time
-
-    def second(self, models: list[LocalModel], fields: Fields) -> Fields:
-        """K2."""
-        triples = zip(models, self.matrix.records, self.observed(fields), strict=True)
-        return Fields([model.analyse(self.job, record, field) for model, record, field in triples])
-
-    def scales(self, models: list[LocalModel]) -> tuple[Fields, Fields]:
-        settings, data = (
-            self.job.settings,
-            Fields([record.anomaly for record in self.matrix.records]),
-        )
-        if settings.combination == "simple":
-            large = self.expand(self.amplitudes)
-            return large, self.second(models, data - large)
-        mean = self.expand(np.broadcast_to(self.eofs.prior.mean, self.amplitudes.shape))
-        large, small = combine(
-            self.first, partial(self.second, models), data - mean, settings.iterations
-        )
-        return mean + large, small
 
 
 def _resolved(
@@ -120,6 +30,19 @@ def _resolved(
         LowRankVariance.of(job, eofs.bases[i].patterns, estimate[1][m.columns])
         for i, m in matrix.primaries()
     ]
+
+
+def _with_scale_errors(operators: Operators, analyses: list[Analysis]) -> list[Analysis]:
+    job, matrix = operators.job, operators.matrix
+    small = [own.covariance for own in operators.locals]
+    with job.stage("error maps"):
+        in_space = scale_errors.of_amplitudes(job, matrix, operators.eofs, small)
+    results = []
+    for i, (_, member) in enumerate(matrix.primaries()):
+        amplitudes, prior = operators.amplitudes[member.columns], operators.loading_variances[i]
+        in_time = scale_errors.LoadingVariance.of(member.record, amplitudes, prior, small[i])
+        results.append(scale_errors.added(analyses[i], in_space[i] + in_time, small[i]))
+    return results
 
 
 @dataclass(frozen=True)
@@ -133,16 +56,16 @@ class CombinedModel:
     errors: list[ErrorModel]
 
     def analyses(self, job: Job, matrix: Matrix, estimate: Estimate) -> list[Analysis]:
-        operators = _Operators(job, matrix, self.eofs, estimate[0], self.ridges)
+        operators = Operators(job, matrix, self.eofs, estimate[0], self.ridges, self.locals)
         with job.stage("local OI"):
-            large, small = operators.scales(self.locals)
+            large, small = operators.scales()
         results = []
         for index, resolved in enumerate(_resolved(job, self.eofs, matrix, estimate)):
             errors, coarse = self.errors[index], operators.expand(estimate[0]).parts[index]
             with job.stage("error maps"):
                 variance = errors.variance(job, matrix.records[index], coarse, resolved)
             results.append(Analysis(large.parts[index], small.parts[index], variance, errors.noise))
-        return results
+        return _with_scale_errors(operators, results) if job.settings.write_scales else results
 
     def apply(self, job: Job, matrix: Matrix) -> list[Analysis]:
         with job.stage("per-image OI"):
@@ -206,15 +129,14 @@ def _calibrate(fitting: Fitting, trial: ReducedModel) -> tuple[CombinedModel, li
     training = replace(
         matrix, members=[replace(m, record=m.record.training()) for m in matrix.members]
     )
-    operators = _Operators(job, training, eofs, estimate[0], ridges)
-    coarse, resolved = operators.expand(estimate[0]).parts, _resolved(job, eofs, matrix, estimate)
+    coarse, resolved = eofs.fields(matrix, estimate[0]), _resolved(job, eofs, matrix, estimate)
     probes = [Probe.survey(job, record) for record in matrix.records]
 
     models, described = [], {}
     for probe, record, background in zip(probes, training.records, coarse, strict=True):
         model, described[record.name] = _calibrate_local(job, probe, record, background)
         models.append(model)
-    large, small = operators.scales(models)
+    large, small = Operators(job, training, eofs, estimate[0], ridges, models).scales()
     errors, scores = [], []
     for i, (probe, record) in enumerate(zip(probes, training.records, strict=True)):
         points = probe(partial(_read, large.parts[i] + small.parts[i]))

@@ -5,31 +5,27 @@ then once more on every pixel with them.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from xdineof.cubes.fields import Constant, Field, LowRankVariance, Reindexed, Stored
+from xdineof.cubes.fields import Constant, Field, Reindexed, Stored
 from xdineof.cubes.matrix import Matrix, Panel
 from xdineof.cubes.outcome import Analysis, Diagnostics, Score
 from xdineof.execution.job import Job
-from xdineof.methods import sources
+from xdineof.methods import reduced_errors, sources
 from xdineof.methods.reduced_model import ReducedModel, Statistics
 from xdineof.methods.sources import Source
 from xdineof.stages import dineof, images, patterns, windows
 from xdineof.stages.compare import at_points
 from xdineof.stages.held import Decomposition
 from xdineof.stages.sample import values_at
-from xdineof_tasks import correlogram
-from xdineof_tasks.calibration import cross_fitted, thinned, variance_weights
 from xdineof_tasks.reduced import consistency, inflation, normal
 from xdineof_tasks.reduced.estimators import ESTIMATORS, Estimate
 from xdineof_tasks.reduced.markov import Markov
 from xdineof_tasks.reduced.regression import Regression
 
 TRIAL_IMAGES = 64
-LARGEST_WEIGHT = 20.0
 DINEOF_METHODS = ("dineof", "dineofoi")
 
 
@@ -37,6 +33,7 @@ class Trial(NamedTuple):
     model: ReducedModel
     scores: list[Score]
     curve: list[float]
+    area_means: list[dict[str, Any] | None]
 
 
 class Extension(NamedTuple):
@@ -180,40 +177,23 @@ class Fitting:
         model = self.inflate(self.redistribute(model, fit.trial, self.tuned_beta(model, training)))
         statistics = model.statistics(self.job, training, matrix.clustering())
         model = model.with_dynamics(statistics, matrix.days, fit.columns)
+        model = model.with_outages(statistics, matrix.days, fit.columns)
         estimate = self.estimate(model, statistics, trial=True)
+        found = {
+            index: reduced_errors.calibrate(
+                self.job, matrix, sample, model, statistics, estimate, index
+            )
+            for index, _ in matrix.primaries()
+        }
         weights, correlations = list(model.error_weights), list(model.correlations)
-        scores, squares = [], []
-        for index, member in matrix.primaries():
-            own = model.bases[index].patterns
-            fields = [LowRankVariance.of(self.job, own, estimate[1]), model.truncation(index)]
-            points = at_points(
-                self.job, sample.panels[index], fields, sample.point_counts[index].sum()
-            )
-            design = values_at(self.job, own, model.modes, points.pixels)
-            partial_misses = (
-                np.cumsum(estimate[0][points.images].T * design, axis=0) - points.values
-            )
-            misses, noise = partial_misses[-1], self.noise[index] / points.precision
-            terms = np.vstack([points.fields, np.ones_like(noise)])
-            if len(misses):
-                weights[index] = _error_weights(points.fields, misses, noise)
-                places = np.divmod(
-                    sample.pixels[index][points.pixels], member.record.layout.shape[2]
-                )
-                correlations[index] = correlogram.fit(
-                    points.images,
-                    np.column_stack(places),
-                    misses,
-                    np.sqrt(weights[index][1:] @ terms[1:]),
-                    partial(_resolved_covariance, design, weights[index][0], estimate[1]),
-                )
-            predicted = cross_fitted(points.images, partial(_predicted, terms, misses, noise))
-            scores.append(Score.of(misses, predicted))
-            squares.append(partial_misses**2)
-        pooled = np.hstack(squares)
-        curve = fit.curve or np.sqrt(pooled.sum(axis=1) / (pooled.shape[1] or np.nan)).tolist()
+        for index, own in found.items():
+            weights[index], correlations[index] = own.weights, own.correlation
+        pooled = np.hstack([own.squares for own in found.values()])
         return Trial(
-            replace(model, error_weights=weights, correlations=correlations), scores, curve
+            replace(model, error_weights=weights, correlations=correlations),
+            [own.score for own in found.values()],
+            fit.curve or np.sqrt(pooled.sum(axis=1) / (pooled.shape[1] or np.nan)).tolist(),
+            [own.area_means for own in found.values()],
         )
 
     def extend(self, trial: ReducedModel, training: bool = False) -> Extension:
@@ -227,6 +207,7 @@ class Fitting:
         model = replace(trial, bases=model.bases, prior=model.prior, truncated=model.truncated)
         statistics = model.statistics(self.job, panels, matrix.clustering())
         model = model.with_dynamics(statistics, matrix.days, fit.columns)
+        model = model.with_outages(statistics, matrix.days, fit.columns)
         return Extension(model, statistics, self.estimate(model, statistics, training))
 
     def diagnose(self, trial: Trial, final: Extension) -> Diagnostics:
@@ -261,29 +242,6 @@ class Fitting:
             choices |= {"filter_alpha": fit.alpha, "beta": model.beta}
         own = [model.bases[index].patterns for index, _ in matrix.primaries()]
         return Diagnostics(own, final.estimate[0], matrix.days, trial.curve, trial.scores, choices)
-
-
-def _error_weights(terms: np.ndarray, misses: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    # Neither term may vanish: observed cells, which no point stands for, need both.
-    floor = 0.25 * min(np.mean(misses**2) / np.mean(terms.sum(axis=0) + noise), 1)
-    weights = floor + variance_weights(terms, misses, noise + floor * terms.sum(axis=0))
-    # A fit with as many unknowns as data leaves no residual to scale up. A constant takes over.
-    capped = np.minimum(weights, LARGEST_WEIGHT)
-    return np.append(capped, np.mean((weights - capped) @ terms))
-
-
-def _predicted(
-    terms: np.ndarray, misses: np.ndarray, noise: np.ndarray, used: np.ndarray
-) -> np.ndarray:
-    """The variance of every miss, by weights that are fitted to the `used` ones."""
-    few = thinned(used)
-    return _error_weights(terms[:-1, few], misses[few], noise[few]) @ terms + noise
-
-
-def _resolved_covariance(
-    design: np.ndarray, weight: float, covariances: np.ndarray, image: int, points: np.ndarray
-) -> np.ndarray:
-    return weight * design[:, points].T @ normal.unpack(covariances[image]) @ design[:, points]
 
 
 def _some_columns(panel: Panel, columns: np.ndarray) -> Panel:
@@ -331,4 +289,21 @@ def fit(job: Job, matrix: Matrix) -> tuple[ReducedModel, list[Analysis], Diagnos
     with job.stage("per-image OI"):
         final = fitting.extend(trial.model)
         diagnostics = fitting.diagnose(trial, final)
-    return final.model, final.model.analyses(job, matrix, final.estimate), diagnostics
+        checks = {
+            member.record.name: {
+                "residuals": reduced_errors.check_residuals(
+                    job, matrix, final.model, final.estimate, index
+                ),
+                "area_means": area_means,
+            }
+            for (index, member), area_means in zip(
+                matrix.primaries(), trial.area_means, strict=True
+            )
+        }
+        sparse = [
+            reduced_errors.sparse_errors(job, matrix, final.model, fitting.source.fit.final, index)
+            for index in range(len(matrix.members))
+        ]
+    model = replace(final.model, sparse_errors=sparse)
+    analyses = model.analyses(job, matrix, final.statistics, final.estimate)
+    return model, analyses, replace(diagnostics, choices=diagnostics.choices | {"checks": checks})

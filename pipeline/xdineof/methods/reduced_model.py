@@ -9,17 +9,20 @@ import numpy as np
 from xdineof.cubes.fields import Apply, Constant, Field, LowRank, LowRankVariance, Static
 from xdineof.cubes.matrix import Matrix, Panel
 from xdineof.cubes.outcome import Analysis
-from xdineof.execution.job import Job
+from xdineof.cubes.regions import extent
+from xdineof.execution.job import Array, Job
 from xdineof.stages import images
 from xdineof.stages.patterns import Basis
 from xdineof_tasks import correlogram
-from xdineof_tasks.reduced import estimators, normal
+from xdineof_tasks.reduced import estimators, normal, outages
 from xdineof_tasks.reduced.estimators import Estimate
 from xdineof_tasks.reduced.inflation import per_image
 from xdineof_tasks.reduced.markov import Markov
 
 LEAST_SIGNAL = 0.05
 """The share of the unresolved variance that always counts as signal."""
+EMPTY = 0.5
+"""The `outages.emptiness` from which an image counts as having no data."""
 
 Statistics = tuple[np.ndarray, np.ndarray]
 
@@ -30,7 +33,8 @@ def _unresolved_signal(noise: float, beta: float, unresolved: np.ndarray) -> np.
     return np.broadcast_to((1 - beta) * signal + beta + 1e-9, unresolved.shape)
 
 
-def _with_noise(noise: float, signal: np.ndarray, precision: np.ndarray) -> np.ndarray:
+def with_noise(noise: float, signal: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """The variance of observations about an estimate that lacks this much `signal`."""
     if signal.strides[0] or precision.strides[0]:
         return signal + noise / precision
     return np.broadcast_to(signal[:1] + noise / precision[:1], signal.shape)
@@ -56,6 +60,11 @@ class ReducedModel:
     """Calibrated factors on the resolved and the unresolved error variance, and a constant."""
     correlations: list[np.ndarray]
     """Shares at `correlogram.LENGTHS`, for the unresolved errors."""
+    outage_days: np.ndarray | None = None
+    outage_factors: np.ndarray | None = None
+    """(lead, mode): on the amplitudes' error variance in an image that many days from any data."""
+    sparse_errors: list[Array] | None = None
+    """As `sparse_pixels.errors` gives them, or None for a member that needs none."""
 
     @classmethod
     def uncalibrated(
@@ -78,6 +87,13 @@ class ReducedModel:
     def modes(self) -> int:
         return len(self.prior.mean)
 
+    def fields(self, matrix: Matrix, amplitudes: np.ndarray) -> list[Field]:
+        """Each variable's patterns times (column, mode) amplitudes."""
+        return [
+            LowRank(self.bases[index].patterns, amplitudes[member.columns])
+            for index, member in matrix.primaries()
+        ]
+
     def unresolved(self, index: int) -> Field:
         """The variance of the signal that lies in none of the patterns."""
         function = partial(_unresolved_signal, self.noise[index], self.beta)
@@ -93,14 +109,16 @@ class ReducedModel:
         """The calibrated error variance that the amplitudes do not account for."""
         _, factor, constant = self.error_weights[index]
         scaled = self.truncation(index) * factor
-        return scaled + Constant(float(constant)) if constant else scaled
+        scaled = scaled + Constant(float(constant)) if constant else scaled
+        sparse = self.sparse_errors[index] if self.sparse_errors else None
+        return scaled if sparse is None else _AtSparsePixels(scaled, sparse)
 
     def observed(self, panels: Sequence[Panel]) -> list[images.Observed]:
         return [
             images.Observed(
                 panel,
                 self.bases[i].patterns,
-                Apply(partial(_with_noise, self.noise[i]), self.unresolved(i), panel.precision),
+                Apply(partial(with_noise, self.noise[i]), self.unresolved(i), panel.precision),
             )
             for i, panel in enumerate(panels)
         ]
@@ -125,6 +143,17 @@ class ReducedModel:
         variance = np.maximum(self.prior.variance - fitted.mean**2, fitted.variance)
         variance = np.minimum(variance, 4 * fitted.variance + self.beta * self.prior.variance)
         return replace(self, prior=replace(fitted, variance=variance))
+
+    def with_outages(
+        self, statistics: Statistics, days: np.ndarray, columns: np.ndarray
+    ) -> "ReducedModel":
+        """With the errors that its Markov model makes in forecasting these columns."""
+        columns = columns[outages.emptiness(statistics[0][columns], self.prior) < EMPTY]
+        if not len(columns):
+            return self
+        amplitudes = self.least_squares(statistics, columns)
+        leads, factors = outages.factors(amplitudes, days[columns], self.prior)
+        return replace(self, outage_days=leads, outage_factors=factors)
 
     def estimate(
         self,
@@ -155,24 +184,59 @@ class ReducedModel:
             covariances[rest] = smoothed[1][rest]
         return covariances
 
-    def analyses(self, job: Job, matrix: Matrix, estimate: Estimate) -> list[Analysis]:
+    def split(
+        self, statistics: Statistics, matrix: Matrix, covariances: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The part of the `covariances` that validation can weigh, and that of empty images."""
+        if self.outage_days is None or self.outage_factors is None:
+            return covariances, np.zeros_like(covariances)
+        emptiness = outages.emptiness(statistics[0], self.prior).astype(np.float32)
+        apart = outages.distances(matrix.days, emptiness < EMPTY, later=self.method != "kalman")
+        if self.method in ("projection", "oi"):  # To these, a near image is of no more use.
+            apart = np.full_like(apart, np.inf)
+        empty = outages.widened(covariances, apart, self.outage_days, self.outage_factors)
+        empty *= emptiness[:, None]
+        return covariances * (1 - emptiness[:, None]), empty
+
+    def calibrated(
+        self, statistics: Statistics, matrix: Matrix, covariances: np.ndarray, index: int
+    ) -> np.ndarray:
+        """The amplitudes' `covariances` as they enter the error map of one member."""
+        observed, empty = self.split(statistics, matrix, covariances)
+        empty += np.float32(self.error_weights[index][0]) * observed
+        return empty
+
+    def analyses(
+        self, job: Job, matrix: Matrix, statistics: Statistics, estimate: Estimate
+    ) -> list[Analysis]:
         results = []
         for index, member in matrix.primaries():
-            patterns = self.bases[index].patterns
-            amplitudes, covariances = estimate
+            patterns, amplitudes = self.bases[index].patterns, estimate[0]
+            covariances = self.calibrated(statistics, matrix, estimate[1], index)
             if len(member.columns) < len(amplitudes):
                 amplitudes, covariances = amplitudes[member.columns], covariances[member.columns]
-            resolved = LowRankVariance.of(job, patterns, covariances)
-            variance = resolved * self.error_weights[index][0] + self.remainder(index)
-            results.append(
-                Analysis(LowRank(patterns, amplitudes), None, variance, self.noise[index])
-            )
+            resolved, rest = LowRankVariance.of(job, patterns, covariances), self.remainder(index)
+            large, scales = LowRank(patterns, amplitudes), (resolved, rest)
+            results.append(Analysis(large, None, resolved + rest, self.noise[index], scales))
         return results
 
     def apply(self, job: Job, matrix: Matrix) -> list[Analysis]:
         with job.stage("per-image OI"):
             statistics = self.statistics(job, matrix.panels(), matrix.clustering())
-            return self.analyses(job, matrix, self.estimate(statistics, matrix))
+            return self.analyses(job, matrix, statistics, self.estimate(statistics, matrix))
+
+
+@dataclass(frozen=True, eq=False)
+class _AtSparsePixels(Field):
+    """A variance that is the same at all times, with `sparse_pixels.errors` blended in."""
+
+    variance: Field
+    errors: Array
+
+    def read(self, region: tuple[slice, slice, slice]) -> np.ndarray:
+        share, unknown = self.errors[:, region[1], region[2]]
+        variance = self.variance.read((slice(0, 1), region[1], region[2]))
+        return np.broadcast_to((1 - share) * variance + unknown, extent(region))
 
 
 @dataclass(frozen=True, eq=False)

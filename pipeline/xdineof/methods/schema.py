@@ -43,7 +43,7 @@ SCHEMA: dict[type, dict[str, str]] = {
     Means: _keys("sharp smooth"),
     ReducedModel: _keys(
         "method bases noise prior truncated beta inflation error_inflation error_weights "
-        "correlations"
+        "correlations outage_days outage_factors sparse_errors"
     ),
     Basis: _keys("patterns unresolved"),
     Markov: _keys("mean variance time_scale"),

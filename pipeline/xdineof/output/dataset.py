@@ -79,7 +79,7 @@ def _variables(part: OutputVariable, contents: Contents) -> dict[str, xr.Variabl
 
 
 def to_dataset(job: Job, contents: Contents, lazy: bool) -> xr.Dataset:
-    result = xr.Dataset(contents.summary.table)[["singular_value", "cv_rmse"]]
+    result = xr.Dataset(contents.summary.table)[["singular_value", "explained_variance", "cv_rmse"]]
     for part in contents.parts:
         result = result.assign_coords(part.frame.coords.coords).assign(_variables(part, contents))
     result = levels.stack_dataset(result, contents.stacks)

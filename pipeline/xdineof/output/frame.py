@@ -12,8 +12,26 @@ from xdineof.errors import InputError
 from xdineof.output import cf
 from xdineof.reading import Series
 
-RESERVED = ("model", "observations", "mode", "n_modes", "singular_value", "cv_rmse", "amplitude")
-SUFFIXES = ("_error", "_flag", "_large_scale", "_small_scale", "_validation", "_eof")
+RESERVED = (
+    "model",
+    "observations",
+    "mode",
+    "n_modes",
+    "singular_value",
+    "cv_rmse",
+    "amplitude",
+    "explained_variance",
+)
+SUFFIXES = (
+    "_error",
+    "_flag",
+    "_large_scale",
+    "_small_scale",
+    "_validation",
+    "_eof",
+    "_large_scale_error",
+    "_small_scale_error",
+)
 
 
 def _step(indices: np.ndarray) -> int:

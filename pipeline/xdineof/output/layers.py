@@ -100,6 +100,10 @@ class Renderer:
             for size in ("large", "small"):
                 scale = cf.difference_attrs(f"{size} scales of {name}", attrs, log)
                 layers.append(Layer(f"{name}_{size}_scale", single, scale))
+                if self.analysis.scale_variances:
+                    about = f"standard deviation of the error of the {size} scales of {name}"
+                    scale = cf.difference_attrs(about, attrs, log)
+                    layers.append(Layer(f"{name}_{size}_scale_error", single, scale))
         return layers
 
     def render(self, region: Region) -> dict[str, np.ndarray]:
@@ -164,6 +168,9 @@ class Renderer:
             cubes[f"{name}_small_scale"] = np.broadcast_to(
                 small * blank * np.float32(scaling.scale), large.shape
             )
+            for size, own in zip(("large", "small"), analysis.scale_variances or (), strict=False):
+                spread = np.sqrt(orientation.read(own, region))
+                cubes[f"{name}_{size}_scale_error"] = spread * blank * np.float32(scaling.scale)
         return {path: orientation.transpose(cube) for path, cube in cubes.items()}
 
 

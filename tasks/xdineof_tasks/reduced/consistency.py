@@ -1,4 +1,4 @@
-"""Do DINEOF and OI agree within the OI's error? Beckers et al. (2006), eq. 42 to 54."""
+"""Does an analysis agree with its own error estimates?"""
 
 import numpy as np
 
@@ -17,7 +17,8 @@ def check(
     prior: Markov,
     design: np.ndarray,
 ) -> dict[str, float | bool]:
-    """Compare DINEOF's `amplitudes` with OI's, on some images and (mode, pixel) patterns."""
+    """Do DINEOF's `amplitudes` and OI's agree within the OI's error, on some images and (mode,
+    pixel) patterns? Beckers et al. (2006), eq. 42 to 54."""
     from scipy.special import chdtri, ndtri  # Slow to import, and only a fit needs them.
 
     some = slice(None, None, -(-len(amplitudes) // MOST_IMAGES))
@@ -42,3 +43,30 @@ def check(
         "chi_square_critical": float(critical),
         "consistent": bool(bias < ndtri(1 - SIGNIFICANCE / 2) and np.sum(z**2) < critical),
     }
+
+
+def area_means(
+    images: np.ndarray,
+    misses: np.ndarray,
+    design: np.ndarray,
+    covariances: np.ndarray,
+    truncated: np.ndarray,
+    unresolved: np.ndarray,
+    noise: np.ndarray,
+    inflation: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each image with points: their mean miss, and the bound on its standard deviation.
+
+    The bound is that of Kaplan et al. (1997), eq. 18, plus the mean's own `noise`. `images`
+    ascends. `design` has the (mode, point) patterns, the last of which have the `truncated`
+    variances. So many points as an image's `inflation` share what is `unresolved` by all modes.
+    """
+    present, starts, counts = np.unique(images, return_index=True, return_counts=True)
+    miss, rest, own, x = (
+        np.add.reduceat(each, starts, axis=-1, dtype=float) / counts
+        for each in (misses, unresolved, noise, design)
+    )
+    kept, left = np.split(x, [len(x) - len(truncated)])
+    resolved = np.einsum("it,tij,jt->t", kept, normal.unpack(covariances[present]), kept)
+    rest *= np.minimum(inflation[present] / counts, 1)
+    return miss, np.sqrt(2 * (np.maximum(resolved, 0) + truncated @ left**2 + rest) + own / counts)

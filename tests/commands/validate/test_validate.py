@@ -243,6 +243,7 @@ def test_text_shows_scores_and_the_consistency_check(store, capsys, tmp_path):
     assert main(["validate", str(store), saved(TRUTH, tmp_path), "--against", str(store)]) == 0
     text = capsys.readouterr().out
     assert all(part in text for part in ("RMSE", "filled", "equally close", "DINEOF and OI are"))
+    assert "where theory expects" in text and "RMS miss of area means" in text
 
 
 def test_wrong_names_get_a_message(store, validate, tmp_path):

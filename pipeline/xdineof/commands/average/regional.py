@@ -108,7 +108,7 @@ def _with_amplitudes(job: Job, model: Model, sums: _Sums) -> tuple[_Sums, np.nda
         each for each in matrix.primaries() if each[1].record.name == sums.variable.name
     )
     scale = member.record.scaling.scale
-    resolved = reduced.error_weights[index][0] * scale**2
+    covariances = reduced.calibrated(statistics, matrix, covariances, index)
     deviations = Apply(np.sqrt, reduced.remainder(index)) * scale
     sums = replace(
         sums,
@@ -117,7 +117,7 @@ def _with_amplitudes(job: Job, model: Model, sums: _Sums) -> tuple[_Sums, np.nda
         patterns=reduced.bases[index].patterns,
         modes=reduced.modes,
     )
-    return sums, covariances[member.columns] * resolved
+    return sums, covariances[member.columns] * scale**2
 
 
 def regional_mean(

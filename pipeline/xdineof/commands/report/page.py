@@ -157,11 +157,14 @@ def _eofs(mapper: Mapper, model: xr.Dataset, land: np.ndarray) -> list[dict[str,
     if mapper.variable.name not in mapper.variable.result.parsed("validation"):
         return []  # A constant level has a place among the EOFs, but none of its own.
     power = model["singular_value"].values ** 2
+    # Earlier versions stored no explained variance.
+    whole = "explained_variance" in model
+    shares = model["explained_variance"].values if whole else power / (power.sum() or 1.0)
     time = stored_time(mapper.variable.result, f"{MODEL}/fit_time")
     return [
         {
             "map": picture,
-            "share": power[mode] / (power.sum() or 1.0),
+            "share": f"{shares[mode]:.1%} of the " + ("variance" if whole else "modes' variance"),
             "amplitude": charts.amplitude(time, model["amplitude"][:, mode].values),
         }
         for mode, picture in enumerate(mapper.eofs(min(len(power), LEADING_MODES), land))

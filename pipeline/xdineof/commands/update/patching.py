@@ -22,6 +22,7 @@ from xdineof.output.frame import Orientation
 from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.result import Result
 from xdineof.output.splicing import NONE
+from xdineof.storage import nodes
 from xdineof.storage.draft import Draft, Tasks, Values
 from xdineof.storage.workspace import Workspace
 
@@ -51,8 +52,9 @@ class _Rewrite:
             for _, images in runs(revised[(revised >= times.start) & (revised < times.stop)]):
                 at = slice(images.start - times.start, images.stop - times.start)
                 fresh = self.fresh[images]
-                for path, cube in revision.render(images, area).items():
-                    target, source = self._by_image(cubes[path])[at], self._by_image(cube)
+                rendered = revision.render(images, area)
+                for path, cube in cubes.items():
+                    target, source = self._by_image(cube)[at], self._by_image(rendered[path])
                     if not path.startswith(f"{OBSERVATIONS}/"):
                         target[:] = source
                     elif path != validation:
@@ -94,7 +96,14 @@ class Patch:
         series, count = stored.series, len(days)
         orientation = revisions[0].renderer.orientation
         axis = orientation.axes.index(0)
-        layers = {path: self._result.array(path) for path in revisions[0].layers}
+        layers = {
+            path: self._result.array(path)
+            for path in revisions[0].layers
+            # Earlier versions wrote the scales without their errors. A refit adds those.
+            if path == f"{series.name}_error"
+            or not path.endswith(("_large_scale_error", "_small_scale_error"))
+            or nodes.is_array(self._result.node(path))
+        }
         touched = schedule.origin != np.arange(count)
         for revision in revisions:
             touched[revision.revised] = True
@@ -107,8 +116,8 @@ class Patch:
             )
         chunks = regions((count, *series.shape[1:]), series.chunks)
         dtypes = {
-            path: np.promote_types(layers[path].dtype, needed)
-            for path, needed in revisions[0].layers.items()
+            path: np.promote_types(old.dtype, revisions[0].layers[path])
+            for path, old in layers.items()
         }
         rewrite = _Rewrite(
             series.name, orientation, layers, dtypes, schedule.origin, schedule.fresh, revisions

@@ -76,6 +76,7 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
             "noise_std": run.noise,
             "validation": result.parsed("validation").get(run.name),
             "consistency": result.parsed("choices").get("consistency"),
+            "checks": result.parsed("choices").get("checks", {}).get(run.name),
         },
     }
 

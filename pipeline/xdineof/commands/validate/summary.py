@@ -86,6 +86,15 @@ def _diagnostics(found: dict[str, Any]) -> list[str]:
             f"Its own validation: RMSE {_number(own['rmse'])} and z {_number(own['z'])} "
             f"on {own['points']:,} points"
         )
+    if checks := found["checks"]:
+        rms, expected = (_number(checks["residuals"][key]) for key in ("rms", "rms_expected"))
+        lines.append(f"RMS residual at the observations {rms}, where theory expects {expected}")
+        if means := checks["area_means"]:
+            lines.append(
+                f"RMS miss of area means {_number(means['rms_miss'])}, "
+                f"{'within' if means['within_bound'] else 'above'} "
+                f"its bound of {_number(means['rms_bound'])}"
+            )
     if check := found["consistency"]:
         text = {key: _number(value) for key, value in check.items()}
         lines += [

@@ -11,6 +11,7 @@ from xdineof.cubes.matrix import Matrix
 from xdineof.cubes.outcome import Analysis
 from xdineof.cubes.record import Record
 from xdineof.execution.job import Array, Job
+from xdineof.methods import scale_errors
 from xdineof.methods.mean_background import SHARP, Means
 from xdineof.methods.reduced_model import ReducedModel
 from xdineof.stages import covariances
@@ -104,6 +105,17 @@ class Backgrounds:
         return LowRankVariance.of(job, source.patterns, source.covariances)
 
 
+def _with_scale_errors(
+    job: Job, record: Record, model: VariableModel, local: LocalModel, analysis: Analysis
+) -> Analysis:
+    """Each mode counts by its weight in the blend. The leading ones stand in for the means."""
+    gains, small = np.zeros(model.eofs.modes), local.covariance
+    for candidate in model.blend.candidates:
+        gains[: candidate.modes or FEW_MODES] += candidate.weight
+    (large,) = scale_errors.of_amplitudes(job, Matrix.alone(record), model.eofs, [small], gains)
+    return scale_errors.added(analysis, large, small)
+
+
 @dataclass(frozen=True)
 class AutoModel:
     variables: list[VariableModel]
@@ -133,5 +145,8 @@ class AutoModel:
             with job.stage("error maps"):
                 resolved = own.variance(job, model.blend)
                 variance = model.error.variance(job, record, own.coarse(), resolved)
-            results.append(Analysis(large, small, variance, model.error.noise))
+                analysis = Analysis(large, small, variance, model.error.noise)
+                if job.settings.write_scales:
+                    analysis = _with_scale_errors(job, record, model, local, analysis)
+            results.append(analysis)
         return results

@@ -1,0 +1,60 @@
+"""The error of the amplitudes in images without observations.
+
+The Markov model is fitted to single time steps. Real amplitudes are smoother than it over one step
+and forget sooner over many, and a short record gives them too small a spread about too sure a mean.
+"""
+
+import numpy as np
+
+from xdineof_tasks.reduced import normal
+from xdineof_tasks.reduced.markov import Markov
+
+FEWEST_PAIRS = 3
+LONGEST_LEAD = 1 / 3
+"""As a share of the record. Longer forecasts are too few to judge."""
+FEWEST_INDEPENDENT = 2.0
+
+
+def factors(amplitudes: np.ndarray, days: np.ndarray, prior: Markov) -> tuple[np.ndarray, ...]:
+    """Some leads in days, and (lead, mode) factors on the model's error variance at them.
+
+    A factor is how much worse the model forecasts these (image, mode) `amplitudes` than it expects
+    to. The last lead is beyond what can be tried, and has only the uncertainty of the mean.
+    """
+    anomaly, span = amplitudes - prior.mean, days[-1] - days[0]
+    # The mean of n independent values is off by 1 / n of the variance, and hides as much of it.
+    independent = np.minimum(1 + span / (2 * prior.time_scale), len(days))
+    doubt = 2 / (np.maximum(independent, FEWEST_INDEPENDENT) - 1)
+    leads, found, lead = [], [], float(np.median(np.diff(days))) if span else 1.0
+    while lead <= LONGEST_LEAD * span:
+        later = np.searchsorted(days, days + 0.9 * lead).clip(max=len(days) - 1)
+        elapsed = days[later] - days
+        pairs = np.flatnonzero((elapsed >= 0.9 * lead) & (elapsed < 1.8 * lead))
+        if len(pairs) >= FEWEST_PAIRS:
+            kept = prior.persistence(elapsed[pairs, None])
+            actual = np.mean((anomaly[later[pairs]] - kept * anomaly[pairs]) ** 2, axis=0)
+            lost = np.mean(1 - kept**2, axis=0) + 1e-9
+            leads.append(lead)
+            found.append(np.maximum(actual / (prior.variance * lost), 1) + doubt * lost)
+        lead *= 2
+    return np.array([*leads, 2 * lead]), np.array([*found, 1 + doubt])
+
+
+def emptiness(information: np.ndarray, prior: Markov) -> np.ndarray:
+    """For each image: 1 without observations, and nearly 0 once they tell its leading modes."""
+    return 1 / (1 + information @ normal.pack(np.diag(prior.variance)))
+
+
+def distances(days: np.ndarray, observed: np.ndarray, later: bool) -> np.ndarray:
+    """Days from each image to the nearest `observed` one. `later` ones count only if so set."""
+    known = np.concatenate([[-np.inf], days[observed], [np.inf]])
+    before = np.searchsorted(known, days, side="right") - 1
+    return np.minimum(days - known[before], known[before + 1] - days if later else np.inf)
+
+
+def widened(
+    covariances: np.ndarray, apart: np.ndarray, leads: np.ndarray, factors: np.ndarray
+) -> np.ndarray:
+    """The packed `covariances` of images that are so many days `apart` from observations."""
+    roots = np.sqrt([np.interp(apart, leads, own) for own in factors.T], dtype=np.float32)
+    return covariances * normal.outer_products(roots).T
