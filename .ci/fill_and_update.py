@@ -7,10 +7,13 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import xarray as xr
 
+from xdineof import fill
 from xdineof.cli import main
+from xdineof.reading.formats import ranges
 from xdineof.simulation import cloudy_sea
 
 FIRST = 24
@@ -38,6 +41,27 @@ def check(store: Path, sea: xr.Dataset, first: int) -> None:
     assert rms(miss) < 0.5 * rms(miss_of_mean) and 0.6 < z < 1.5
 
 
+def check_geotiffs(folder: Path, store: Path) -> None:
+    """Write them, and read them from a disk and, as from a bucket, by byte ranges."""
+    xdineof(
+        "fill",
+        store,
+        "--var",
+        "sst",
+        "-o",
+        folder / "out.tif",
+        "--keep-observed",
+        "--method",
+        "smoother",
+    )
+    expected = xr.open_zarr(store).sst.values
+    fsspec.filesystem("memory").put(str(folder / "out.tif"), "/out.tif", recursive=True)
+    ranges.SMALL_FILE = 0
+    for source in (folder / "out.tif", "memory://out.tif"):
+        again = fill(source, method="dineof", modes=1, keep_observed=True, quiet=True)
+        np.testing.assert_array_equal(again.sst.sortby("lat"), expected)
+
+
 def run(folder: Path) -> None:
     sea, store = cloudy_sea((30, 24, 30), cover=0.4), folder / "out.zarr"
     early = sea.isel(time=slice(FIRST))
@@ -54,6 +78,7 @@ def run(folder: Path) -> None:
     xdineof("fill", store, "--var", "sst", "-o", folder / "out.nc", "--method", "smoother")
     assert xr.load_dataset(folder / "out.nc", engine="h5netcdf").sst.count() == sea.truth.count()
     import_module("s3fs")
+    check_geotiffs(folder, store)
 
 
 if __name__ == "__main__":

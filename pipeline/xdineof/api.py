@@ -50,8 +50,9 @@ def fill(
     settings
         Settings to start from.
     output
-        A path or URL to write to: NetCDF if it ends in `.nc` or `.nc4`, and otherwise a Zarr
-        store, which the other functions can then work on.
+        A path or URL to write to: NetCDF if it ends in `.nc` or `.nc4`, a folder of GeoTIFFs if it
+        ends in `.tif` or `.tiff`, and otherwise a Zarr store, which the other functions can then
+        work on.
     **options
         Any field of `Settings`, such as `var`, `method`, `log`, `mask` or `workers`. They take
         precedence over `settings`.

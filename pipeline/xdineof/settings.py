@@ -251,6 +251,8 @@ class Variable(Limits, Reading):
 
     name: str
     """Its name in the input and in the output."""
+    path: str | None = None
+    """Where the input has it, if not under its name: GROUP/NAME."""
     inputs: Annotated[tuple[Place, ...], BeforeValidator(_listed)] = ()
     """Its own files, folders, globs or URLs."""
     lags: Annotated[tuple[int | Duration, ...], BeforeValidator(_listed)] = Field(
@@ -259,6 +261,14 @@ class Variable(Limits, Reading):
     """Shifts in images or as durations. With a lag of -1, time t sees the image before it."""
     scale: float | None = Field(default=None, gt=0)
     """What its anomalies are divided by. Default: their standard deviation."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_without_group(cls, values: Any) -> Any:
+        name = values.get("name") if isinstance(values, Mapping) else None
+        if isinstance(name, str) and "/" in name and not values.get("path"):
+            return {**values, "name": name.rpartition("/")[2], "path": name}
+        return values
 
 
 class Execution(StrictModel):
@@ -347,6 +357,22 @@ class Settings(Execution, Limits, Reading):
     """For NetCDF output: use GHRSST L4 names and packing."""
     overwrite: bool = False
     """Replace an existing result, once the new one is complete."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _groups_as_variables(cls, values: Any) -> Any:
+        """A result has no groups. day/sst is sst there, or day_sst if night/sst is filled too."""
+        paths: Any = _listed(values.get("var")) if isinstance(values, Mapping) else None
+        texts = isinstance(paths, list | tuple) and all(isinstance(path, str) for path in paths)
+        if not texts or values.get("variables") or not any("/" in path for path in paths):
+            return values
+        names = [path.rpartition("/")[2] for path in paths]
+        variables = [
+            {"name": path.strip("/").replace("/", "_") if names.count(name) > 1 else name}
+            | ({"path": path} if "/" in path else {})
+            for name, path in zip(names, paths, strict=True)
+        ]
+        return {**values, "var": (), "variables": variables}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -1,9 +1,10 @@
-"""Fill a series into a new store, a NetCDF file or a Dataset."""
+"""Fill a series into a new store, a NetCDF file, a folder of GeoTIFFs or a Dataset."""
 
 import atexit
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 from uuid import uuid4
 
@@ -17,17 +18,20 @@ from xdineof.cubes.plan import Plan, make_plan
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
-from xdineof.output import additions, ghrsst, netcdf, writing
+from xdineof.output import additions, geotiff, ghrsst, netcdf, writing
 from xdineof.output.additions import Additions
 from xdineof.output.dataset import to_dataset
 from xdineof.output.result import Result
 from xdineof.reading import Series
 from xdineof.settings import Settings
 from xdineof.storage import guard, nodes
+from xdineof.storage.draft import Draft
+from xdineof.storage.exports import export_format
 from xdineof.storage.locations import Location
 from xdineof.storage.workspace import Mode, Workspace
 
-NETCDF_SUFFIXES = session.NETCDF_SUFFIXES
+Export = Callable[[Workspace, Draft], None]
+"""Publishes a draft in another format."""
 
 
 def deliver(
@@ -35,11 +39,11 @@ def deliver(
     plan: Plan,
     inputs: Sequence[Series],
     place: Workspace,
-    convert: Any = None,
+    export: Export | None = None,
     kept: Mapping[str, Any] | None = None,
     refit: bool = True,
 ) -> dict[str, Any]:
-    """Analyse, write and publish, as NetCDF if there is a way to `convert`. Returns a summary.
+    """Analyse, write and publish, as a store unless there is an `export`. Returns a summary.
 
     `kept` are root attributes that carry over from an earlier result. A `refit` also keeps what
     users have added to that.
@@ -57,8 +61,8 @@ def deliver(
         additions.record_all(draft)
         writing.run_tasks(job, place, draft)
     with job.stage("publish"):
-        if convert:
-            place.publish_file(draft, convert)
+        if export:
+            export(place, draft)
         else:
             if refit:
                 Additions(Result.open(place.output)).carry_into_refit(draft, inputs, overwrite)
@@ -70,27 +74,33 @@ def deliver(
 
 def fill(inputs: Inputs, output: str, settings: Settings, stages: Stages) -> Report:
     target = Location.parse(output, settings.storage_options)
-    as_netcdf = target.name.lower().endswith(NETCDF_SUFFIXES)
-    if settings.ghrsst and not as_netcdf:
+    with guard.explained(target):
+        kind = export_format(target)
+    if settings.ghrsst and kind != "NetCDF":
         raise InputError("--ghrsst writes NetCDF; give an output whose name ends in .nc")
     report = Report(str(target), "filled", stage_seconds=stages.seconds)
     with stages.stage("open"):
         opened = open_inputs(inputs, settings)
     opened = pipeline.prepare(opened, settings)
+    export: Export | None = None
     if settings.ghrsst:
         ghrsst.check(opened, settings)
-    elif as_netcdf:
+        export = partial(Workspace.publish_file, convert=ghrsst.convert)
+    elif kind == "NetCDF":
         netcdf.check(opened)
+        export = partial(Workspace.publish_file, convert=netcdf.convert)
+    elif kind == "GeoTIFF":
+        geotiff.check(opened)
+        export = partial(Workspace.publish_files, convert=geotiff.convert)
     mode: Mode = "overwrite" if settings.overwrite else "create"
     protected = [*session.sources_of(opened), *map(str, session.references(settings))]
     protected += files_behind(inputs)
     with session.workspace(target, mode, protected, settings) as place:
-        if not as_netcdf and settings.overwrite:
+        if not export and settings.overwrite:
             guard.require_only_nodes(place.output, nodes.walk(place.output))
         with session.running(place, opened, settings, stages) as started:
-            convert = (ghrsst.convert if settings.ghrsst else netcdf.convert) if as_netcdf else None
             if started:
-                report.details = deliver(*started, opened, place, convert, refit=False)
+                report.details = deliver(*started, opened, place, export, refit=False)
     return report
 
 

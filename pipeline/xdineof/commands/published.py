@@ -5,12 +5,16 @@ from contextlib import ExitStack
 
 import xarray as xr
 
+from xdineof.output.geotiff_dataset import open_images
 from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.writing import MODEL
+from xdineof.storage.exports import export_format
 from xdineof.storage.locations import Location
 
 
 def open_published(output: Location) -> xr.Dataset:
+    if export_format(output) == "GeoTIFF":
+        return open_images(output)
     decoding: dict = {"chunks": {}, "decode_timedelta": False}
     with ExitStack() as files:
         if output.kind() != "file":

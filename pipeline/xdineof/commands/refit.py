@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from xdineof.commands import pipeline, session, stored_settings
-from xdineof.commands.fill import NETCDF_SUFFIXES, deliver
+from xdineof.commands.fill import deliver
 from xdineof.commands.retention import likeness, rule
 from xdineof.commands.retention.overlap import Overlap
 from xdineof.commands.retention.period import in_period
@@ -28,6 +28,7 @@ from xdineof.reading import Series, open_series
 from xdineof.reading.formats.discovery import discover
 from xdineof.reading.opening import with_domain
 from xdineof.settings import ARRAY, GivenArray, Settings
+from xdineof.storage.exports import export_format
 from xdineof.storage.locations import Location
 
 log = logging.getLogger(__name__)
@@ -66,9 +67,9 @@ def refit_stored(output: str, changes: Settings, stages: Stages) -> Report:
     """A refit with no inputs. What is set in `changes` replaces the store's own settings."""
     stored_settings.refuse_fixed(changes)
     target = Location.parse(output, changes.storage_options)
-    if target.name.lower().endswith(NETCDF_SUFFIXES):
+    if kind := export_format(target):
         raise InputError(
-            f"{target} is a NetCDF output, which keeps no observations to refit; fill the input "
+            f"{target} is a {kind} output, which keeps no observations to refit; fill the input "
             "files anew"
         )
     report = Report(str(target), "refitted", stage_seconds=stages.seconds)

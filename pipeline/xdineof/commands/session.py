@@ -24,13 +24,13 @@ from xdineof.reading.references import array_digests
 from xdineof.settings import Settings
 from xdineof.storage import guard, nodes
 from xdineof.storage.bulk import MANY_OBJECTS, Executor
+from xdineof.storage.exports import export_format
 from xdineof.storage.locations import Location
 from xdineof.storage.publishing import is_unsettled
 from xdineof.storage.retry import retrying
 from xdineof.storage.workspace import Mode, Workspace, work_folder
 from xdineof.version import __version__
 
-NETCDF_SUFFIXES = (".nc", ".nc4")
 _TASKS_PER_GRAPH = 4096
 
 
@@ -69,7 +69,7 @@ def workspace(
             cluster.check_visible([], [work_folder(guard.resolved(output))])
             yield _workers(Runner(cluster), many_objects=True)
 
-    file = output.name.lower().endswith(NETCDF_SUFFIXES)
+    file = export_format(output) is not None
     with Workspace.open(
         output, mode=mode, inputs=sources, scratch=scratch, file=file, connect=connect_workers
     ) as opened:

@@ -10,6 +10,7 @@ import numpy as np
 
 from xdineof.conventions import times
 from xdineof.conventions.attributes import text_of
+from xdineof.conventions.projections import other_projection
 from xdineof.conventions.roles import role_of
 from xdineof.conventions.units import comparable
 from xdineof.errors import InputError
@@ -145,6 +146,8 @@ def _alike(parts: Sequence[Part], settings: Variable) -> tuple[list[Part], dict[
             detail = (
                 "its coordinates differ" if len(set(shapes)) == 1 else " cells, not ".join(shapes)
             )
+            if other_projection(part.grid.coords, usual.coords):
+                detail = "its projection differs"
             return f"is on another grid than {on_grid[0].source} ({detail})"
         if level and levels[part.grid] and levels[part.grid] != level:
             return f"is at level {levels[part.grid]}, where the others are at {level}"

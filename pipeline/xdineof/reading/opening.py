@@ -43,7 +43,7 @@ def _open(shared: Sequence[Source], settings: Settings) -> list[Series]:
     names = [*settings.var, *(variable.name for variable in settings.variables)]
     if not shared and not (names and all(settings.variable(name).inputs for name in names)):
         raise InputError("no input was given; name files, folders, globs or URLs")
-    names = names or [choose_variable(shared, helpers)]
+    names = names or [choose_variable(shared, helpers, settings.date_pattern)]
 
     groups: dict[tuple[tuple[str, ...], bool], list[Variable]] = {}
     for variable in map(settings.variable, names):

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xdineof.conventions.levels import at_level
+from xdineof.conventions.projections import wkt_of
 from xdineof.conventions.roles import role_of
 from xdineof.errors import InputError
 from xdineof.reading.formats.faults import BadFile
@@ -107,6 +108,7 @@ class Describer:
         for coord in dimensions.coords:
             values = coord.load()
             meaning = [coord.attrs.get(key) for key in ("units", "scale_factor", "add_offset")]
+            meaning.append(wkt_of(coord.attrs))
             digest.update(repr((coord.name, coord.dims, values.dtype.str, meaning)).encode())
             digest.update(repr(values).encode() if values.dtype.kind == "O" else values.tobytes())
         key = digest.digest()

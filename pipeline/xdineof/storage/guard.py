@@ -191,6 +191,11 @@ def require_only_nodes(output: Location, found: Mapping[str, nodes.Node]) -> Non
     groups = [path for path, node in found.items() if not nodes.is_array(node)]
     inside = [path for group in groups for path in nodes.members(output, group)]
     others = [p for p in inside if p not in found and not f"{PENDING}/".startswith(f"{p}/")]
+    refuse_foreign(output, others)
+
+
+def refuse_foreign(output: Location, others: Sequence[str]) -> None:
+    """`others` are in the output, and xdineof did not write them."""
     if foreign := [path for path in others if not is_litter(path)]:
         more = f" and {len(foreign) - 1} more" if len(foreign) > 1 else ""
         raise InputError(

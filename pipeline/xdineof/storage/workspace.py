@@ -8,7 +8,7 @@ import json
 import logging
 import os
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Literal, Self
@@ -19,6 +19,8 @@ from xdineof.storage.bulk import Executor, Map
 from xdineof.storage.clearing import Clearing
 from xdineof.storage.committing import RepositoryPublisher
 from xdineof.storage.draft import Draft
+from xdineof.storage.exports import ExportPublisher, has_folder_name
+from xdineof.storage.folders import FolderPublisher
 from xdineof.storage.locations import Location, redact
 from xdineof.storage.lock import Lock, LockLostError
 from xdineof.storage.old_journal import MARKER
@@ -55,8 +57,11 @@ class Workspace:
         self._mode = mode
         self._scratch_root = scratch
         self._lock = Lock(self.folder, output)
+        kind: Callable[[Location, Lock], Publisher]
         kind = RepositoryPublisher if output.is_repository else ZarrPublisher
-        self._publisher: Publisher = (FilePublisher if file else kind)(output, self._lock)
+        if file:
+            kind = FolderPublisher if has_folder_name(output) else FilePublisher
+        self._publisher = kind(output, self._lock)
         self._clearing = Clearing(self.folder, self._publisher, scratch)
         self._run = Run(self.folder)
         self._steps = SavedSteps(self._run, resumed=False)
@@ -157,16 +162,33 @@ class Workspace:
     def publish_file(self, draft: Draft, convert: Callable[[Location, Path], None]) -> None:
         """Make the output the file that `convert` makes of this draft."""
         assert isinstance(self._publisher, FilePublisher)
+        with self._exporting(draft, "xdineof-netcdf-") as (store, folder):
+            convert(store, path := folder / "result.nc")
+            self._prepare()
+            self._publisher.publish(self._run, path, self._fingerprint)
+
+    def publish_files(
+        self, draft: Draft, convert: Callable[[Location, Path], Iterable[Path]]
+    ) -> None:
+        """Make the output a folder of the files that `convert` makes of this draft."""
+        assert isinstance(self._publisher, FolderPublisher)
+        with self._exporting(draft, "xdineof-geotiff-") as (store, folder):
+            sizes = self._publisher.stage(self._run, convert(store, folder))
+            self._prepare()
+            self._publisher.publish(self._run, sizes, self._fingerprint)
+
+    @contextlib.contextmanager
+    def _exporting(self, draft: Draft, prefix: str) -> Iterator[tuple[Location, Path]]:
+        """The draft as a store, and a folder for the libraries that write only local files."""
+        assert isinstance(self._publisher, ExportPublisher)
         self._prepare()
         store = self._publisher.readable(self._run, draft, self._workers)
-        # HDF5 needs a local file. In the workspace, the next run clears what a killed one leaves.
+        # In the workspace, the next run clears what a killed one leaves.
         local = next((at.path for at in (self.scratch, self._run.folder) if at.is_local), None)
         if local:
             os.makedirs(local, exist_ok=True)
-        with TemporaryDirectory(prefix="xdineof-netcdf-", dir=local) as folder:
-            convert(store, path := Path(folder, "result.nc"))
-            self._prepare()
-            self._publisher.publish(self._run, path, self._fingerprint)
+        with TemporaryDirectory(prefix=prefix, dir=local) as folder:
+            yield store, Path(folder)
         self._after_publishing()
 
     def _check_places(self, inputs: Sequence[str]) -> None:
@@ -192,6 +214,8 @@ class Workspace:
     def _check_output(self) -> None:
         if self._mode == "create":
             guard.require_vacant(self.output)
+        elif self._mode == "overwrite" and isinstance(self._publisher, FolderPublisher):
+            self._publisher.require_replaceable()
         elif self._mode == "overwrite":
             guard.require_replaceable(self.output, isinstance(self._publisher, FilePublisher))
         elif self._mode == "update":

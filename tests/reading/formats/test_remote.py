@@ -10,8 +10,10 @@ from pathlib import Path
 import aiohttp
 import fsspec
 import pytest
+import rasterio
 from numpy.testing import assert_array_equal
 
+from geotiffs import canonical, counts, write_daily, write_tiff
 from reading.samples import observations, read, saved, split, whole
 from services import s3_server
 from xdineof import InputError
@@ -20,6 +22,7 @@ from xdineof import InputError
 class Handler(SimpleHTTPRequestHandler):
     def do_GET(self):
         server = self.server
+        server.asked.append(self.path)
         span = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
         if server.fails(self.path, int(span[2]) if span else 0):
             self.send_error(server.status)
@@ -36,6 +39,7 @@ class Handler(SimpleHTTPRequestHandler):
             super().do_GET()
 
     def do_HEAD(self):
+        self.server.asked.append(self.path)
         if self.server.fails(self.path, 0):
             self.send_error(self.server.status)
         else:
@@ -50,6 +54,7 @@ def server(tmp_path):
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as httpd:
         httpd.url = f"http://127.0.0.1:{httpd.server_port}"
         httpd.ranges, httpd.sent, httpd.status = True, 0, 503
+        httpd.asked = []
         httpd.fails = lambda path, end: False
         threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
         yield httpd
@@ -169,3 +174,39 @@ def test_a_bucket(tmp_path, monkeypatch):
         for absent in ("a.nc", "a.zarr"):
             with pytest.raises(InputError, match="does not exist"):
                 read(s3.url(absent), storage_options=s3.options)
+
+
+def test_geotiffs_and_groups_on_a_web_server(server, tmp_path):
+    images = counts(2, 1100, 1100)
+    write_tiff(tmp_path / "stack.tif", images, ["2020-01-01", "2020-01-02"], nodata=-3000)
+    assert_array_equal(whole(read(f"{server.url}/stack.tif")), canonical(images))
+    saved(large(), tmp_path / "grouped.nc", group="a/b")
+    assert_array_equal(whole(read(f"{server.url}/grouped.nc", var="a/b/sst")), large().sst)
+
+
+def test_no_file_leads_gdal_to_another_file_or_host(server, tmp_path):
+    images, lure = counts(), f"/vsicurl/{server.url}/lure.tif"
+    path = write_daily(tmp_path / "in", images, nodata=-3000) / "ndvi_20200101.tif"
+    virtual = (
+        '<VRTDataset rasterXSize="7" rasterYSize="5"><VRTRasterBand dataType="Byte" band="1">'
+        f"<SimpleSource><SourceFilename>{lure}</SourceFilename></SimpleSource>"
+        "</VRTRasterBand></VRTDataset>"
+    )
+    Path(f"{path}.ovr").write_text(virtual)
+    Path(f"{path}.aux.xml").write_text(
+        f'<PAMDataset><Metadata domain="OVERVIEWS"><MDI key="OVERVIEW_FILE">{lure}</MDI>'
+        "</Metadata></PAMDataset>"
+    )
+    assert_array_equal(whole(read(path.parent)), canonical(images))
+
+    Path(f"{path}.msk").write_text(virtual)
+    with pytest.raises(InputError, match="VRT"):
+        whole(read(path.parent))
+    (tmp_path / "virtual.tif").write_text(virtual)
+    with pytest.raises(InputError, match="is a GDAL VRT"):
+        read(tmp_path / "virtual.tif")
+    with rasterio.open(write_tiff(tmp_path / "named.tif", images), "r+") as file:
+        file.update_tags(ns="OVERVIEWS", OVERVIEW_FILE=lure)
+    with pytest.raises(InputError, match="names another file"):
+        read(tmp_path / "named.tif")
+    assert not server.asked

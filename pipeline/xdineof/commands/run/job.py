@@ -20,6 +20,7 @@ from xdineof.output.observations import StoredVariable
 from xdineof.output.result import Result
 from xdineof.settings import INHERITED, Settings
 from xdineof.storage import guard
+from xdineof.storage.exports import export_format
 from xdineof.storage.locations import Location
 
 log = logging.getLogger(__name__)
@@ -37,7 +38,7 @@ def _run(recipe: Recipe, target: Location, stages: Stages) -> Report:
     session.settle(target, settings)
     with guard.explained(target):
         vacant = guard.is_vacant(target)
-    if vacant or (settings.overwrite and target.name.lower().endswith(fill.NETCDF_SUFFIXES)):
+    if vacant or (settings.overwrite and export_format(target)):
         return fill.fill(recipe.inputs, recipe.output, settings, stages)
     update.require_zarr(target)
 

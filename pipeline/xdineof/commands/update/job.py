@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from xdineof.commands import session
-from xdineof.commands.fill import NETCDF_SUFFIXES
 from xdineof.commands.inputs import Inputs, Xarray, files_behind
 from xdineof.commands.retention import likeness, losses, rule
 from xdineof.commands.session import Report
@@ -35,6 +34,7 @@ from xdineof.output.result import Result
 from xdineof.reading import Series, series_from_xarray
 from xdineof.settings import MAX_DRIFT, Execution, Settings
 from xdineof.storage import guard
+from xdineof.storage.exports import export_format
 from xdineof.storage.locations import Location
 from xdineof.storage.workspace import Workspace, work_folder
 
@@ -73,10 +73,10 @@ def update(inputs: Inputs, output: str, options: Settings, stages: Stages) -> Re
 
 
 def require_zarr(target: Location) -> None:
-    if target.name.lower().endswith(NETCDF_SUFFIXES):
+    if kind := export_format(target):
         raise InputError(
-            f"{target} is a NetCDF output, which keeps no model and cannot be updated; fill a "
-            "Zarr store such as out.zarr, or replace the file with --overwrite (in a recipe, "
+            f"{target} is a {kind} output, which keeps no model and cannot be updated; fill a "
+            "Zarr store such as out.zarr, or replace the output with --overwrite (in a recipe, "
             "overwrite = true)"
         )
 

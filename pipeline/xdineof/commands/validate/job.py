@@ -16,9 +16,10 @@ from xdineof.output import levels
 from xdineof.output.filled import Filled
 from xdineof.output.result import Result
 from xdineof.reading import Series, open_series
-from xdineof.reading.formats.discovery import NETCDF_NAME, discover
+from xdineof.reading.formats.discovery import NETCDF_NAME, discover, has_tiff_name
 from xdineof.reading.formats.faults import from_storage, storage_errors
 from xdineof.reading.formats.sources import FileSource
+from xdineof.reading.scanning import choose_variable
 from xdineof.settings import Settings
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
@@ -43,8 +44,13 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
         request = request.model_copy(update={"level": run.grid.levels[0]})
 
     sources = discover([path], options)
-    points = _read_texts(sources, wanted, request)
-    name, scattered = (points.name, True) if points else netcdf_points.survey(sources[0], wanted)
+    points = None
+    if has_tiff_name(sources[0]):
+        name, scattered = named or choose_variable(sources, ()), False
+    elif points := _read_texts(sources, wanted, request):
+        name, scattered = points.name, True
+    else:
+        name, scattered = netcdf_points.survey(sources[0], wanted)
     if scattered:
         points = points or netcdf_points.read_points(sources, name, wanted, request)
         found, used = at_points.compare(run, other, points, request), set(points.used)
@@ -85,7 +91,8 @@ def _split(reference: str, options: dict[str, Any]) -> tuple[str, str | None]:
     """FILE and NAME of FILE#NAME. A local file may have a # in its own name."""
     path, name = split(reference)
     whole = Location.parse(reference, options)
-    in_folder = "/" in re.sub(r"[(\[].*", "", name or "")
+    has_groups = NETCDF_NAME.search(path) or path.endswith(".zarr")
+    in_folder = "/" in re.sub(r"[(\[].*", "", name or "") and not has_groups
     if not path or in_folder or (whole.is_local and whole.exists()):
         return reference, None
     return path, name or None

@@ -36,6 +36,8 @@ def survey(source: FileSource, wanted: Wanted) -> tuple[str, bool]:
         with source.open() as dataset:
             names = [variable.name for variable in gridded(dataset)]
             name = wanted.named or wanted.variable
+            if name not in names and ("/" in name or not names) and dataset.groups():
+                return name, False  # Only grids are read from groups.
             if name not in names:
                 if not wanted.named:
                     likely = [n for n in candidates(dataset) if not _is_index(dataset.variables[n])]

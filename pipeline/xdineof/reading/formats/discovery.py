@@ -3,21 +3,28 @@
 import glob
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 from urllib.parse import unquote
 
 from xdineof.errors import InputError
 from xdineof.reading.formats.faults import StorageFault, from_storage, storage_errors
+from xdineof.reading.formats.signatures import SIGNATURE_BYTES, known_format
 from xdineof.reading.formats.sources import FileSource
 from xdineof.storage import nodes
+from xdineof.storage.exports import MANIFEST, has_folder_name
+from xdineof.storage.folders import read_manifest
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
 
+Filter = Callable[[str], bool]
 MAX_FILES = 1_000_000
 _MAX_DEPTH = 16
 NETCDF_NAME = re.compile(r"\.(nc[34]?|cdf|netcdf|h5|hdf5|he5)(\.gz|\.bz2)?$", re.IGNORECASE)
+TIFF_NAME = re.compile(r"\.(tiff?|gtiff?|geotiff|cog)(\.gz|\.bz2)?$", re.IGNORECASE)
+_SNIFFED_FILES = 20
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
 
 
@@ -27,19 +34,48 @@ def discover(inputs: Sequence[str], storage_options: Mapping[str, Any] | None) -
     for text in inputs:
         location = Location.parse(text, storage_options)
         found = retrying(_listed, location)
+        if not all(map(has_tiff_name, found)):
+            found = [replace(s, spare=True) if has_tiff_name(s) else s for s in found]
         for source in found:
             url = source.location.url
             key = os.path.realpath(url) if source.location.is_local else url
-            if key not in sources or not source.found:
+            if key not in sources or not source.found or sources[key].spare:
                 sources[key] = source
         if len(sources) > MAX_FILES:
             raise InputError(f"more than {MAX_FILES:,} input files; merge or select them")
         if not found:
+            _refuse_other_formats(location)
             raise InputError(
-                f"no NetCDF file or Zarr store found in {location}; check the name, "
-                "or name the files if they do not end in .nc"
+                f"no NetCDF file or Zarr store found in {location}, and no GeoTIFF; check the "
+                "name, or name the files if they do not end in .nc or .tif"
             )
     return sorted(sources.values(), key=lambda source: _natural(str(source)))
+
+
+def has_tiff_name(source: FileSource) -> bool:
+    return not source.is_zarr and bool(TIFF_NAME.search(source.location.name))
+
+
+def _is_read(name: str) -> bool:
+    return bool(NETCDF_NAME.search(name) or TIFF_NAME.search(name))
+
+
+def _refuse_other_formats(location: Location) -> None:
+    """Name what a folder or glob holds, if some of its first files are of a known format."""
+    faults = []
+    with storage_errors(location):
+        for source in islice(_expand(location, lambda _: True), _SNIFFED_FILES):
+            place = source.location
+            if place.is_local and not os.path.isfile(place.path):  # Opening a pipe would block.
+                continue
+            with from_storage():
+                start = place.fs.cat_file(place.path, start=0, end=SIGNATURE_BYTES)
+            if fault := known_format(place, start):
+                faults.append((place, fault))
+    if faults:
+        # Products come with previews, which are not what the user is after.
+        place, fault = min(faults, key=lambda pair: pair[0].name.lower().endswith((".jpg", ".png")))
+        raise InputError(f"{place} {fault}; {fault.remedy}")
 
 
 def _listed(location: Location) -> list[FileSource]:
@@ -53,18 +89,22 @@ def _natural(name: str) -> tuple[list[Any], str]:
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
 
 
-def _expand(location: Location) -> Iterator[FileSource]:
+def _expand(location: Location, takes: Filter = _is_read) -> Iterator[FileSource]:
     magic = re.search(r"[*\[]" if location.protocol == "http" else r"[*?\[]", _name(location))
     # A name may itself have brackets in it.
     literal = not magic or ("*" not in _name(location) and location.exists())
     if not literal:
-        yield from _matches(location)
+        yield from _matches(location, takes)
     elif not _is_folder(location):
         yield FileSource(location)
     elif location.is_repository or _is_zarr(location):
         yield FileSource(location.pinned(), is_zarr=True)
+    elif has_folder_name(location) and (manifest := read_manifest(location)):
+        if not manifest.get("complete"):
+            raise InputError(f"{location} is unfinished; repeat the command that writes it")
+        yield from (FileSource(location / name) for name in manifest["files"])
     else:
-        yield from _walk(location, 0, set())
+        yield from _walk(location, 0, set(), takes)
 
 
 def _name(location: Location) -> str:
@@ -81,6 +121,8 @@ def _is_folder(location: Location) -> bool:
             return False
         if location.protocol != "http":
             return bool(location.fs.info(location.path)["type"] == "directory")
+    if TIFF_NAME.search(location.name):
+        return False
     if _is_zarr(location):
         return True
     with from_storage():
@@ -133,7 +175,7 @@ def _is_unfinished_result(folder: Location, entries: Mapping[str, bool]) -> bool
         )
 
 
-def _walk(folder: Location, depth: int, seen: set[str]) -> Iterator[FileSource]:
+def _walk(folder: Location, depth: int, seen: set[str], takes: Filter) -> Iterator[FileSource]:
     real = os.path.realpath(folder.url) if folder.is_local else folder.url
     if real in seen:
         return
@@ -145,7 +187,7 @@ def _walk(folder: Location, depth: int, seen: set[str]) -> Iterator[FileSource]:
         if nodes.read(folder := folder.pinned()):  # Until its first commit, it is empty.
             yield FileSource(folder, is_zarr=True, found=True)
         return
-    if _is_unfinished_result(folder, entries):
+    if _is_unfinished_result(folder, entries) or (MANIFEST in entries and has_folder_name(folder)):
         return
     if any(marker in entries for marker in _ZARR_MARKERS):
         yield FileSource(folder, is_zarr=True, found=True)
@@ -154,12 +196,12 @@ def _walk(folder: Location, depth: int, seen: set[str]) -> Iterator[FileSource]:
         if _ignored(name):
             continue
         if is_folder:
-            yield from _walk(folder / name, depth + 1, seen)
-        elif NETCDF_NAME.search(unquote(name)):
+            yield from _walk(folder / name, depth + 1, seen, takes)
+        elif takes(unquote(name)):
             yield FileSource(folder / name, found=True)
 
 
-def _matches(pattern: Location) -> Iterator[FileSource]:
+def _matches(pattern: Location, takes: Filter) -> Iterator[FileSource]:
     base = pattern
     while glob.has_magic(_name(base)) and not (base.is_local and os.path.isdir(base.url)):
         base = base.parent
@@ -177,7 +219,7 @@ def _matches(pattern: Location) -> Iterator[FileSource]:
             }
     folders = {n: flag for n, flag in folders.items() if not any(map(_ignored, n.split("/")))}
     # `data/*` also matches checksums and notes, unless no file has a telling extension.
-    selective = any(flag or NETCDF_NAME.search(name) for name, flag in folders.items())
+    selective = any(flag or _is_read(name) for name, flag in folders.items())
     seen: set[str] = set()
     walked = "\0"
     for name, is_folder in sorted(folders.items(), key=lambda item: item[0].split("/")):
@@ -185,6 +227,6 @@ def _matches(pattern: Location) -> Iterator[FileSource]:
             continue
         if is_folder:
             walked = name + "/"
-            yield from _walk(base / name, 0, seen)
-        elif NETCDF_NAME.search(name) or not selective:
+            yield from _walk(base / name, 0, seen, takes)
+        elif takes(name) or not selective:
             yield FileSource(base / name, found=True)

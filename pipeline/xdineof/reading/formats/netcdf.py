@@ -1,74 +1,37 @@
 """NetCDF files of any version, local or remote."""
 
-import bz2
-import gzip
-import io
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 
-from xdineof.errors import InputError
-from xdineof.reading.formats.faults import BadFile, StorageFault
+from xdineof.reading.formats.faults import StorageFault
 from xdineof.reading.formats.netcdf3 import read_classic
-from xdineof.reading.formats.ranges import LocalFile, RemoteFile
+from xdineof.reading.formats.ranges import LocalFile, OpenFile
 from xdineof.reading.formats.raw import RawDataset, RawVariable
 from xdineof.reading.xarray_internals import netcdf_lock
-from xdineof.storage.locations import Location
 
-MAX_UNZIPPED = 2**30
 _HDF5 = b"\x89HDF"
 
 
-@contextmanager
-def open_netcdf(location: Location, only: Sequence[str] | None) -> Iterator[RawDataset]:
-    file = LocalFile(location) if location.is_local else RemoteFile(location)
-    with file, ExitStack() as stack:
-        start = bytes(file.fetch(0, min(file.size, 512)))
-        if start.startswith((b"\x1f\x8b", b"BZh")):
-            data = _unzipped(location, bytes(file.fetch(0, file.size)))
-            if data.startswith(b"CDF"):
-                contents = read_classic(lambda start, stop: data[start:stop], len(data))
-            else:
-                contents = stack.enter_context(_with_netcdf4("unzipped", only, data))
-        elif start.startswith(b"CDF"):
-            contents = read_classic(file.fetch, file.size)
-        elif not _is_hdf5(file, start):
-            raise BadFile(f"is {_guess(start)}")
-        elif isinstance(file, LocalFile):
-            contents = stack.enter_context(_with_netcdf4(location.path, only))
-        elif file.whole is not None:
-            contents = stack.enter_context(_with_netcdf4("fetched", only, file.whole))
-        else:
-            contents = stack.enter_context(_with_h5netcdf(file, only))
-        yield replace(contents, stamps=lambda names, dim, count: [file.stamp] * count)
-
-
-def _is_hdf5(file: LocalFile | RemoteFile, start: bytes) -> bool:
-    """The signature may follow a block of the user's own."""
+def is_netcdf(file: OpenFile, start: bytes) -> bool:
+    """The signature of HDF5 may follow a block of the user's own."""
     offsets = (offset for offset in (512, 1024, 2048, 4096) if offset + 4 < file.size)
-    return start.startswith(_HDF5) or any(file.fetch(at, at + 4) == _HDF5 for at in offsets)
+    return start.startswith((b"CDF", _HDF5)) or any(file.fetch(i, i + 4) == _HDF5 for i in offsets)
 
 
-def _guess(start: bytes) -> str:
-    if not start:
-        return "empty"
-    if start.lstrip()[:1] == b"<":
-        return "a web page, as a failed download or login leaves, not NetCDF"
-    return "HDF4, not NetCDF" if start.startswith(b"\x0e\x03\x13\x01") else "not NetCDF"
-
-
-def _unzipped(location: Location, data: bytes) -> bytes:
-    with (bz2.open if data.startswith(b"BZh") else gzip.open)(io.BytesIO(data)) as stream:
-        pieces, size = [], 0
-        while piece := stream.read(2**24):
-            pieces.append(piece)
-            if (size := size + len(piece)) > MAX_UNZIPPED:
-                raise InputError(f"{location} unzips to more than 1 GiB; unzip it first")
-    return b"".join(pieces)
+def open_netcdf(
+    file: OpenFile, start: bytes, only: Sequence[str] | None
+) -> AbstractContextManager[RawDataset]:
+    if start.startswith(b"CDF"):
+        return nullcontext(read_classic(file.fetch, file.size))
+    if isinstance(file, LocalFile):
+        return _with_netcdf4(file.path, only)
+    if file.whole is not None:
+        return _with_netcdf4("in memory", only, file.whole)
+    return _with_h5netcdf(file, only)
 
 
 class _Attributes(Mapping[str, Any]):
@@ -106,31 +69,46 @@ def _with_netcdf4(
         with dataset:
             dataset.set_auto_maskandscale(False)
             dataset.set_auto_chartostring(False)
-            variables = {}
-            for name, variable in dataset.variables.items():
-                if only is None or name in only:
-                    layout = variable.chunking()
-                    chunks = tuple(layout) if isinstance(layout, list) else None
-                    variables[name] = _raw_variable(name, variable, _Attributes(variable), chunks)
-            yield RawDataset(variables, _Attributes(dataset))
+            yield _netcdf4_group(dataset, only)
+
+
+def _netcdf4_group(group: Any, only: Sequence[str] | None = None) -> RawDataset:
+    variables = {}
+    for name, variable in group.variables.items():
+        if only is None or name in only:
+            layout = variable.chunking()
+            chunks = tuple(layout) if isinstance(layout, list) else None
+            variables[name] = _raw_variable(name, variable, _Attributes(variable), chunks)
+
+    def groups() -> dict[str, RawDataset]:
+        return {name: _netcdf4_group(child) for name, child in group.groups.items()}
+
+    return RawDataset(variables, _Attributes(group), groups=groups)
 
 
 @contextmanager
-def _with_h5netcdf(file: RemoteFile, only: Sequence[str] | None) -> Iterator[RawDataset]:
+def _with_h5netcdf(file: OpenFile, only: Sequence[str] | None) -> Iterator[RawDataset]:
     import h5netcdf
 
+    with h5netcdf.File(file, "r", phony_dims="sort", decode_vlen_strings=True) as dataset:
+        yield _h5netcdf_group(dataset, only)
+
+
+def _h5netcdf_group(group: Any, only: Sequence[str] | None = None) -> RawDataset:
     def texts(attrs: Mapping[str, Any]) -> dict[str, Any]:
         return {
             k: v.decode(errors="replace") if isinstance(v, bytes) else v for k, v in attrs.items()
         }
 
-    with h5netcdf.File(file, "r", phony_dims="sort", decode_vlen_strings=True) as dataset:
-        variables = {
-            name: _raw_variable(name, variable, texts(variable.attrs), variable.chunks)
-            for name, variable in dataset.variables.items()
-            if only is None or name in only
-        }
-        yield RawDataset(variables, texts(dataset.attrs))
+    def groups() -> dict[str, RawDataset]:
+        return {name: _h5netcdf_group(child) for name, child in group.groups.items()}
+
+    variables = {
+        name: _raw_variable(name, variable, texts(variable.attrs), variable.chunks)
+        for name, variable in group.variables.items()
+        if only is None or name in only
+    }
+    return RawDataset(variables, texts(group.attrs), groups=groups)
 
 
 def _raw_variable(name: str, variable: Any, attrs: Mapping[str, Any], chunks: Any) -> RawVariable:

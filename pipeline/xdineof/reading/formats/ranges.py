@@ -1,14 +1,18 @@
 """Files read by byte range, with every failure of the storage marked as such."""
 
+import bz2
+import gzip
 import io
 import os
 from typing import Any, Self
 
+from xdineof.errors import InputError
 from xdineof.reading.formats.faults import BadFile, StorageFault, from_storage, stamp_of
 from xdineof.storage.locations import Location
 
 BLOCK = 2**18
 SMALL_FILE = 2**21
+MAX_UNZIPPED = 2**30
 _KEPT_BLOCKS = 64
 
 
@@ -17,7 +21,7 @@ class LocalFile:
         with from_storage():
             self.file = open(location.path, "rb")  # noqa: SIM115
             status = os.fstat(self.file.fileno())
-        self.size, self.stamp = status.st_size, stamp_of(status)
+        self.path, self.size, self.stamp = location.path, status.st_size, stamp_of(status)
 
     def fetch(self, start: int, stop: int) -> bytes:
         with from_storage():
@@ -103,3 +107,23 @@ class RemoteFile(io.RawIOBase):
         # HDF5 may have swallowed the fault, or turned it into an error of its own.
         if self.fault:
             raise self.fault
+
+
+class UnzippedFile:
+    """The content of a gzip or bzip2 file."""
+
+    def __init__(self, location: Location, data: bytes) -> None:
+        with (bz2.open if data.startswith(b"BZh") else gzip.open)(io.BytesIO(data)) as stream:
+            pieces, self.size = [], 0
+            while piece := stream.read(2**24):
+                pieces.append(piece)
+                self.size += len(piece)
+                if self.size > MAX_UNZIPPED:
+                    raise InputError(f"{location} unzips to more than 1 GiB; unzip it first")
+        self.whole = b"".join(pieces)
+
+    def fetch(self, start: int, stop: int) -> bytes:
+        return self.whole[start:stop]
+
+
+OpenFile = LocalFile | RemoteFile | UnzippedFile

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -68,3 +68,14 @@ class RawDataset:
     attrs: Mapping[str, Any]
     stamps: Callable[[Sequence[str], str | None, int], list[str]] | None = None
     """Given variables, their time dimension and its length: what tells each image's version."""
+    groups: Callable[[], Mapping[str, "RawDataset"]] = dict
+    """Opens the groups directly in it."""
+
+    def dependent_on(self, other: "RawDataset") -> "RawDataset":
+        """With stamps that also change when those of another file do."""
+
+        def stamps(names: Sequence[str], dim: str | None, count: int) -> list[str]:
+            each = [own.stamps(names, dim, count) for own in (self, other) if own.stamps]
+            return ["+".join(image) for image in zip(*each, strict=True)]
+
+        return replace(self, stamps=stamps)

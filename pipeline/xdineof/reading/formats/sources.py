@@ -16,12 +16,14 @@ from xdineof.storage.locations import Location, redact
 
 @dataclass(frozen=True)
 class FileSource:
-    """A NetCDF file or a Zarr store."""
+    """A NetCDF file, a GeoTIFF or a Zarr store."""
 
     location: Location
     is_zarr: bool = False
     found: bool = False
     """Whether it turned up in a folder or glob, rather than being named."""
+    spare: bool = False
+    """Whether it is a GeoTIFF that turned up among NetCDF files or stores, as previews do."""
 
     def __str__(self) -> str:
         return str(self.location)
@@ -32,7 +34,7 @@ class FileSource:
         if self.is_zarr:
             from xdineof.reading.formats.zarr_stores import open_zarr as opener
         else:
-            from xdineof.reading.formats.netcdf import open_netcdf as opener
+            from xdineof.reading.formats.files import open_file as opener
         with storage_errors(self.location):
             try:
                 with opener(self.location, only) as dataset:

@@ -8,6 +8,7 @@ import struct
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -44,21 +45,33 @@ class _Watched(WrapperStore):
 @contextmanager
 def open_zarr(location: Location, only: Sequence[str] | None) -> Iterator[RawDataset]:
     store = _Watched(location.zarr_store(read_only=True))
-    attrs: dict[str, Any] = {}
     try:
         if only is None:
             # Consolidated metadata goes stale, so it is only for servers that cannot list.
             consolidated = None if location.protocol == "http" else False
-            group = zarr.open_group(store, mode="r", use_consolidated=consolidated)
-            arrays, attrs = dict(sorted(group.arrays())), dict(group.attrs)
+            root = zarr.open_group(store, mode="r", use_consolidated=consolidated)
+            dataset = _group(location, root)
         else:
             arrays = {name: zarr.open_array(store, path=name, mode="r") for name in only}
+            dataset = _dataset(location, arrays)
     except zarr.errors.ContainsArrayError:
         raise BadFile("is a bare Zarr array", "give the group that holds it") from None
     except zarr.errors.ArrayNotFoundError as error:
         raise StorageFault from FileNotFoundError(str(error))
+    yield dataset
+
+
+def _group(location: Location, group: zarr.Group) -> RawDataset:
+    def groups() -> dict[str, RawDataset]:
+        return {name: _group(location, child) for name, child in sorted(group.groups())}
+
+    arrays = dict(sorted(group.arrays()))
+    return replace(_dataset(location, arrays), attrs=dict(group.attrs), groups=groups)
+
+
+def _dataset(location: Location, arrays: Mapping[str, Any]) -> RawDataset:
     variables = {name: _raw_variable(name, array) for name, array in arrays.items()}
-    yield RawDataset(variables, attrs, partial(_stamps, location, arrays, variables))
+    return RawDataset(variables, {}, partial(_stamps, location, arrays, variables))
 
 
 def declared_fill(array: Any) -> Any:
@@ -106,7 +119,7 @@ def _stamps(
         array, dims = arrays[name], variables[name].dims
         axis = dims.index(dim) if dim in dims else None
         chunks = defaultdict(list)
-        for key, stamp in sorted(_listing(location / name)):
+        for key, stamp in sorted(_listing(location / array.path)):
             if re.fullmatch(r"(c[./])?\d+([./]\d+)*", key):
                 chunks[0 if axis is None else int(re.findall(r"\d+", key)[axis])].append(
                     key + stamp

@@ -3,6 +3,7 @@
 import numpy as np
 
 from xdineof.conventions.longitudes import ROUNDING, east_of, wrapped
+from xdineof.conventions.projections import other_projection
 from xdineof.reading.grid import sphere
 from xdineof.reading.grid.grid import Grid, Subgrid, label_tolerance
 
@@ -11,7 +12,7 @@ Cells = tuple[np.ndarray, np.ndarray]
 
 def locate(wanted: Grid, within: Grid) -> tuple[tuple[str, ...], Subgrid] | None:
     """The dimensions of `within`, and the indices along them of the canonical cells of `wanted`."""
-    if len(wanted.dims) != len(within.dims):
+    if len(wanted.dims) != len(within.dims) or other_projection(wanted.coords, within.coords):
         return None
     if wanted.latitude is not None and within.latitude is not None:
         cells = _by_position(wanted, within)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xdineof.conventions.attributes import text_of
+from xdineof.conventions.projections import box_in_km, mapping_of, other_projection
 from xdineof.conventions.roles import role_of
 from xdineof.conventions.units import KM_PER_UNIT
 from xdineof.errors import InputError
@@ -107,7 +108,7 @@ class Grid:
 
     def matches(self, other: "Grid") -> bool:
         """Whether both have the same cells in canonical order, to float32 rounding."""
-        if self.shape != other.shape:
+        if self.shape != other.shape or other_projection(self.coords, other.coords):
             return False
         if self.latitude is not None and other.latitude is not None:
             assert self.longitude is not None and other.longitude is not None
@@ -130,8 +131,18 @@ class Grid:
 
     def crop(self, box: tuple[float, float, float, float]) -> "Grid":
         """The rows and columns that have a cell within west, south, east, north."""
-        if self.latitude is None or self.longitude is None:
-            raise InputError("a box needs latitudes and longitudes, and the input has none")
+        rows, columns = self._on_map(box) if self.latitude is None else self._on_globe(box)
+        rows, columns = np.sort(self.rows[rows]), np.sort(self.columns[columns])
+        kept = dict(zip(self.dims, (rows, columns)[-len(self.dims) :], strict=True))
+        coords = self.coords.isel(kept, missing_dims="ignore")
+        part = Grid.from_coords(coords, {dim: len(index) for dim, index in kept.items()})
+        shape = self.shape
+        if part.dims != self.dims:
+            rows, columns, shape = columns, rows, (shape[1], shape[0])
+        return replace(part, cut_from=Subgrid(shape, rows[part.rows], columns[part.columns]))
+
+    def _on_globe(self, box: tuple[float, float, float, float]) -> tuple[np.ndarray, np.ndarray]:
+        assert self.latitude is not None and self.longitude is not None
         inside = np.broadcast_to(sphere.within(self.latitude, self.longitude, box), self.shape)
         if not inside.any():
             raise InputError(
@@ -142,14 +153,21 @@ class Grid:
         rows, columns = np.flatnonzero(inside.any(1)), np.flatnonzero(inside.any(0))
         if min(self.latitude.shape) > 1:
             rows, columns = (np.arange(found[0], found[-1] + 1) for found in (rows, columns))
-        rows, columns = np.sort(self.rows[rows]), np.sort(self.columns[columns])
-        kept = dict(zip(self.dims, (rows, columns)[-len(self.dims) :], strict=True))
-        coords = self.coords.isel(kept, missing_dims="ignore")
-        part = Grid.from_coords(coords, {dim: len(index) for dim, index in kept.items()})
-        shape = self.shape
-        if part.dims != self.dims:
-            rows, columns, shape = columns, rows, (shape[1], shape[0])
-        return replace(part, cut_from=Subgrid(shape, rows[part.rows], columns[part.columns]))
+        return rows, columns
+
+    def _on_map(self, box: tuple[float, float, float, float]) -> tuple[np.ndarray, np.ndarray]:
+        """Projecting the box spares finding the latitude and longitude of every cell."""
+        y, x = self.y_km, self.x_km
+        if y is None or x is None or not (edges := box_in_km(mapping_of(self.coords), box)):
+            raise InputError("a box needs latitudes and longitudes, and the input has none")
+        rows = np.flatnonzero((y >= edges[1]) & (y <= edges[3]))
+        columns = np.flatnonzero((x >= edges[0]) & (x <= edges[2]))
+        if not (len(rows) and len(columns)):
+            raise InputError(
+                f"no cell lies in the box {' '.join(f'{edge:g}' for edge in box)}; give WEST SOUTH "
+                "EAST NORTH in degrees, also on a projected grid"
+            )
+        return rows, columns
 
 
 def _is_time(name: Hashable, coord: xr.Variable) -> bool:

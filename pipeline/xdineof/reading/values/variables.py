@@ -7,7 +7,7 @@ from xdineof.reading.formats.raw import RawDataset, RawVariable
 
 GHRSST_SST = ("sea_surface_temperature", "analysed_sst")
 _ANCILLARY = re.compile(
-    r"(^|_)(\w*mask|flags?|palette|bnds|bounds|vertices|qual(ity)?|qc|qi|err(or)?s?|uncertainty"
+    r"(^|_)(\w*mask|flags?|palette|bnds|bounds|vertices|qual(ity)?|qa|qc|qi|err(or)?s?|uncertainty"
     r"|std|stdev|stddev|standard_deviation|rmsd|rmse|bias|variance|covariance|counts?|nobs|num"
     r"|weights?|dtime|sses|zenith|azimuth)(_|$)"
 )
@@ -53,6 +53,10 @@ def candidates(dataset: RawDataset) -> list[str]:
     ):
         variables = list(filter(keep, variables)) or variables
     return [variable.name for variable in variables]
+
+
+def has_ancillary_name(name: str) -> bool:
+    return bool(_ANCILLARY.search(name.lower()))
 
 
 def _is_ancillary(variable: RawVariable) -> bool:

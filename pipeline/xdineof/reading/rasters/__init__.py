@@ -1,0 +1,1 @@
+"""Bands and sibling files as the variables and images that they stand for."""
