@@ -212,6 +212,16 @@ def test_the_variables_own_input_is_refused(tmp_path):
         xdineof.plan(folder, covariate=f"{tmp_path}/in/../in/*.nc#sst")
 
 
+def test_another_group_of_the_input_is_not_its_own_input(tmp_path):
+    path = tmp_path / "in.nc"
+    SST.to_netcdf(path, group="day")
+    (SST + 1).to_netcdf(path, group="night", mode="a")
+    figures = xdineof.plan(path, var="day/sst", covariate=f"{path}#night/sst")
+    assert figures["variables"]["sst"]["covariates"][0]["images_served"] == 40
+    with pytest.raises(xdineof.InputError, match="own input"):
+        xdineof.plan(path, var="day/sst", covariate=f"{path}#day/sst")
+
+
 def test_a_covariate_is_never_overwritten(tmp_path):
     path = save(MICROWAVE, tmp_path / "mw.nc")
     with pytest.raises(xdineof.InputError, match="an input is never replaced"):

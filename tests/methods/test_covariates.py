@@ -183,6 +183,26 @@ def test_projected_grids_are_related_by_their_own_coordinates():
     np.testing.assert_allclose(values, cube(), atol=0.01)
 
 
+def in_utm(zone, step, size, name):
+    """`wave` on a grid that has only a projection to place it by."""
+    pyproj = pytest.importorskip("pyproj")
+    to_map = pyproj.Transformer.from_crs(4326, 32600 + zone, always_xy=True)
+    x, y = (middle + step * (np.arange(size) - size / 2) for middle in to_map.transform(-20, 40.8))
+    lon, lat = to_map.transform(*np.meshgrid(x, y), direction="INVERSE")
+    coords = {n: (n, own, {"units": "m"}) for n, own in (("y", y), ("x", x))}
+    coords |= {"time": cube().time, "crs": ((), 0, pyproj.CRS(32600 + zone).to_cf())}
+    values = wave(DAYS[:, None, None], lat, lon)
+    return xr.DataArray(values, coords, ("time", "y", "x"), name, {"grid_mapping": "crs"})
+
+
+def test_a_projection_relates_a_grid_to_degrees_and_to_another_projection():
+    data, other = in_utm(27, 8000, 14, "sst"), in_utm(26, 15000, 30, "other")
+    coarse = cube(lat=np.arange(38, 44, 0.25), lon=np.arange(-23, -17, 0.25))
+    np.testing.assert_allclose(taken(coarse, data), data, atol=0.01)
+    np.testing.assert_allclose(taken(other, data), data, atol=0.01)
+    np.testing.assert_allclose(taken(other), cube(), atol=0.01)
+
+
 def test_counted_rows_and_columns_do_not_place_a_smaller_grid():
     data = observed().rename(lat="y", lon="x").assign_coords(y=np.arange(16), x=np.arange(20))
     coarse = data.coarsen(y=2, x=2).mean().assign_coords(y=np.arange(8), x=np.arange(10))

@@ -18,7 +18,7 @@ from xdineof.reading import Series, check_values
 from xdineof.reading.covariates import is_input, moved, names_of, open_covariate, place_of
 from xdineof.reading.grid.placing import place
 from xdineof.reading.time.pairing import Pairing, pair, step_of
-from xdineof.settings import ARRAY, GivenArray, Settings
+from xdineof.settings import ARRAY, GivenArray, Settings, Variable
 from xdineof.stages import covariates, intake
 from xdineof.stages.covariates import ABSENT, Match, Survey
 
@@ -77,8 +77,10 @@ def _span(series: Series) -> str:
     return f"from {series.time.label(0)} to {series.time.label(len(series.time) - 1)}"
 
 
-def _matched(reference: str, own: Series, series: Series, taken: CovariateModel) -> Match:
-    if is_input(own, series):
+def _matched(
+    reference: str, own: Series, series: Series, options: Variable, taken: CovariateModel
+) -> Match:
+    if is_input(reference, own, series, options):
         raise InputError(OWN_INPUT)
     if taken.static and len(own.time) > 1:
         raise InputError("it was one map at the fit, and now has several; refit the store")
@@ -112,7 +114,7 @@ def examine(
         taken = CovariateModel(name, None, len(own.time) == 1, units, *steps, place_of(reference))
         if old and taken.static:  # All that is left of a series may be one image.
             taken = replace(taken, static=old.static, step=old.step)
-        return taken, _matched(reference, own, series, taken)
+        return taken, _matched(reference, own, series, options, taken)
 
 
 def _is_positive(found: Survey, match: Match, series: Series) -> bool:
@@ -216,7 +218,7 @@ def _again(job: Job, record: Record, reference: str, taken: CovariateModel) -> F
     units = text_of(own.attrs, "units")
     if units and taken.units and comparable(units) != comparable(taken.units):
         raise InputError(f"it is in {units}, and was in {taken.units}; refit the store")
-    match = _matched(reference, own, record.series, taken)
+    match = _matched(reference, own, record.series, options, taken)
     _warn_if_short(taken.name, record, match)
     return covariates.stage(job, record, _on_workers(job, record, match), taken.scaling.log)[0]
 

@@ -87,7 +87,8 @@ def open_covariate(
     return assemble(parts, own)
 
 
-def is_input(covariate: Series, series: Series) -> bool:
+def is_input(reference: str, covariate: Series, series: Series, options: Variable) -> bool:
     """Whether both are one variable of the same files."""
     ours, theirs = (set(map(os.path.realpath, own.sources)) for own in (series, covariate))
-    return covariate.name == series.variable and bool(ours & theirs)
+    name, path = (text.strip("/") for text in (split(reference)[1] or "", options.path or ""))
+    return name == (path or series.variable) and bool(ours & theirs)

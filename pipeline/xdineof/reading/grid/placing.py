@@ -1,10 +1,12 @@
 """Where the cells of one grid lie among those of any other."""
 
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
+from xdineof.conventions import projections
 from xdineof.conventions.longitudes import east_of, wrapped
 from xdineof.errors import InputError
 from xdineof.reading.grid.alignment import locate
@@ -112,6 +114,8 @@ def _same_axes(wanted: Grid, source: Grid) -> bool:
 
 
 def _other_projection(wanted: Grid, source: Grid) -> bool:
+    if projections.other_projection(wanted.coords, source.coords):
+        return True
     ours, theirs = _projection(wanted), _projection(source)
     return not all(np.array_equal(ours[key], theirs[key]) for key in ours.keys() & theirs.keys())
 
@@ -133,8 +137,12 @@ def _exactly(rows: np.ndarray, columns: np.ndarray) -> Placing:
 
 
 def _by_cell(wanted: Grid, source: Grid) -> Placing:
-    if _other_projection(wanted, source):
-        raise InputError("is in another projection; give both latitudes and longitudes")
+    mapped = any(g.latitude is None and _projection(g) for g in (wanted, source))
+    if _other_projection(wanted, source) or (
+        mapped and (wanted.y_km is None) != (source.y_km is None)
+    ):
+        remedy = "" if find_spec("pyproj") else ", or install the extra xdineof[geotiff]"
+        raise InputError(f"is in another projection; give both latitudes and longitudes{remedy}")
     if not (found := locate(wanted, source)):
         raise InputError(
             "is on other cells, with no coordinates that relate them to the input's; give both "
@@ -147,10 +155,32 @@ def _by_cell(wanted: Grid, source: Grid) -> Placing:
     return _exactly(np.argsort(source.rows)[rows], np.argsort(source.columns)[columns])
 
 
+def _projecting(grid: Grid) -> tuple[Any, float] | None:
+    """From degrees to a projected grid's units, and those in km. None if nothing tells how."""
+    mapping = projections.mapping_of(grid.coords)
+    if grid.y_km is None or not mapping or not find_spec("pyproj"):
+        return None
+    from pyproj import Transformer
+
+    crs = projections.crs_of(mapping)
+    if not crs or not (crs := projections.horizontal(crs)).is_projected:
+        return None
+    return Transformer.from_crs("EPSG:4326", crs, always_xy=True), projections.km_per_unit(crs)
+
+
+def _known(values: np.ndarray) -> np.ndarray:
+    """PROJ gives infinity for a place that a projection cannot show."""
+    return np.where(np.isfinite(values), values, np.nan)
+
+
 def _degrees(grid: Grid, nodes: Pair) -> Pair | None:
     """The latitudes and longitudes of these rows and columns."""
     if grid.latitude is None or grid.longitude is None:
-        return None
+        if not (found := _projecting(grid)) or grid.y_km is None or grid.x_km is None:
+            return None
+        x, y = np.meshgrid(grid.x_km[nodes[1]] / found[1], grid.y_km[nodes[0]] / found[1])
+        east, north = map(_known, found[0].transform(x, y, direction="INVERSE"))
+        return north, east
     if tuple(map(len, nodes)) == grid.shape:
         return grid.latitude, grid.longitude
     north, east = np.broadcast_arrays(grid.latitude, grid.longitude)
@@ -162,7 +192,10 @@ def _on_globe(wanted: Grid, source: Grid, nodes: Pair) -> Pair | None:
         return None
     north, east = degrees
     if source.latitude is None or source.longitude is None:
-        return None
+        if not (found := _projecting(source)):
+            return None
+        x, y = map(_known, found[0].transform(*np.broadcast_arrays(wrapped(east), north)))
+        return _along(y * found[1], source.y_km), _along(x * found[1], source.x_km)
     if not _is_rectilinear(source):
         theirs = np.broadcast_arrays(source.latitude, source.longitude)
         return place_among(*np.broadcast_arrays(north, east), *theirs)
