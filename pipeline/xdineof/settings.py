@@ -199,7 +199,8 @@ class Reading(StrictModel):
     date_pattern: str | None = None
     """Where each file's name holds its date, in strftime codes, such as _%Y%m%d_."""
     keep_where: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
-    """Keep only the values where this rule on another variable holds. May be repeated."""
+    """Keep only the values where this rule holds, such as "QC bits 0-1 == 0". May be repeated.
+    `all` also keeps those that their quality flags call bad."""
     min_quality: int = Field(default=4, ge=0, le=5)
     """The lowest GHRSST quality_level to accept."""
     sses_bias: bool = False
@@ -398,7 +399,7 @@ class Settings(Execution, Limits, Reading):
             chosen = {"name": name, "level": float(level[2])}
             return self.variable(level[1]).model_copy(update=chosen)
         own = next((v for v in self.variables if v.name == name), Variable(name=name))
-        inherited = set(INHERITED) - own.model_fields_set
+        inherited = (self.model_fields_set & set(INHERITED)) - own.model_fields_set
         return own.model_copy(update={key: getattr(self, key) for key in inherited})
 
     def recorded(self) -> dict[str, Any]:

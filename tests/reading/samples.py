@@ -1,9 +1,10 @@
 """Simulated observations, and shorthands for the tests of reading."""
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
-from xdineof.reading import open_series
+from xdineof.reading import open_series, series_from_xarray
 from xdineof.settings import Settings
 
 FIRST_DAY = 18262  # 2020-01-01
@@ -49,3 +50,25 @@ def split(dataset, folder, **options):
 
 def labels(series):
     return [series.time.label(t) for t in range(len(series.time))]
+
+
+def raw_file(path, raw, form="NETCDF4", **attrs):
+    with netCDF4.Dataset(path, "w", format=form) as file:
+        for dim, size in {"time": 2, "y": 1, "x": len(raw)}.items():
+            file.createDimension(dim, size)
+        fill = attrs.pop("_FillValue", None)
+        variable = file.createVariable("v", raw.dtype, ("time", "y", "x"), fill_value=fill)
+        variable.set_auto_maskandscale(False)
+        variable.setncatts(attrs)
+        variable[:] = raw
+    return path
+
+
+def in_memory(data, **settings):
+    (series,) = series_from_xarray(data, Settings.parse(settings))
+    return series
+
+
+def flag_like(variable, codes, **attrs):
+    """A variable on the same dimensions, with `codes` repeated to fill it."""
+    return xr.Variable(variable.dims, np.resize(codes, variable.shape), attrs)

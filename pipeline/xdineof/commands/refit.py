@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +25,7 @@ from xdineof.output.canonical import Canonical
 from xdineof.output.observations import StoredVariable
 from xdineof.output.result import Result
 from xdineof.output.splicing import snapped, splice
-from xdineof.reading import Series, open_series
+from xdineof.reading import Series, compatibility, open_series
 from xdineof.reading.formats.discovery import discover
 from xdineof.reading.opening import with_domain
 from xdineof.settings import ARRAY, GivenArray, Settings
@@ -75,9 +76,10 @@ def refit_stored(output: str, changes: Settings, stages: Stages) -> Report:
     report = Report(str(target), "refitted", stage_seconds=stages.seconds)
     session.settle(target, changes)
     Result.open(target)  # A wrong name is refused before it gets a work folder.
-    with session.workspace(target, "overwrite", [], changes) as place:
+    with session.workspace(target, "overwrite", [], changes) as place, ExitStack() as stack:
         with stages.stage("open"):
             result = Result.open(place.output)
+            stack.enter_context(compatibility.continuing(result.attrs))
             settings = stored_settings.overridden(result.settings, changes)
             _require_references(result, settings)
             held = _held(result, settings, changes)
@@ -174,6 +176,11 @@ def _lined_up(new: Series, result: Result, settings: Settings) -> Changes | None
         return None
     if len(only) and not overlap.covered:
         rule.require_consent(settings, what, f"the input {moved}", asked)
+        only = only[:0]
+    if len(only) and "date_pattern" in terms.changed:
+        # They cannot be told from the input's images under their former dates.
+        what = f"{len(only)} images of {new.name} at times that the input no longer has"
+        rule.require_consent(settings, what, "date_pattern changed")
         only = only[:0]
     if len(only):
         log.info("Taking %s from the store", what)

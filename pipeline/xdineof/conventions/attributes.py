@@ -1,5 +1,6 @@
 """Attributes as providers write them."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,9 +22,10 @@ def numbers(attrs: Mapping[str, Any], name: str) -> np.ndarray:
     if array.dtype.kind in "fiu":
         return array
     try:
-        words = " ".join(array.astype(str)).replace(",", " ").split()
+        # GDAL writes lists in braces, and CDL puts the type after each number.
+        words = re.findall(r"[^\s,{}\[\]()]+", " ".join(array.astype(str)).lower())
         return np.array(
-            [float(word.rstrip("fsb") if word[-3:] != "inf" else word) for word in words]
+            [float(word.rstrip("fsbul") if word[-3:] != "inf" else word) for word in words]
         )
     except ValueError:
         return np.empty(0)

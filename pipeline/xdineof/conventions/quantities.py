@@ -21,7 +21,7 @@ _SEA = r"sst\d*|(sea surface|water)( \w+)? temperature"
 _INDEX = r"nd[vws]i|normali[sz]ed difference \w+ index"
 _FRACTION = (
     r"(area|ice|cloud|snow|volume|mass|cover) fraction|fraction of|albedo|f?apar|sic|siconc"
-    r"|(ice|cloud|snow) (conc|concentration|cover)"
+    r"|(ice|seaice|cloud|snow) (conc|concentration|cover)"
 )
 _AMOUNT = (
     r"concentration|chl|chla|chlor|chlorophyll|salinity|sss|turbidity|suspended|spm|tsm"

@@ -38,6 +38,9 @@ _STANDARD_NAMES: dict[str, Role] = {
 }
 _UNITS: dict[str, Role] = {"degrees_north": "latitude", "degrees_east": "longitude"}
 _AXES: dict[str, Role] = {"t": "time", "y": "y", "x": "x", "z": "level"}
+INDEX_NAMES = {"latitude": "row of the grid", "longitude": "column of the grid"}
+"""The long names of axes that are only named lat and lon."""
+_OF_INDEX: dict[str, Role] = {INDEX_NAMES["latitude"]: "y", INDEX_NAMES["longitude"]: "x"}
 
 
 def role_of(name: str, attrs: Mapping[str, Any]) -> Role | None:
@@ -45,6 +48,8 @@ def role_of(name: str, attrs: Mapping[str, Any]) -> Role | None:
     if role := _STANDARD_NAMES.get(text_of(attrs, "standard_name")):
         return role
     if role := _UNITS.get(standard_spelling(units) or ""):
+        return role
+    if role := _OF_INDEX.get(text_of(attrs, "long_name")):
         return role
     if " since " in units:
         return "time"

@@ -18,6 +18,8 @@ TO_KELVIN = {
 KM_PER_UNIT = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1e-3),
     **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), 1.0),
+    "ft": 0.0003048,
+    "us_survey_foot": 0.0012 / 3.937,
 }
 
 _TEMPERATURES = {
@@ -51,7 +53,7 @@ _REWRITES = (
 )
 
 
-def _folded(text: str) -> str:
+def folded(text: str) -> str:
     """In lower case, with plain characters for powers, micro and the likes of ℃."""
     text = unicodedata.normalize("NFKC", text.replace("º", "°")).strip("\0 \t\n").lower()
     return text.replace("\N{GREEK SMALL LETTER MU}", "u").replace("\N{MINUS SIGN}", "-")
@@ -60,7 +62,7 @@ def _folded(text: str) -> str:
 def temperature_scale(text: str) -> str | None:
     """K, degree_Celsius or degree_Fahrenheit, however it is spelt; otherwise None."""
     # Keeping only ASCII letters drops the degree sign, however it was encoded.
-    letters = re.sub(r"[^a-z0-9/%]", "", _folded(text))
+    letters = re.sub(r"[^a-z0-9/%]", "", folded(text))
     for unit, form in _TEMPERATURES.items():
         if re.fullmatch(f"(deg(ree)?s?|o)?({form})", letters):
             return unit
@@ -75,8 +77,8 @@ def temperature_unit(attrs: Mapping[str, Any]) -> str | None:
 @lru_cache(maxsize=1024)
 def standard_spelling(text: str) -> str | None:
     """The CF spelling of a unit that is in the table."""
-    folded = _folded(text)
-    others = (unit for unit, form in _OTHERS.items() if re.fullmatch(form, folded))
+    plain = folded(text)
+    others = (unit for unit, form in _OTHERS.items() if re.fullmatch(form, plain))
     return temperature_scale(text) or next(others, None)
 
 
@@ -90,7 +92,7 @@ def units_of(attrs: Mapping[str, Any]) -> str | None:
 @lru_cache(maxsize=1024)
 def comparable(text: str) -> str:
     """One text for all spellings of a unit, such as mg/m^3 and mg m-3. Not for display."""
-    text = standard_spelling(text) or _folded(text)
+    text = standard_spelling(text) or folded(text)
     for pattern, replacement in _REWRITES:
         text = re.sub(pattern, replacement, text)
     return text

@@ -13,6 +13,7 @@ from xdineof.output import cf, levels
 from xdineof.output.diagnostics import Summary
 from xdineof.output.frame import Frame
 from xdineof.output.layers import Layer, Renderer
+from xdineof.reading import compatibility
 from xdineof.settings import Settings
 from xdineof.storage.locations import redact
 from xdineof.version import __version__
@@ -58,6 +59,7 @@ class Contents:
             "title": f"{', '.join(names)} with gaps filled by xdineof",
             "history": f"filled by xdineof {__version__} with the method {settings.method}",
             "format_version": FORMAT_VERSION,
+            compatibility.ATTRIBUTE: compatibility.rules(),
             "xdineof_version": __version__,
             "variables": as_json(names),
             **({levels.ATTRIBUTE: as_json(stacks)} if stacks else {}),

@@ -1,6 +1,5 @@
 """Joining the parts of one variable into a series."""
 
-import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,9 +10,9 @@ import numpy as np
 from xdineof.conventions import times
 from xdineof.conventions.attributes import text_of
 from xdineof.conventions.projections import other_projection
-from xdineof.conventions.roles import role_of
 from xdineof.conventions.units import comparable
 from xdineof.errors import InputError
+from xdineof.reading import notices
 from xdineof.reading.cube import Cube, Images, Placement
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.sources import FileSource
@@ -25,10 +24,11 @@ from xdineof.reading.time.axis import TimeAxis
 from xdineof.reading.timeline import arrange, dated, days_of, period
 from xdineof.settings import Variable
 
-logger = logging.getLogger(__name__)
 
-
-def assemble(parts: Sequence[Part], settings: Variable, announce: bool = True) -> Series:
+def assemble(
+    parts: Sequence[Part], settings: Variable, announce: bool = True, borrowed: bool = False
+) -> Series:
+    """`borrowed` settings were given for another variable, and need have no effect on this."""
     parts = dated(parts, settings.skip_bad_files)
     if len(parts) == 1 and parts[0].time_dim is None and parts[0].times.origin == "nothing":
         raise InputError(
@@ -36,6 +36,8 @@ def assemble(parts: Sequence[Part], settings: Variable, announce: bool = True) -
             "give a series of images, in one file or in several"
         )
     first, last = span = period(parts, settings)
+    if announce and not borrowed:
+        notices.of_period(parts, span, settings)
     parts = [p for p in parts if ((days_of(p) >= first) & (days_of(p) <= last)).any()]
     parts, grids = _alike(parts, settings)
     # The earliest part speaks for all, so that adding later files changes no name or direction.
@@ -44,7 +46,9 @@ def assemble(parts: Sequence[Part], settings: Variable, announce: bool = True) -
     time, images = arrange(parts, settings.duplicate_times, span)
     time = replace(time, dim=lead.time_name)
     if announce:
-        _announce(parts, lead, grid, settings)
+        notices.announce(parts, lead, grid, settings)
+        if not borrowed:
+            notices.of_settings(parts, lead, grid, settings)
 
     dtype = np.result_type(*{part.dtype for part in parts})
     cube = partial(
@@ -174,38 +178,3 @@ def _stamps(parts: Sequence[Part], images: Images) -> tuple[str, ...]:
     return tuple(
         "+".join(each[a:b]) for a, b in zip(images.starts, images.starts[1:], strict=False)
     )
-
-
-def _announce(parts: Sequence[Part], lead: Part, grid: Grid, settings: Variable) -> None:
-    name = settings.name
-    origins = {part.times.origin for part in parts}
-    if "nothing" in origins:
-        order = "their files' names" if len(parts) > 1 else f"dimension {lead.time_name}"
-        logger.warning(
-            "%s has no dates; taking its images as evenly spaced, in the order of %s", name, order
-        )
-    elif lead.times.calendar is None:
-        logger.warning("The times of %s have no usable units; taking their numbers as days", name)
-    if "attributes" in origins:
-        logger.info("Dating %s by the middle of each file's time coverage", name)
-    if "name" in origins:
-        logger.info("Dating %s by the file names", name)
-    if graded := sum(bool(part.derivation.quality) for part in parts):
-        logger.info(
-            "Keeping %s where quality_level is %d or more; --min-quality changes that",
-            name,
-            settings.min_quality,
-        )
-        if graded < len(parts):
-            logger.warning(
-                "%d files have no quality_level; keeping all of theirs", len(parts) - graded
-            )
-    if lead.derivation.flags:
-        logger.info(
-            "Leaving out land and ice, as flagged in %s", " and ".join(dict(lead.derivation.flags))
-        )
-    roles = {
-        role_of(str(key), coord.attrs) for key, coord in grid.coords.variables.items() if coord.ndim
-    }
-    if grid.latitude is None and {"latitude", "longitude"} <= roles:
-        logger.warning("The latitudes and longitudes of %s are unusable; working in pixels", name)

@@ -84,7 +84,7 @@ def open_covariate(
     if len(parts) == 1 and parts[0].count == 1 and parts[0].times.calendar is None:
         # A map needs no date, but a series has to have one.
         parts = [replace(parts[0], times=Times(np.zeros(1), GREGORIAN, "axis"))]
-    return assemble(parts, own)
+    return assemble(parts, own, borrowed=True)
 
 
 def is_input(reference: str, covariate: Series, series: Series, options: Variable) -> bool:

@@ -11,14 +11,18 @@ from xdineof.conventions.levels import at_level
 from xdineof.conventions.projections import wkt_of
 from xdineof.conventions.roles import role_of
 from xdineof.errors import InputError
+from xdineof.reading import compatibility
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.raw import RawDataset, RawVariable
 from xdineof.reading.formats.sources import InMemory, Source
 from xdineof.reading.grid.dimensions import Dimensions, find_dimensions
 from xdineof.reading.grid.grid import Grid
 from xdineof.reading.time.dating import Times, find_times
+from xdineof.reading.time.patterns import date_pattern
 from xdineof.reading.values.decoding import decoded, descriptive
 from xdineof.reading.values.derivation import Derivation
+from xdineof.reading.values.meanings import ON_CODES, own_codes
+from xdineof.reading.values.rules import parse_rules
 from xdineof.reading.xarray_internals import plain_variable
 from xdineof.settings import Reading
 
@@ -44,6 +48,8 @@ class Part:
     stamps: list[str]
     lazy: bool
     valid_range: tuple[float, float]
+    layered: bool
+    """Whether the source has several levels, if only numbered ones."""
 
 
 class Describer:
@@ -52,13 +58,20 @@ class Describer:
     def __init__(self, name: str, settings: Reading | None, level: float | None = None) -> None:
         self.name, self.settings = name, settings
         self.level = settings.level if settings else level
+        self.keep = parse_rules(settings.keep_where) if settings else []
+        self.pattern = settings.date_pattern if settings else None
+        if self.pattern is not None:
+            date_pattern(self.pattern)  # A faulty one is refused before any file is opened.
+        self.rules = compatibility.rules()
         self.grids: dict[bytes, Grid] = {}
 
     def __call__(self, source: Source, dataset: RawDataset) -> Part:
         variable = dataset.variables[self.name]
         dimensions = find_dimensions(dataset, variable, self.level)
         derivation = (
-            Derivation.of(dataset, variable, self.settings)
+            Derivation.of(
+                dataset, variable, self.settings, self.keep, convert_errors=self.rules > 1
+            )
             if self.settings
             else Derivation.plain(variable)
         )
@@ -69,12 +82,14 @@ class Describer:
             fault = f"has {self.name} at level {grid.levels[0]:g}, not {level:g}"
             raise BadFile(fault, "change --level")
         attrs = descriptive(variable.attrs)
-        attrs.pop("grid_mapping", None)
+        for key in ("grid_mapping", *(ON_CODES if own_codes(variable) else ())):
+            attrs.pop(key, None)
         if (mapping := variable.listed("grid_mapping")) and mapping[0] in grid.coords.variables:
             attrs["grid_mapping"] = mapping[0]
         names = derivation.names("errors")
         decoder = derivation.decoders(dataset.variables, "errors")[self.name]
         in_memory = isinstance(source, InMemory)
+        path = "" if in_memory else str(source)
         return Part(
             source,
             derivation,
@@ -89,7 +104,7 @@ class Describer:
             dimensions.fixed,
             grid,
             count,
-            find_times(dimensions.clock, count, dataset.attrs, "" if in_memory else str(source)),
+            find_times(dimensions.clock, count, dataset.attrs, path, self.pattern, self.rules),
             attrs,
             decoder.dtype,
             _chunks(variable),
@@ -99,6 +114,7 @@ class Describer:
             else [],
             in_memory and any(dataset.variables[name].chunks for name in names),
             decoder.valid_range,
+            any(variable.sizes[dim] > 1 for dim, _ in dimensions.fixed),
         )
 
     def _grid(self, variable: RawVariable, dimensions: Dimensions) -> Grid:

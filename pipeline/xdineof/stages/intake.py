@@ -16,6 +16,7 @@ from xdineof.cubes.regions import Region, spans
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
 from xdineof.reading.series import Lazy, Series
+from xdineof.reading.values import rejections
 from xdineof.reading.values.hints import check_values
 from xdineof.settings import Variable
 from xdineof.stages import bounds, pixel_counts
@@ -49,6 +50,7 @@ class _Intake:
         return self.keep(region, source[region], None if errors is None else errors[region])
 
     def keep(self, region: Region, values: np.ndarray, errors: np.ndarray | None) -> tuple:
+        values, left_out = rejections.tally(values)
         self.as_read[region] = values
         if self.errors_as_read is not None:
             self.errors_as_read[region] = errors
@@ -77,7 +79,7 @@ class _Intake:
                 self.errors[region] = errors
             spread = census.moments(np.log(gaps.positive(errors)))
         slab = region[0].start, per_image, checksums
-        return per_pixel, [region], [slab], read, used, spread, *ranges
+        return per_pixel, [region], [slab], read, used, spread, left_out, *ranges
 
     def finish(self, total: tuple) -> tuple:
         """A group's map stays in scratch, since a long record has hundreds of them."""
@@ -175,8 +177,9 @@ def stage(
             per_image[first : first + len(counts)] += counts
             checksums[first : first + len(counts)] += 0 if own is None else own
         sums.append((*moments, census.Extreme(*low), census.Extreme(*high)))
-    read, used, spread, low, high = reduce(add, sums)
+    read, used, spread, left_out, low, high = reduce(add, sums)
     _verify(series, checksums)
+    rejections.announce(series.name, left_out, int(read[0]), options)
 
     if read[0]:
         extremes = -low.value, high.value, low.times, high.times
@@ -234,8 +237,8 @@ def stage(
 
 def _all_missing(name: str) -> InputError:
     return InputError(
-        f"every value of {name} is missing; check --var, --mask, --log, the quality "
-        "level and the selected box and period"
+        f"every value of {name} is missing; check --var, --mask, --log, --keep-where, the "
+        "quality level and the selected box and period"
     )
 
 

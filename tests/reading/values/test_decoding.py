@@ -1,29 +1,16 @@
 """Packing, gaps, quality and errors."""
 
-import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from reading.samples import observations, read, saved, whole
+from reading.samples import observations, raw_file, read, saved, whole
 from xdineof import InputError
 from xdineof.reading import series_from_xarray
 from xdineof.settings import Settings
 
 f4, i2 = np.float32, np.int16
-
-
-def raw_file(path, raw, form="NETCDF4", **attrs):
-    with netCDF4.Dataset(path, "w", format=form) as file:
-        for dim, size in {"time": 2, "y": 1, "x": len(raw)}.items():
-            file.createDimension(dim, size)
-        fill = attrs.pop("_FillValue", None)
-        variable = file.createVariable("v", raw.dtype, ("time", "y", "x"), fill_value=fill)
-        variable.set_auto_maskandscale(False)
-        variable.setncatts(attrs)
-        variable[:] = raw
-    return path
 
 
 @pytest.mark.parametrize("dtype", ["i1", "u1", "i2", "u2", "i4", "i8", "f4", "f8"])

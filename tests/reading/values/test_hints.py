@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from xdineof import InputError
-from xdineof.reading import check_values
+from xdineof.reading import check_values, compatibility
 from xdineof.settings import Variable
 
 rng = np.random.default_rng(0)
@@ -12,12 +12,11 @@ SST = rng.normal(18, 4, 20_000)
 CHLOROPHYLL = rng.lognormal(-1, 1.2, 20_000)
 
 
-def check(values, name="v", log=False, **attrs):
+def check(values, name="v", log=False, bounds="auto", **attrs):
     v = np.float32(values).astype(float)
     counts = (v == v.min()).sum(), (v == v.max()).sum(), v.size
-    check_values(
-        name, v.min(), v.max(), *counts, v.mean(), v.std(), Variable(name=name, log=log), attrs
-    )
+    options = Variable(name=name, log=log, bounds=bounds)
+    check_values(name, v.min(), v.max(), *counts, v.mean(), v.std(), options, attrs)
 
 
 @pytest.mark.parametrize(
@@ -56,6 +55,55 @@ def test_two_sentinels():
 )
 def test_legitimate_data_passes(values, caplog):
     check(values, log=True)
+    assert not caplog.records
+
+
+COVER = np.clip(rng.normal(60, 40, 20_000), 0, 100).round()
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "values", "code"),
+    [
+        ("snow", "percent", COVER, 250),
+        ("snow", "%", np.append(COVER, [211, 237, 239] * 20_000), 250),
+        ("ice_conc", "%", COVER, 120),
+        ("ice_conc", "%", COVER, -1),
+        ("cdr_seaice_conc", "1", np.append(COVER, [251, 253] * 3000) / 100, 2.54),
+        ("NDVI", "", COVER / 120, -3),
+        ("LST_Day", "K", SST + 273, 0),
+        ("sst", "degC", SST, -5),
+        ("sst", "degC", SST, -273.15),
+        ("chlor_a", "mg m-3", CHLOROPHYLL, -1),
+    ],
+)
+def test_constants_that_the_quantity_cannot_take(name, units, values, code, caplog):
+    coded = np.append(values, [code] * 3000)
+    with pytest.raises(InputError, match=f"in 3,000 cells.* --missing-value={code:g}$"):
+        check(coded, name, units=units)
+    check(coded, name, bounds=(-300, 300), units=units)
+    with compatibility.continuing({}):
+        check(coded, name, units=units)
+    assert "fill the input anew" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "values"),
+    [
+        ("ice_conc", "%", COVER),
+        ("ice_conc", "1", COVER),
+        ("ice_conc", "1", np.append(np.zeros(9000), [100] * 20)),
+        ("raw_ice_conc", "%", (COVER + rng.normal(0, 3, len(COVER))).round()),
+        ("NDVI", "", COVER * 90),
+        ("oxygen_saturation", "%", np.minimum(COVER * 2, 150)),
+        ("sst", "K", np.maximum(SST - 18, -1.8)),
+        ("sst_anomaly", "K", np.maximum(SST - 18, -5)),
+        ("sst", "degC", np.maximum(SST - 18, -2)),
+        ("aod", "1", np.maximum(CHLOROPHYLL - 0.2, -0.05)),
+        ("chlor_a", "mg m-3", np.maximum(np.log10(CHLOROPHYLL), -1)),
+    ],
+)
+def test_noise_clipping_and_other_scales_pass(name, units, values, caplog):
+    check(values, name, log=True, units=units)
     assert not caplog.records
 
 

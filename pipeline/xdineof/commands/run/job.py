@@ -18,6 +18,7 @@ from xdineof.execution.progress import Stages
 from xdineof.output.contents import as_json
 from xdineof.output.observations import StoredVariable
 from xdineof.output.result import Result
+from xdineof.reading import compatibility
 from xdineof.settings import INHERITED, Settings
 from xdineof.storage import guard
 from xdineof.storage.exports import export_format
@@ -49,7 +50,8 @@ def _run(recipe: Recipe, target: Location, stages: Stages) -> Report:
 
     def fit_anew(reason: str) -> Report:
         log.info("Refitting, since %s", reason)
-        report = refit(recipe.inputs, target, settings, stages)
+        with compatibility.continuing(result.attrs):
+            report = refit(recipe.inputs, target, settings, stages)
         report.details["refit_reason"] = reason
         return report
 

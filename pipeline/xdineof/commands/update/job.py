@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 from uuid import uuid4
@@ -31,7 +32,7 @@ from xdineof.output.contents import as_json, inputs_attr
 from xdineof.output.layers import outside_domain
 from xdineof.output.observations import StoredVariable
 from xdineof.output.result import Result
-from xdineof.reading import Series, series_from_xarray
+from xdineof.reading import Series, compatibility, series_from_xarray
 from xdineof.settings import MAX_DRIFT, Execution, Settings
 from xdineof.storage import guard
 from xdineof.storage.exports import export_format
@@ -92,9 +93,10 @@ def bring_up_to_date(
     """The store is opened only under its lock, so its settings are asked for then."""
     require_zarr(target)
     report = Report(str(target), "unchanged", stage_seconds=stages.seconds)
-    with session.workspace(target, "update", [], options) as place:
+    with session.workspace(target, "update", [], options) as place, ExitStack() as stack:
         with stages.stage("open"):
             result = Result.open(place.output)
+            stack.enter_context(compatibility.continuing(result.attrs, updating=True))
             settings, upkeep = settings_of(result), drift.Upkeep.of(result)
             changes = _open(inputs, result, settings)
         if any(own.added.any() or len(own.doubtful()) for own in changes):

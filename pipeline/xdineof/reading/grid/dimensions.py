@@ -9,6 +9,7 @@ from xdineof.conventions.levels import at_level
 from xdineof.conventions.roles import Role, role_of
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.raw import RawDataset, RawVariable
+from xdineof.reading.grid.positions import may_be_an_index
 from xdineof.reading.values.decoding import decoded
 
 MAX_AXIS = 10_000_000
@@ -104,9 +105,11 @@ def find_dimensions(dataset: RawDataset, variable: RawVariable, level: float | N
     mapping = [
         dataset.variables[n] for n in variable.listed("grid_mapping") if n in dataset.variables
     ]
+    axes = [axis for axis in positions if axis and axis.name in horizontal]
+    real = [other for axis in axes for other in _rivals(axis, related, horizontal)]
     coords = {
         other.name: other
-        for other in (*attached, *filter(None, positions), *mapping)
+        for other in (*attached, *filter(None, positions), *real, *mapping)
         if _role(other) != "time"
         and set(other.axes) <= set(sizes)
         and (time not in other.axes or other in positions)
@@ -115,6 +118,20 @@ def find_dimensions(dataset: RawDataset, variable: RawVariable, level: float | N
         raise BadFile(f"claims coordinates of more than {MAX_COORDINATE:,} values")
     in_order = tuple(dim for dim in sizes if dim in horizontal)
     return Dimensions(time, in_order, fixed, clock, tuple(coords.values()))
+
+
+def _rivals(axis: RawVariable, related: list[RawVariable], dims: list[str]) -> list[RawVariable]:
+    """Other latitudes or longitudes, which nothing need declare, if `axis` may only be named so."""
+    others = [
+        other
+        for other in related
+        if other is not axis
+        and other.numeric
+        and axis.name in other.dims
+        and set(other.dims) <= set(dims)
+        and _role(other) == _role(axis)
+    ]
+    return others if others and may_be_an_index(decoded(axis), axis.attrs) else []
 
 
 def _check(variable: RawVariable) -> None:

@@ -13,7 +13,7 @@ from xdineof.conventions.projections import box_in_km, mapping_of, other_project
 from xdineof.conventions.roles import role_of
 from xdineof.conventions.units import KM_PER_UNIT
 from xdineof.errors import InputError
-from xdineof.reading.grid import sphere
+from xdineof.reading.grid import positions, sphere
 
 
 class Subgrid(NamedTuple):
@@ -84,7 +84,8 @@ class Grid:
 
     @classmethod
     def from_coords(cls, coords: xr.Dataset, sizes: dict[str, int]) -> "Grid":
-        latitude, longitude = _geographic(coords, tuple(sizes))
+        coords = positions.without_false_axes(coords, tuple(sizes))
+        latitude, longitude = positions.geographic(coords, tuple(sizes))
         if len(sizes) == 1:
             return _stations(coords, sizes, latitude, longitude)
         dims = _rows_first(coords, tuple(sizes))
@@ -172,23 +173,6 @@ class Grid:
 
 def _is_time(name: Hashable, coord: xr.Variable) -> bool:
     return coord.dtype.kind in "Mm" or role_of(str(name), coord.attrs) == "time"
-
-
-def _geographic(
-    coords: xr.Dataset, dims: tuple[str, ...]
-) -> tuple[xr.Variable, xr.Variable] | tuple[None, None]:
-    found: dict[str | None, xr.Variable] = {}
-    # A dimension's own coordinate comes last, and so wins.
-    for name, coord in sorted(coords.variables.items(), key=lambda item: item[0] in dims):
-        if coord.ndim and coord.dtype.kind in "fiu" and np.isfinite(coord.values).any():
-            found[role_of(str(name), coord.attrs)] = coord
-    latitude, longitude = found.get("latitude"), found.get("longitude")
-    if latitude is None or longitude is None or {*latitude.dims, *longitude.dims} != set(dims):
-        return None, None
-    # Pixel numbers are sometimes saved under these names.
-    if np.nanmax(np.abs(latitude.values)) > 90.001 or np.nanmax(np.abs(longitude.values)) > 720:
-        return None, None
-    return latitude, longitude
 
 
 def _rows_first(coords: xr.Dataset, dims: tuple[str, ...]) -> tuple[str, ...]:

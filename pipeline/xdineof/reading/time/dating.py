@@ -9,9 +9,11 @@ import numpy as np
 from xdineof.conventions import calendars
 from xdineof.conventions.attributes import text_of
 from xdineof.conventions.calendars import DAY, GREGORIAN
+from xdineof.reading.compatibility import RULES
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.raw import RawVariable
 from xdineof.reading.time import file_names
+from xdineof.reading.time.file_names import Named
 from xdineof.reading.values.decoding import decoded
 
 _COVERAGE = (
@@ -28,29 +30,78 @@ class Times(NamedTuple):
     """As in `TimeAxis`, in the source's order. None if nothing tells."""
     calendar: str | None
     origin: str
-    """axis, attributes, name or nothing."""
+    """axis, attributes, name, folder, pattern or nothing."""
     exact: np.ndarray | None = None
     """The user's own datetime64 values, which the result has to align with."""
+    named: Named | None = None
+    """What the name says, if that is the origin."""
+    resolution: float = 0.0
+    """The step between neighbouring numbers of a float32 axis, in the units of `days`."""
+    overruled: bool = False
+    """Whether a pattern took the place of a time axis, or a store's rules that of today's."""
 
 
-def find_times(clock: RawVariable | None, count: int, attrs: Mapping[str, Any], name: str) -> Times:
+def find_times(
+    clock: RawVariable | None,
+    count: int,
+    attrs: Mapping[str, Any],
+    name: str,
+    pattern: str | None = None,
+    rules: int = RULES,
+) -> Times:
+    """`name` is empty for data in memory."""
+    stamp = file_names.from_name(unquote(name), pattern) if pattern and count == 1 else None
+    if stamp is not None:
+        return _single(stamp, "pattern")._replace(overruled=clock is not None)
     try:
         times = _from_axis(clock) if clock else None
     except (ValueError, OverflowError) as error:
         raise BadFile(f"has an unusable time axis: {error}") from None
     if count == 1 and (times is None or times.calendar is None):
         if (stamp := _from_attributes(attrs)) is not None:
-            return Times(np.array([stamp / DAY]), GREGORIAN, "attributes")
-        times = from_name(name) or times
+            return _single(stamp, "attributes")
+        if pattern and name:
+            raise BadFile(f"has no date like {pattern!r} in its name", "correct --date-pattern")
+        times = from_name(name, rules) or times
+        if not times and rules > 1 and (named := file_names.read_folder(unquote(name))):
+            return _single(named.stamp, "folder")._replace(named=named)
     return times or Times(None, None, "nothing")
 
 
-def from_name(name: str) -> Times | None:
-    stamp = file_names.from_name(unquote(name))
-    return None if stamp is None else Times(np.array([stamp / DAY]), GREGORIAN, "name")
+def from_name(name: str, rules: int = RULES) -> Times | None:
+    named = file_names.read_name(unquote(name))
+    if rules > 1:
+        return named and _single(named.stamp, "name")._replace(named=named)
+    first = file_names.by_first_date(unquote(name))
+    wrong = bool(first and named and abs(first.stamp - named.stamp) >= DAY)
+    return first and _single(first.stamp, "name")._replace(overruled=wrong)
+
+
+def _single(stamp: int, origin: str) -> Times:
+    return Times(np.array([stamp / DAY]), GREGORIAN, origin)
+
+
+def _resolution(clock: RawVariable) -> float:
+    """xarray leaves the units and the type of the times that it decodes in their encoding."""
+    units = clock.text("units") or text_of(clock.encoding, "units")
+    if np.dtype(clock.encoding.get("dtype", clock.dtype)).str[1:] != "f4":
+        return 0.0
+    values = clock.load().reshape(-1)
+    ends = calendars.from_numbers(np.array([0.0, 1.0]), units, "")
+    if ends is None:
+        return float(np.spacing(np.float32(np.abs(values).max()))) if clock.numeric else 0.0
+    unit = float(ends[1] - ends[0])
+    if not clock.numeric:
+        values = (calendars.from_dates(values)[0] - ends[0]) / unit
+    return float(np.spacing(np.float32(np.abs(values).max()))) * unit / DAY
 
 
 def _from_axis(clock: RawVariable) -> Times | None:
+    times = _axis_times(clock)
+    return times and times._replace(resolution=_resolution(clock))
+
+
+def _axis_times(clock: RawVariable) -> Times | None:
     values = decoded(clock).reshape(-1)
     written = clock.text("calendar")
     if values.dtype.kind == "m":

@@ -1,17 +1,24 @@
 """How observations and their errors follow from the stored variables of one file."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Literal, Self
 
 import numpy as np
 
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.raw import RawDataset, RawVariable
-from xdineof.reading.values.decoding import Decoder
+from xdineof.reading.values import error_units, rejections
+from xdineof.reading.values.conditions import Condition, bad_meanings
+from xdineof.reading.values.decoding import Decoder, valid_range_of
+from xdineof.reading.values.error_units import ErrorUnits
 from xdineof.reading.values.flags import Surface
+from xdineof.reading.values.meanings import is_flag
+from xdineof.reading.values.rejections import KEEP_ALL
+from xdineof.reading.values.rules import Rule
+from xdineof.reading.values.valid_ranges import ValidRange
 from xdineof.reading.values.variables import GHRSST_SST
 from xdineof.settings import Reading
 
@@ -34,25 +41,48 @@ class Derivation:
     count: str | None = None
     surface: Surface | None = None
     """Set if the variable itself is a flag for land and water."""
+    keep: tuple[Condition, ...] = ()
+    bad: tuple[Condition, ...] = ()
+    """One for each quality flag that counts by default."""
+    ignored: bool = False
+    """Whether there are such flags, which the user has turned off."""
+    graded: bool = False
+    """Whether there is a quality level, even if all are kept."""
+    error_units: ErrorUnits = ErrorUnits()  # noqa: RUF009
+    unconverted: bool = False
+    """Whether errors in other units are taken as they are, as their store's were."""
+    limits: tuple[tuple[str, ValidRange], ...] = ()
+    """The valid ranges whose units the values had to decide, so that every block agrees."""
 
     @classmethod
     def plain(cls, variable: RawVariable) -> Self:
         """For masks and the like, which no other variable qualifies."""
-        return cls(variable.name, surface=Surface.of(variable))
+        derivation = cls(variable.name, surface=Surface.of(variable))
+        return derivation._with_limits({variable.name: variable})
 
     @classmethod
-    def of(cls, dataset: RawDataset, variable: RawVariable, settings: Reading) -> Self:
-        def beside(name: str) -> RawVariable | None:
-            other = dataset.variables.get(name)
-            if other is None or name == variable.name or not other.numeric:
-                return None
-            fits = all(variable.sizes.get(dim, 1) == size for dim, size in other.sizes.items())
-            return other if fits else None
+    def of(
+        cls,
+        dataset: RawDataset,
+        variable: RawVariable,
+        settings: Reading,
+        rules: Sequence[Rule] = (),
+        convert_errors: bool = True,
+    ) -> Self:
+        """`rules` are those of `settings.keep_where`."""
+        beside = partial(_beside, dataset, variable)
 
-        def needed(name: str | None) -> str | None:
-            if name and not beside(name):
-                raise BadFile(f"has no variable {name!r} on the grid of {variable.name}")
-            return name or None
+        def needed(name: str) -> RawVariable:
+            if other := beside(name):
+                return other
+            there = [key for key in dataset.variables if key not in variable.dims and beside(key)]
+            raise BadFile(
+                f"has no variable {name[:100]!r} on the grid of {variable.name}",
+                f"choose from: {', '.join(there[:40])}" if there else None,
+            )
+
+        def named(name: str | None) -> str | None:
+            return needed(name).name if name else None
 
         quality = beside("quality_level")
         # Other providers use the name for scales on which zero is best.
@@ -65,17 +95,55 @@ class Derivation:
             if (surface := Surface.of(other))
             and (marine or other.name == "l2p_flags" or "analysed_sst" in dataset.variables)
         )
-        return cls(
+        keep = tuple(
+            Condition.of(rule, lambda name: variable if name == variable.name else needed(name))
+            for rule in rules
+        )
+        # A flag that a setting governs is left to that setting.
+        governed = {"l2p_flags", quality and quality.name, *(n for c in keep for n in c.names)}
+        ancillaries = [variable] if is_flag(variable) else []
+        ancillaries += filter(None, map(beside, variable.listed("ancillary_variables")))
+        bad = tuple(
+            Condition.of_bad_flags(flag, meanings)
+            for flag in ancillaries
+            if flag.name not in governed and (meanings := bad_meanings(flag, variable))
+        )
+        keep_all = KEEP_ALL in settings.keep_where
+        derivation = cls(
             variable.name,
             settings.missing_value,
             quality.name if quality and settings.min_quality else None,
             settings.min_quality,
             flags,
-            needed("sses_bias" if settings.sses_bias else None),
-            needed("sses_standard_deviation" if settings.sses_error else settings.error_var),
-            needed(settings.variance_var),
-            needed(settings.count_var),
+            named("sses_bias" if settings.sses_bias else None),
+            named("sses_standard_deviation" if settings.sses_error else settings.error_var),
+            named(settings.variance_var),
+            named(settings.count_var),
+            keep=keep,
+            bad=() if keep_all else bad,
+            ignored=keep_all and bool(bad),
+            graded=quality is not None,
         )
+        variables = dataset.variables
+        return derivation._with_error_units(variables, convert_errors)._with_limits(variables)
+
+    def _with_error_units(self, variables: Mapping[str, RawVariable], convert: bool) -> Self:
+        if not (name := self.variance or self.error):
+            return self
+        units_of = error_units.of_variance if self.variance else error_units.of_error
+        try:
+            units = units_of(variables[name], variables[self.name])
+        except BadFile:
+            if convert:
+                raise
+            return replace(self, unconverted=True)
+        if convert:
+            return replace(self, error_units=units)
+        return replace(self, unconverted=units != ErrorUnits())
+
+    def _with_limits(self, variables: Mapping[str, RawVariable]) -> Self:
+        doubtful = [n for n in self.names("errors") if ValidRange.of(variables[n]).otherwise]
+        return replace(self, limits=tuple((n, valid_range_of(variables[n])) for n in doubtful))
 
     @property
     def has_errors(self) -> bool:
@@ -83,6 +151,7 @@ class Derivation:
 
     def names(self, quantity: Quantity) -> list[str]:
         names = [self.name, self.quality, self.bias, *(name for name, _ in self.flags)]
+        names += [name for condition in (*self.keep, *self.bad) for name in condition.names]
         if quantity == "errors":
             names += [self.error, self.variance, self.count]
         return list(dict.fromkeys(filter(None, names)))
@@ -90,8 +159,15 @@ class Derivation:
     def decoders(
         self, variables: Mapping[str, RawVariable], quantity: Quantity
     ) -> dict[str, Decoder]:
+        limits = dict(self.limits)
+        flags = {self.quality, *dict(self.flags), self.name if quantity == "domain" else None}
         return {
-            name: Decoder.of(variables[name], self.missing if name == self.name else ())
+            name: Decoder.of(
+                variables[name],
+                self.missing if name == self.name else (),
+                limits.get(name),
+                measured=name not in flags,
+            )
             for name in self.names(quantity)
         }
 
@@ -101,30 +177,52 @@ class Derivation:
         """`raw` holds the stored values for each of `decoders`, and may be overwritten."""
         if quantity == "values" and decoders[self.name].rejects_ordinary_values(raw[0]):
             _warn_of_range(self.name)
-        decoded = {name: decoders[name](part) for name, part in zip(decoders, raw, strict=True)}
-        values = decoded[self.name].astype(dtype, copy=False)
+        stored = dict(zip(decoders, raw, strict=True))
+        # Before decoding overwrites the numbers. Without a flag a value is neither bad nor kept.
+        left_out: list[tuple[rejections.Reason, np.ndarray]] = [
+            *(("flags", bad.truth(stored, decoders).holds) for bad in self.bad),
+            *(("keep_where", ~keep.truth(stored, decoders).holds) for keep in self.keep),
+        ]
+
+        @cache
+        def decoded(name: str) -> np.ndarray:
+            return decoders[name](stored[name], counted=name == self.name)
+
+        values = decoded(self.name).astype(dtype, copy=False)
         if quantity == "domain":
             # Plain codes of one for land and zero for water are a mask of the land.
             if self.surface and (self.surface.bits or self.surface.land != (1,)):
                 return (np.isfinite(values) & ~self.surface.is_land(values)).astype(dtype)
             return np.nan_to_num(values, copy=False)
         if self.bias:
-            values -= decoded[self.bias]
+            values -= decoded(self.bias)
         if self.quality:
-            np.copyto(values, np.nan, where=~(decoded[self.quality] >= self.min_quality))
+            np.copyto(values, np.nan, where=~(decoded(self.quality) >= self.min_quality))
         for name, surface in self.flags:
-            rejected = surface.is_land(decoded[name]) | surface.is_ice(decoded[name])
+            rejected = surface.is_land(decoded(name)) | surface.is_ice(decoded(name))
             np.copyto(values, np.nan, where=rejected)
+        for reason, rejected in left_out:
+            np.copyto(values, rejections.mark(reason, dtype), where=rejected & ~np.isnan(values))
         if quantity == "values":
             return values
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.variance and self.count:
-                errors = np.sqrt(decoded[self.variance] / decoded[self.count])
+                errors = np.sqrt(decoded(self.variance) / decoded(self.count))
             else:
-                errors = decoded[str(self.error)]
+                errors = decoded(str(self.error))
+            errors = self.error_units.converted(errors, values)
         # An error of zero, as a single measurement's variance gives, says nothing of the noise.
         known = np.isfinite(values) & np.isfinite(errors) & (errors > 0)
         return np.where(known, errors, np.nan).astype(dtype, copy=False)
+
+
+def _beside(dataset: RawDataset, variable: RawVariable, name: str) -> RawVariable | None:
+    """Another numeric variable, if it has a value for each cell of `variable`."""
+    other = dataset.variables.get(name) or dataset.variables.get(name.lstrip("/"))
+    if other is None or other.name == variable.name or not other.numeric:
+        return None
+    fits = all(variable.sizes.get(dim, 1) == size for dim, size in other.sizes.items())
+    return other if fits else None
 
 
 @cache

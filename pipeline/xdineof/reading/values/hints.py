@@ -7,11 +7,23 @@ from collections.abc import Mapping
 from typing import Any
 
 from xdineof.conventions.attributes import text_of
+from xdineof.conventions.quantities import freezing_point, possible_range
+from xdineof.conventions.units import TO_KELVIN, temperature_unit
 from xdineof.errors import InputError
+from xdineof.reading import compatibility
+from xdineof.reading.values.packing import Range
 from xdineof.settings import Variable
 
 logger = logging.getLogger(__name__)
 _LOGNORMAL = re.compile(r"chl|turbidity|suspended|(^|[\W_])(spm|tsm|tur|kd_?490|cdom|poc)($|[\W_])")
+_UNBOUNDED_PERCENT = re.compile(
+    r"anom|normal\b|saturation|change|differen|bias|error|uncert|\bratio"
+)
+_COLDEST, _HOTTEST = 50, 2000
+"""In kelvin, for anything that is seen from orbit."""
+_BELOW_ZERO = -0.5
+"""Amounts such as aerosol are cut off a little below zero, at values that count as measured."""
+_CODE_SHARE = 0.01
 _INTEGER_LIMITS = ("32767", "32768", "65535", "2147483647", "2147483648")
 
 
@@ -27,7 +39,7 @@ def check_values(
     settings: Variable,
     attrs: Mapping[str, Any],
 ) -> None:
-    """Refuse an undeclared sentinel, and suggest --log. The statistics are of all finite values."""
+    """Refuse an undeclared code, and suggest --log. The statistics are of all finite values."""
     if not count:
         return
     minimum, maximum, mean, std = map(float, (minimum, maximum, mean, std))
@@ -37,17 +49,68 @@ def check_values(
     for removed in (suspects, *([suspect] for suspect in suspects)):
         rest = _without(removed, int(count), mean, std, minimum, maximum)
         if removed and all(_stands_apart(value, rest) for value, _ in removed):
-            texts = [f"{value:.7g}" for value, _ in removed]
-            raise InputError(
-                f"{name} is {' or '.join(texts)} in {sum(n for _, n in removed):,} cells, far from "
-                "its other values, so this probably marks gaps; declare it with "
-                + " ".join(f"--missing-value={text}" for text in texts)
-            )
+            raise InputError(_undeclared(name, removed, "far from its other values"))
+    limits = _conceivable(name, attrs)
+    allowed = settings.interval() if isinstance(settings.bounds, tuple) else (math.inf, -math.inf)
+    codes = [
+        (value, times)
+        for value, times in dict(ends).items()
+        if _is_code(value, times, int(count), limits) and not allowed[0] <= value <= allowed[1]
+    ]
+    if codes and _is_quantity(_without(codes, int(count), mean, std, minimum, maximum), limits):
+        fault = _undeclared(name, codes, "which such a quantity cannot be")
+        if compatibility.rules() > 1:
+            raise InputError(fault)
+        logger.warning("%s, and %s", fault, compatibility.REMEDY)
     if not settings.log and _looks_lognormal(name, attrs, minimum, maximum, mean, std):
         logger.warning(
             "%s runs from %.3g to %.3g with a mean of %.3g, as if log-normal; consider --log",
             *(name, minimum, maximum, mean),
         )
+
+
+def _undeclared(name: str, codes: list[tuple[float, int]], why: str) -> str:
+    texts = [f"{value:.7g}" for value, _ in codes]
+    return (
+        f"{name} is {' or '.join(texts)} in {sum(n for _, n in codes):,} cells, {why}, so this "
+        "probably marks gaps; declare it with "
+        + " ".join(f"--missing-value={text}" for text in texts)
+    )
+
+
+def _conceivable(name: str, attrs: Mapping[str, Any]) -> Range:
+    """Wider than what is possible, by what retrievals are known to report."""
+    if unit := temperature_unit(attrs):
+        factor, offset = TO_KELVIN[unit]
+        if (freezing := freezing_point(name, attrs)) is not None:
+            return freezing - 2.5 / factor, freezing + 60 / factor
+        return (_COLDEST - offset) / factor, (_HOTTEST - offset) / factor
+    low, high = possible_range(name, attrs)
+    words = f"{name} {text_of(attrs, 'standard_name')} {text_of(attrs, 'long_name')}".lower()
+    if text_of(attrs, "units") in ("%", "percent") and not _UNBOUNDED_PERCENT.search(words):
+        return low, 100
+    return _BELOW_ZERO if (low, high) == (0, math.inf) else low, high
+
+
+def _is_code(value: float, times: int, count: int, limits: Range) -> bool:
+    """Noise crosses a limit too, but seldom repeats its furthest value."""
+    low, high = limits
+    beyond, span = max(low - value, value - high), high - low
+    if beyond <= (0.005 * span if math.isfinite(span) else 0):
+        return False
+    if high == 1 and value in (100, 10_000):
+        return False  # The full scale of a fraction in other units.
+    return times >= (2 if beyond > 0.5 * span else max(3, _CODE_SHARE * count))
+
+
+def _is_quantity(rest: tuple[float, float] | None, limits: Range) -> bool:
+    """Whether the other values bear out the name and units. Further codes may be among them."""
+    if rest is None:
+        return False
+    (mean, std), (low, high) = rest, limits
+    room = 2.55 * high if high in (1, 100) else high  # The codes of a byte.
+    least = 0 if low == _BELOW_ZERO else low  # Logarithms often keep the name of their amount.
+    return least <= mean <= room and std <= (room - low) / 2
 
 
 def _looks_like_sentinel(value: float) -> bool:
