@@ -189,7 +189,7 @@ class ReducedModel:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The part of the `covariances` that validation can weigh, and that of empty images."""
         if self.outage_days is None or self.outage_factors is None:
-            return covariances, np.zeros_like(covariances)
+            return covariances.copy(), np.zeros_like(covariances)
         emptiness = outages.emptiness(statistics[0], self.prior).astype(np.float32)
         apart = outages.distances(matrix.days, emptiness < EMPTY, later=self.method != "kalman")
         if self.method in ("projection", "oi"):  # To these, a near image is of no more use.
@@ -203,8 +203,9 @@ class ReducedModel:
     ) -> np.ndarray:
         """The amplitudes' `covariances` as they enter the error map of one member."""
         observed, empty = self.split(statistics, matrix, covariances)
-        empty += np.float32(self.error_weights[index][0]) * observed
-        return empty
+        observed *= self.error_weights[index][0]
+        observed += empty
+        return observed
 
     def analyses(
         self, job: Job, matrix: Matrix, statistics: Statistics, estimate: Estimate

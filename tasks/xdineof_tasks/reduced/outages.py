@@ -57,4 +57,7 @@ def widened(
 ) -> np.ndarray:
     """The packed `covariances` of images that are so many days `apart` from observations."""
     roots = np.sqrt([np.interp(apart, leads, own) for own in factors.T], dtype=np.float32)
-    return covariances * normal.outer_products(roots).T
+    result = covariances.copy()
+    for part in normal.strips(*result.shape):
+        result[part] *= normal.outer_products(roots[:, part]).T
+    return result
