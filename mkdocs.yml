@@ -17,6 +17,7 @@ nav:
       - notebooks/2-sst-and-chlorophyll.md
       - notebooks/3-historical-record.md
       - notebooks/4-cluster-and-updates.md
+      - notebooks/5-ndvi-from-geotiffs.md
   - In production:
       - operations.md
       - deployment.md

@@ -51,6 +51,7 @@ def test_netcdf_and_geotiffs_give_the_same_fill_and_update(tmp_path, flags):
     assert_array_equal(load(stores[folder], "observations").sst[:, ::-1], data.sst)
 
 
+@pytest.mark.slow
 def test_a_store_made_of_netcdf_takes_one_new_geotiff_and_is_validated_by_them(tmp_path, store):
     data = projected(9)
     assert (

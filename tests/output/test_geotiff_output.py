@@ -18,6 +18,12 @@ from xdineof.output.georeference import Georeference
 from xdineof.reading import Grid
 
 QUICK = {"method": "dineof", "modes": 2, "filter_alpha": 0}
+GEOGRAPHIC = {"grid_mapping_name": "latitude_longitude"}
+ROTATED_POLE = {
+    "grid_mapping_name": "rotated_latitude_longitude",
+    "grid_north_pole_latitude": 40,
+    "grid_north_pole_longitude": -170,
+}
 SIDE = 231.656358263958
 SINUSOIDAL = {
     "crs": "+proj=sinu +R=6371007.181",
@@ -51,6 +57,7 @@ def test_gdal_places_each_image_on_the_grid_of_the_input(tmp_path, monkeypatch, 
     assert len(read(folder).time) == 6
 
 
+@pytest.mark.slow
 def test_netcdf_in_any_order_comes_out_north_up_with_its_times(tmp_path):
     data = sea(6, 20, 300).sst
     data["time"] = data.time[0].values + np.arange(6) * np.timedelta64(90, "m")
@@ -94,12 +101,15 @@ def test_what_a_geotiff_cannot_hold_is_refused_before_the_work(tmp_path):
     curved = data.rename(lat="y", lon="x").drop_vars(["y", "x"])
     north, east = np.meshgrid(data.lat, data.lon, indexing="ij")
     curved = curved.assign_coords(lat=(("y", "x"), north + east / 9), lon=(("y", "x"), east))
-    for given in (uneven, curved, data.stack(station=("lat", "lon"))):
-        with pytest.raises(InputError, match="which a GeoTIFF cannot hold; write NetCDF or Zarr"):
+    indexed = curved.assign_coords(y=range(16), x=range(20), crs=((), 0, GEOGRAPHIC))
+    rotated = data.rename(lat="y", lon="x").drop_attrs().assign_coords(crs=((), 0, ROTATED_POLE))
+    for given in (uneven, curved, indexed, rotated, data.stack(station=("lat", "lon"))):
+        with pytest.raises(InputError, match=r"a GeoTIFF cannot hold.*; write NetCDF or Zarr"):
             xdineof.fill(given, output=tmp_path / "out.tif", **QUICK)
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_overwriting_replaces_the_whole_result_and_nothing_else(tmp_path):
     output, data = tmp_path / "out.tif", sea(6).sst
     xdineof.fill(data, output=output, **QUICK)
@@ -126,12 +136,14 @@ def test_overwriting_replaces_the_whole_result_and_nothing_else(tmp_path):
         xdineof.fill(data, output=tmp_path / "theirs.tif", overwrite=True, **QUICK)
 
 
+@pytest.mark.slow
 def test_a_store_with_the_name_of_a_geotiff_stays_a_store(tmp_path):
     xdineof.fill(sea(7).isel(time=slice(6)), output=tmp_path / "old.zarr", **QUICK)
     xdineof.update(sea(7), output=(tmp_path / "old.zarr").rename(tmp_path / "old.tif"))
     assert load(tmp_path / "old.tif").sizes["time"] == 7
 
 
+@pytest.mark.slow
 def test_each_level_and_each_variable_has_files_of_its_own(tmp_path):
     data = sea(6).sst
     deep = xr.concat([data, data - 2], "depth").assign_coords(depth=[0.5, 10]).rename("temp")

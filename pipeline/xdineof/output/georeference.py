@@ -39,13 +39,13 @@ class Georeference:
             y, x = _degrees(grid, y, x)
             crs = crs if crs and crs.is_geographic and not crs.is_derived else None
             text = crs.to_wkt() if crs and projections.wkt_of(mapping) else _WGS84
-        elif y is None or x is None or (grid.latitude is not None and not crs):
-            if grid.latitude is not None:
-                raise _uneven(name, "has 2-D latitudes and longitudes, and no grid mapping")
+        elif grid.latitude is not None and not (crs and crs.is_projected and _units(grid)):
+            raise _uneven(name, "has 2-D latitudes and longitudes, and no projected x and y")
+        elif y is None or x is None:
             return cls(np.argsort(grid.rows), np.argsort(grid.columns), None, None)
         else:
             text = (projections.wkt_of(mapping) or crs.to_wkt()) if crs else None
-            units = text_of(grid.coords[grid.dims[1]].attrs, "units")
+            units = _units(grid)
             if crs and crs.is_projected and units in KM_PER_UNIT:
                 scale = round(KM_PER_UNIT[units] / projections.km_per_unit(crs), 12)
             elif units.startswith("rad"):  # A geostationary satellite's scanning angles.
@@ -62,6 +62,13 @@ def _is_rectilinear(grid: Grid) -> bool:
     if grid.y_km is not None or grid.latitude is None or grid.longitude is None:
         return False
     return grid.latitude.shape[1] == grid.longitude.shape[0] == 1
+
+
+def _units(grid: Grid) -> str:
+    """Of x, if they are those of a projection."""
+    x = grid.coords.variables.get(grid.dims[1])
+    units = "" if x is None else text_of(x.attrs, "units")
+    return units if units in KM_PER_UNIT or units.startswith("rad") else ""
 
 
 def _coordinate(grid: Grid, axis: int) -> np.ndarray | None:

@@ -42,9 +42,23 @@ def check(inputs: Sequence[Series]) -> None:
         if place.crs is None:
             lack = "coordinates" if place.transform is None else "known reference system"
             logger.warning("%s has no %s, so its GeoTIFFs have none either", series.name, lack)
+        elif not _is_kept(place.crs):
+            raise InputError(
+                f"a GeoTIFF cannot hold the reference system of {series.name}; write NetCDF or Zarr"
+            )
     stems = [_stem(series.name).lower() for series in inputs]
     if len(set(stems)) < len(stems):
         raise InputError("two variables would share the names of their GeoTIFFs; rename one")
+
+
+def _is_kept(crs: str) -> bool:
+    """GDAL puts a system that GeoTIFF has no keys for, such as a rotated pole, in a sidecar."""
+    import rasterio
+
+    with isolated_gdal(), rasterio.MemoryFile() as memory:
+        memory.open(driver="GTiff", width=1, height=1, count=1, dtype="uint8", crs=crs).close()
+        with memory.open(driver="GTiff") as file:
+            return bool(file.crs and (file.crs.is_geographic or file.crs.is_projected))
 
 
 def convert(store: Location, folder: Path) -> Iterator[Path]:
@@ -117,7 +131,7 @@ def _write(variable: Canonical, images: slice, paths: Sequence[Path]) -> None:
                 for file, image in zip(files, cube.astype(dtype, copy=False), strict=True):
                     file.write(image, band, window=window)
     for path in paths:
-        _read_back(path, place)
+        _read_back(path)
 
 
 def _describe(file: Any, band: int, name: str, attrs: Mapping[str, Any]) -> None:
@@ -132,7 +146,7 @@ def _describe(file: Any, band: int, name: str, attrs: Mapping[str, Any]) -> None
     file.update_tags(band, **tags)
 
 
-def _read_back(path: Path, place: Georeference) -> None:
+def _read_back(path: Path) -> None:
     """GDAL writes its last blocks on closing, and does not raise if the disk is full by then."""
     import rasterio
 
@@ -142,5 +156,3 @@ def _read_back(path: Path, place: Georeference) -> None:
                 if not file.get_tag_item(f"BLOCK_SIZE_{column}_{row}", "TIFF", bidx=band):
                     raise OSError(f"{path.name} was not written whole; make room on the disk")
                 file.read(band, window=window)
-        if place.crs and not file.crs:
-            raise InputError("GeoTIFF cannot hold the input's projection; write NetCDF or Zarr")

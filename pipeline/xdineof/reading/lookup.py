@@ -11,7 +11,7 @@ from xdineof.reading.formats.sources import FileSource, Source
 from xdineof.reading.rasters.bands import bands_of, is_geotiff
 from xdineof.reading.rasters.names import UNNAMED
 from xdineof.reading.rasters.raster import Raster
-from xdineof.reading.values.variables import candidates, gridded
+from xdineof.reading.values.variables import candidates, gridded, has_ancillary_name
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ def likely(source: Source, dataset: RawDataset, alone: bool) -> list[str]:
     """The variables that could be the one to fill. Groups count where the root has no images."""
     dataset = _offered(source, dataset, alone)
     found = candidates(dataset)
-    if any(len(dataset.variables[name].dims) > 1 for name in found):
+    if any(len(dataset.variables[n].dims) > 1 and not has_ancillary_name(n) for n in found):
         return found
     paths = groups.by_path(groups.all_groups(dataset))
     names = set(candidates(replace(dataset, variables=paths)))

@@ -2,7 +2,6 @@
 
 import difflib
 import logging
-import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +16,7 @@ from xdineof.reading.lookup import choices, likely, look_up
 from xdineof.reading.parts import Describer, Part
 from xdineof.reading.rasters.raster import Raster
 from xdineof.reading.rasters.scenes import as_rasters
+from xdineof.reading.values.rules import named_in
 from xdineof.reading.values.variables import has_ancillary_name
 from xdineof.storage.retry import retrying
 
@@ -105,8 +105,7 @@ def _read_beside(describer: Describer) -> list[str]:
     if (settings := describer.settings) is None:
         return []
     named = [settings.error_var, settings.variance_var, settings.count_var]
-    ruled = [name for rule in settings.keep_where for name in re.findall(r"[\w/]+", rule)[:1]]
-    return [*filter(None, named), *ruled]
+    return [*filter(None, named), *named_in(settings.keep_where)]
 
 
 def _looked_up(

@@ -80,7 +80,7 @@ def test_zipped_and_misnamed_files_are_known_by_their_content(tmp_path):
         assert_array_equal(whole(read(tmp_path / pattern)), canonical(images))
 
 
-@pytest.mark.parametrize(("crs", "km"), [("EPSG:32633", 0.25), ("EPSG:3413", 0.25)])
+@pytest.mark.parametrize(("crs", "km"), [("EPSG:32633", 0.25), ("EPSG:2227", 0.25 * 1200 / 3937)])
 def test_projected_cells_have_their_size_in_km(tmp_path, crs, km):
     grid = read(write_daily(tmp_path, counts(), crs=crs)).grid
     assert_allclose([np.diff(grid.y_km).mean(), np.diff(grid.x_km).mean()], km, rtol=1e-9)
@@ -125,7 +125,7 @@ def test_a_box_in_degrees_cuts_scenes_of_different_extents(tmp_path):
     [
         ("made_20240101_{}.tif", "ACQUISITIONDATETIME", "2020-01-0{} 00:00:00"),
         ("scene{}.tif", "SENSING_TIME", "2020-01-0{}T00:00:00.0000000Z; 2020-01-09T00:00:00Z"),
-        ("scene{}.tif", "date", "2020010{}"),
+        ("download_20240101/scene{}.tif", "date", "2020010{}"),
         ("scene{}.tif", "TIFFTAG_DATETIME", "2020:01:0{} 00:00:00"),
         ("2020010{}.tif", "TIFFTAG_DATETIME", "2024:05:0{} 10:00:00"),
     ],

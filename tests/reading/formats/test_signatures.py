@@ -50,4 +50,4 @@ def test_a_zipped_file_is_unzipped_first(tmp_path):
     (tmp_path / "a.hdf.gz").write_bytes(gzip.compress(HDF4))
     names = [str(tmp_path / name) for name in ("a.hdf.gz", "a.hdf", "a.nc")]
     expected = ["gzip", "-dk", names[0], "&&", "gdalmdimtranslate", *names[1:]]
-    assert refusal(names[0])[1] == expected
+    assert refusal(names[0])[1] == refusal(tmp_path)[1] == expected

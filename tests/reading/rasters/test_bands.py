@@ -106,3 +106,11 @@ def test_netcdf_bands_are_dated_by_their_long_names(tmp_path):
     series = read(saved(xr.Dataset(bands), tmp_path / "bands.nc"))
     assert (series.name, labels(series)) == ("sst", DAYS)
     assert_array_equal(whole(series), sst)
+
+
+def test_netcdf_bands_are_dated_by_a_time_axis_of_their_number(tmp_path):
+    sst = observations(4).sst
+    bands = {f"Band{t + 1}": sst.isel(time=t, drop=True) for t in range(4)}
+    series = read(saved(xr.Dataset(bands, {"time": sst.time}), tmp_path / "bands.nc"), var="sst")
+    assert (series.dims, labels(series)) == (sst.dims, DAYS)
+    assert_array_equal(whole(series), sst)

@@ -1,8 +1,10 @@
 """From the files, folders, globs and URLs that a user names to the files and stores in them."""
 
+import contextlib
 import glob
 import os
 import re
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -70,7 +72,10 @@ def _refuse_other_formats(location: Location) -> None:
                 continue
             with from_storage():
                 start = place.fs.cat_file(place.path, start=0, end=SIGNATURE_BYTES)
-            if fault := known_format(place, start):
+            if zipped := start.startswith(b"\x1f\x8b"):
+                with contextlib.suppress(zlib.error):
+                    start = zlib.decompressobj(31).decompress(start, SIGNATURE_BYTES)
+            if fault := known_format(place, start, zipped):
                 faults.append((place, fault))
     if faults:
         # Products come with previews, which are not what the user is after.

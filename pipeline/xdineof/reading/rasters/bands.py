@@ -29,8 +29,7 @@ class BandGroup:
     name: str
     """Empty if the file does not tell."""
     bands: list[RawVariable]
-    axis: tuple[np.ndarray, dict[str, str]] | None = None
-    """The values and attributes of their times."""
+    axis: dates.Axis | None = None
 
 
 def bands_of(dataset: RawDataset) -> list[RawVariable]:
@@ -52,7 +51,7 @@ def band_groups(dataset: RawDataset, alone: bool) -> list[BandGroup]:
     """
     bands = bands_of(dataset)
     texts = [_description(band) for band in bands]
-    if axis := dates.axis_of(bands, dataset.attrs):
+    if axis := dates.axis_of(bands, dataset):
         if len(np.unique(axis[0])) < len(bands) and _extra_dimensions(bands[0]) > 1:
             raise BadFile("has bands along more dimensions than time", "give its NetCDF original")
         return [BandGroup(_netcdf_name(bands[0]), bands, axis)]

@@ -12,13 +12,15 @@ import numpy as np
 from xdineof.conventions import calendars
 from xdineof.conventions.attributes import numbers, text_of
 from xdineof.conventions.calendars import GREGORIAN
-from xdineof.reading.formats.faults import BadFile
-from xdineof.reading.formats.raw import RawVariable
+from xdineof.reading.formats.raw import RawDataset, RawVariable
 from xdineof.reading.time import file_names
+from xdineof.reading.values.decoding import decoded
 
 logger = logging.getLogger(__name__)
 Stamp = int
 """Milliseconds since 1970."""
+Axis = tuple[np.ndarray, dict[str, str]]
+"""The values of a time axis, and its units and calendar."""
 _EPOCH = "milliseconds since 1970-01-01"
 _OF_ACQUISITION = (
     *("acquisitiondatetime", "acquisition_datetime", "acquisition_date", "date_acquired"),
@@ -26,12 +28,6 @@ _OF_ACQUISITION = (
 )
 _OF_ANYTHING = ("datetime", "date", "time", "timestamp")
 _OF_WRITING = "tifftag_datetime"
-
-
-def in_name(name: str, pattern: str | None) -> Stamp | None:
-    with contextlib.suppress(BadFile, ValueError):
-        return file_names.from_name(name)
-    return None
 
 
 def in_tags(attrs: Mapping[str, Any], keys: tuple[str, ...]) -> Stamp | None:
@@ -54,11 +50,10 @@ def _parsed(text: str) -> Stamp | None:
 
 
 def of_band(band: RawVariable, description: str) -> Stamp | None:
-    found = in_tags(band.attrs, (*_OF_ACQUISITION, *_OF_ANYTHING))
-    if found is None and re.search(r"\d{4}", description):
-        found = _parsed(description)
-        return in_name(description.replace("/", "-"), None) if found is None else found
-    return found
+    found = None
+    if re.search(r"\d{4}", description) and (found := _parsed(description)) is None:
+        found = file_names.from_name(description.replace("/", "-"))
+    return in_tags(band.attrs, (*_OF_ACQUISITION, *_OF_ANYTHING)) if found is None else found
 
 
 def of_file(attrs: Mapping[str, Any], dated_by_name: bool) -> dict[str, str]:
@@ -81,10 +76,13 @@ def _warn_of_writing_time() -> None:
     )
 
 
-def axis_of(
-    bands: list[RawVariable], attrs: Mapping[str, Any]
-) -> tuple[np.ndarray, dict[str, str]] | None:
-    """The values and attributes of the time axis that GDAL keeps of a NetCDF file."""
+def axis_of(bands: list[RawVariable], dataset: RawDataset) -> Axis | None:
+    """A time axis with a value for each band, or what GDAL keeps of one in its tags."""
+    attrs = dataset.attrs
+    for clock in dataset.variables.values():
+        fits = clock.numeric and clock.shape == (len(bands),) and clock.dims[0] not in bands[0].dims
+        if fits and " since " in clock.text("units"):
+            return decoded(clock).astype(float), {k: clock.text(k) for k in ("units", "calendar")}
     for key in bands[0].attrs:
         if not key.startswith("NETCDF_DIM_"):
             continue
@@ -99,5 +97,5 @@ def axis_of(
     return None
 
 
-def as_axis(stamps: list[Stamp]) -> tuple[np.ndarray, dict[str, str]]:
+def as_axis(stamps: list[Stamp]) -> Axis:
     return np.array(stamps, float), {"units": _EPOCH, "calendar": GREGORIAN}

@@ -33,7 +33,7 @@ def position(part: Words, whole: Words) -> int | None:
 def as_name(words: Sequence[str]) -> str:
     """Empty where these would clash with a coordinate, or are only numbers."""
     name = "_".join(words)[:100]
-    clashes = name == MAPPING or role_of(name, {}) not in (None, "level")
+    clashes = name in (MAPPING, "time", "y", "x") or role_of(name, {}) in ("latitude", "longitude")
     return "" if clashes or all(map(_NUMBER.fullmatch, words)) else name
 
 

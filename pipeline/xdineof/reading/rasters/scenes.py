@@ -16,10 +16,11 @@ from urllib.parse import unquote
 from xdineof.reading.formats.discovery import TIFF_NAME, has_tiff_name
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.sources import FileSource, Source
-from xdineof.reading.rasters import dates, names
+from xdineof.reading.rasters import names
 from xdineof.reading.rasters.names import UNNAMED, Words
 from xdineof.reading.rasters.raster import Raster
 from xdineof.reading.rasters.sidecars import find_sidecars
+from xdineof.reading.time import file_names
 from xdineof.reading.values.variables import has_ancillary_name
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
@@ -39,10 +40,9 @@ class _File:
     dated: bool
 
     @classmethod
-    def of(cls, source: FileSource, date_pattern: str | None) -> "_File":
-        place = source.location
-        date = dates.in_name(unquote(str(place)), date_pattern)
-        name, folder = unquote(place.name), place.parent.name
+    def of(cls, source: FileSource, date_pattern: str | None, by_folder: bool = True) -> "_File":
+        name, folder = unquote(source.location.name), source.location.parent.name
+        date = file_names.from_name(unquote(str(source)) if by_folder else name, date_pattern)
         numbers = tuple(re.findall(r"\d+", f"{folder} {name}")) if re.search(r"\d", name) else None
         scene = numbers if date is None else date
         return cls(source, names.words(name), folder, scene, date is not None)
@@ -69,6 +69,9 @@ def as_rasters(
     data = [source for source in tiffs if str(source) not in helpers] or tiffs
     if not (files := [_File.of(source, date_pattern) for source in data]):
         return list(sources)
+    if len({f.scene for f in files}) == 1 and not any(f.bears(n) for f in files for n in wanted):
+        # The date of the one folder is more likely that of a download than that of a scene.
+        files = [_File.of(source, date_pattern, by_folder=len(data) == 1) for source in data]
     layers = _layers(files)
     side = {
         f for f in files if has_ancillary_name(layers.get(f, names.subject(f.source.location.name)))
@@ -91,6 +94,8 @@ def as_rasters(
         logger.info("%d GeoTIFFs are of other layers, such as %s", len(rest), min(map(str, rest)))
     # Bands that nothing names take the name that is asked for, unless there is a choice of layers.
     any_name = len(wanted) == 1 and not called and not several
+    if files[0].dated and has_ancillary_name(own_name):  # A scene's flags may arrive before it.
+        any_name = any_name and has_ancillary_name(wanted[0])
     if any_name and own_name not in (UNNAMED, wanted[0]) and not _has(kept[0], wanted[0]):
         logger.warning("Taking %s from files that are named after %s", wanted[0], own_name)
     siblings = {name: _siblings(name, kept, files) for name in beside}
