@@ -20,6 +20,7 @@ nav:
       - notebooks/5-ndvi-from-geotiffs.md
   - In production:
       - operations.md
+      - stored-input.md
       - deployment.md
       - sizing.md
   - Background:

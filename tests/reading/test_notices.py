@@ -56,3 +56,10 @@ def test_rules_and_missing_values_that_leave_nothing_out(caplog):
     assert not reports(caplog)
     assert f"sst: {int(data.sst.isnull().sum())} values" in caplog.text
     assert f"sst: {int(data.sst.sel(lat=10).count())} values" in caplog.text
+
+
+def test_errors_that_are_all_unknown(caplog):
+    data = observations()
+    data["error"] = flag_like(data.sst, 0.0)
+    xdineof.fill(data, error_var="error", **QUICK)
+    assert "The errors of sst have no effect" in caplog.text

@@ -1,8 +1,9 @@
 """Reading more input for a store as its earlier input was read.
 
 Rules 1 dated a name by its first date or the middle of two, took errors in any units as they
-were, and accepted constants that a quantity cannot take. A store that was made so goes on so:
-otherwise it would get its images again at other dates, mix errors of two sizes, or stop updating.
+were, took any axes named lat and lon for degrees, and accepted constants that a quantity cannot
+take. A store that was made so goes on so: otherwise it would get its images again at other dates,
+mix errors of two sizes, or stop updating.
 """
 
 from collections.abc import Iterator, Mapping

@@ -17,6 +17,7 @@ from xdineof.reading.formats.raw import RawDataset, RawVariable
 from xdineof.reading.formats.sources import InMemory, Source
 from xdineof.reading.grid.dimensions import Dimensions, find_dimensions
 from xdineof.reading.grid.grid import Grid
+from xdineof.reading.grid.positions import without_false_axes
 from xdineof.reading.time.dating import Times, find_times
 from xdineof.reading.time.patterns import date_pattern
 from xdineof.reading.values.decoding import decoded, descriptive
@@ -130,8 +131,11 @@ class Describer:
         key = digest.digest()
         if key not in self.grids:
             coords = {coord.name: _variable(coord, dimensions) for coord in dimensions.coords}
+            found = xr.Dataset(coords=coords)
+            if self.rules > 1:
+                found = without_false_axes(found, tuple(sizes))
             try:
-                self.grids[key] = Grid.from_coords(xr.Dataset(coords=coords), sizes)
+                self.grids[key] = Grid.from_coords(found, sizes)
             except InputError as error:
                 raise BadFile(*f"is unusable: {error}".split("; ", 1)) from None
         return self.grids[key]

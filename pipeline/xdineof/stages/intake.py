@@ -191,6 +191,8 @@ def stage(
                 f"{series.name} holds values beyond {LARGEST_VALUE:g}; declare a fill value with "
                 "--missing-value, or change its units"
             )
+    if read[0] and intake.errors is not None and not spread[0] and not scaling:
+        log.warning("The errors of %s have no effect: all are missing or zero", series.name)
     if dropped := int(read[0] - used[0]):
         log.warning("%s: %d values <= 0 are treated as missing under --log", series.name, dropped)
     constant, observed = False, (-low.value, high.value) if read[0] else None

@@ -95,6 +95,24 @@ def test_fields_of_bits_and_single_bits():
     assert_array_equal(whole(by_rule), data.sst.where(good & (data.status >= 2**63)))
 
 
+@pytest.mark.parametrize(
+    ("attrs", "kept"),
+    [
+        ({"flag_masks": [1, 2, 3], "flag_meanings": "good fair bad"}, [0, 1, 2, 4, 5]),
+        ({"flag_values": [1, 2, 4, 8], "flag_meanings": "day glint bad coast"}, [0, 1, 2, 3]),
+        ({"flag_masks": [0, 1, 2], "flag_meanings": "no_data day not_used"}, [1, 2, 3, 4, 5]),
+        ({"flag_values": "0b, 1b", "flag_meanings": "very good, very bad"}, [0, 2, 3, 4, 5]),
+        ({"flag_values": [0, 1], "flag_meanings": "not bad very bad"}, [0, 1, 2, 3, 4, 5]),
+        ({"Key": "0=best, 1=good, 3=poor-not used, 5=no data"}, [0, 1, 2, 4]),
+    ],
+)
+def test_flags_as_providers_really_describe_them(attrs, kept):
+    data = observations()
+    data.sst.attrs["ancillary_variables"] = "qc"
+    data["qc"] = flag_like(data.sst, np.int8(range(6)), **attrs)
+    assert_array_equal(whole(in_memory(data)), data.sst.where(data.qc.isin(kept)))
+
+
 def test_ghrsst_levels_are_left_to_min_quality():
     data = observations()
     data.sst.attrs["ancillary_variables"] = "quality_level"

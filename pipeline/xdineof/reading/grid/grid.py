@@ -84,7 +84,6 @@ class Grid:
 
     @classmethod
     def from_coords(cls, coords: xr.Dataset, sizes: dict[str, int]) -> "Grid":
-        coords = positions.without_false_axes(coords, tuple(sizes))
         latitude, longitude = positions.geographic(coords, tuple(sizes))
         if len(sizes) == 1:
             return _stations(coords, sizes, latitude, longitude)

@@ -1,6 +1,7 @@
 """What the codes of a variable mean, by its CF flag attributes or by NASA's relatives of them."""
 
 import re
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ _BAD = {
     *("bad", "fail", "fails", "failed", "failure", "invalid", "erroneous", "rejected", "reject"),
     *("unusable", "unreliable", "corrupt", "corrupted", "wrong", "worst", "poor", "unacceptable"),
 }
-_GOOD = {"good", "valid", "usable", "useful", "use", "used", "reliable", "produced", "acceptable"}
+_GOOD = {"good", "valid", "usable", "useful", "use", "reliable", "produced", "acceptable"}
 _NEGATIONS = {"no", "not", "non", "none", "without", "never"}
 _MENDED = {"applied", "corrected", "replaced", "interpolated", "filled", "reversed", "recovered"}
 _ABSENT = re.compile(r"missing( value| data)?|no ?(data|value|retrieval)|fill( value)?")
@@ -56,23 +57,10 @@ def plain_name(text: str) -> str:
 def meanings_of(variable: RawVariable) -> list[Meaning]:
     masks = _codes(variable, "flag_masks")
     for prefix in _PREFIXES:
-        text = variable.attrs.get(f"{prefix}_meanings", "")
-        text = " ".join(map(str, np.ravel(text)[:MAX_MEANINGS]))[:20_000]
         values = _codes(variable, f"{prefix}_values")
-        count = len(masks or values)
-        # Meanings of several words come with commas between them.
-        splits = text.replace(",", " ").split(), text.split(",")
-        names = next((names for names in splits if len(names) == count), splits[0])
-        if len(values) != count:
-            values = []
-        if names and count:
-            unset = [None] * count
-            table = zip(map(plain_name, names), masks or unset, values or unset, strict=False)
-            return [
-                Meaning(name, _whole(mask), _whole(value))
-                for name, mask, value in table
-                if (mask or 0) % 1 == (value or 0) % 1 == 0
-            ]
+        names = _names(variable.attrs.get(f"{prefix}_meanings", ""), len(masks or values))
+        if names and all(code % 1 == 0 for code in (*masks, *values)):
+            return _table(names, list(map(int, masks)), list(map(int, values)))
     entries = _key_entries(variable)
     return [Meaning(plain_name(name), None, int(code)) for code, end, name in entries if not end]
 
@@ -124,8 +112,28 @@ def says_bad(meaning: str, cloud_is_bad: bool = True) -> bool:
     return False
 
 
-def _whole(code: Any) -> int | None:
-    return None if code is None else int(code)
+def _names(written: Any, count: int) -> list[str]:
+    """None where they cannot be paired with `count` codes."""
+    text = ",".join(map(str, np.ravel(written)[:MAX_MEANINGS]))[:20_000]
+    words = text.replace(",", " ").split()
+    # Meanings of several words come with commas between them, or else cannot be told apart.
+    for names in (words, text.split(",")):
+        if len(names) == count and text:
+            return list(map(plain_name, names))
+    return list(map(plain_name, words[:count])) if len(words) < count or "_" in text else []
+
+
+def _table(names: list[str], masks: list[int], values: list[int]) -> list[Meaning]:
+    if masks and len(masks) == len(values):
+        return list(map(Meaning, names, masks, values))
+    # Providers put either kind of code under either attribute.
+    codes = masks or values
+    overlap = any(first & second for first, second in combinations(codes, 2))
+    bits = not overlap and (bool(masks) or sum(code.bit_count() == 1 for code in codes) > 3)
+    return [
+        Meaning(name, code, None) if bits and code else Meaning(name, None, code)
+        for name, code in zip(names, codes, strict=False)
+    ]
 
 
 def _declared(variable: RawVariable) -> list[Any]:

@@ -27,7 +27,10 @@ def mark(reason: Reason, dtype: np.dtype) -> Any:
 
 def tally(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`values` with plain NaN in place of the marks, and the count for each reason."""
-    bits, counts = values.view(f"u{values.itemsize}"), []
+    bits, counts = values.view(f"i{values.itemsize}"), []
+    # As integers the marks lie above all numbers and plain NaN, so one quick look clears most.
+    if bits.max(initial=0) < mark(_REASONS[0], values.dtype).view(bits.dtype):
+        return values, np.zeros(len(_REASONS), int)
     for reason in _REASONS:
         marked = bits == mark(reason, values.dtype).view(bits.dtype)
         counts.append(np.count_nonzero(marked))
