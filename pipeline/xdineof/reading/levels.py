@@ -85,14 +85,16 @@ class LevelDescriber(Describer):
             raise BadFile(f"has missing or repeated levels in {dim}", "repair that coordinate")
         return values
 
-    def series(self, parts: Sequence[Part]) -> list[Series]:
+    def series(self, parts: Sequence[Part], borrowed: bool = False) -> list[Series]:
         """From what a scan with this describer found."""
         parts = self._alike(parts) if self._axes else parts
         if not (lead := self._axes.get(str(parts[0].source))):
-            return [assemble(parts, self._variable)]
+            return [assemble(parts, self._variable, borrowed=borrowed)]
         found: list[Series] = []
         for index, name in enumerate(lead.names):
-            own = assemble(self._moved(parts, name), self._variable, announce=not found)
+            own = assemble(
+                self._moved(parts, name), self._variable, announce=not found, borrowed=borrowed
+            )
             if not found and own.sources:  # Files that are left out have been named once.
                 kept = set(own.sources)
                 parts = [part for part in parts if str(part.source) in kept]

@@ -17,10 +17,13 @@ from xdineof.settings import Settings, Variable
 from xdineof.storage.locations import redact
 
 
-def open_series(inputs: Sequence[str], settings: Settings) -> list[Series]:
-    """Open files, folders, globs or URLs. Only metadata, coordinates and masks are read."""
+def open_series(inputs: Sequence[str], settings: Settings, borrowed: bool = False) -> list[Series]:
+    """Open files, folders, globs or URLs. Only metadata, coordinates and masks are read.
+
+    Of `borrowed` settings, those without effect are not reported.
+    """
     inputs = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-    return _open(discover(inputs, settings.storage_options), settings)
+    return _open(discover(inputs, settings.storage_options), settings, borrowed)
 
 
 def series_from_xarray(data: xr.DataArray | xr.Dataset, settings: Settings) -> list[Series]:
@@ -37,7 +40,7 @@ def series_from_xarray(data: xr.DataArray | xr.Dataset, settings: Settings) -> l
     return _open([InMemory.of(data)], settings)
 
 
-def _open(shared: Sequence[Source], settings: Settings) -> list[Series]:
+def _open(shared: Sequence[Source], settings: Settings, borrowed: bool = False) -> list[Series]:
     options = settings.storage_options
     helpers = named_sources([settings], options)
     names = [*settings.var, *(variable.name for variable in settings.variables)]
@@ -55,7 +58,7 @@ def _open(shared: Sequence[Source], settings: Settings) -> list[Series]:
         describers = list(map(LevelDescriber, variables))
         found = scan(sources, describers, skip, helpers, names)
         for variable, describer, parts in zip(variables, describers, found, strict=True):
-            levels = describer.series(parts)
+            levels = describer.series(parts, borrowed)
             series[variable.name] = [with_domain(own, variable, settings) for own in levels]
     return [own for name in names for own in series[name]]
 

@@ -153,7 +153,7 @@ def _wanted(run: Filled, named: str | None) -> Wanted:
 
 def _open_grid(path: str, name: str, request: Request) -> Series:
     shared = request.model_dump(include={"missing_value", "level", "storage_options"})
-    series, *more = open_series([path], Settings.parse(shared | {"var": name}))
+    series, *more = open_series([path], Settings.parse(shared | {"var": name}), borrowed=True)
     if more and series.level:
         raise InputError(
             f"the reference has {len(more) + 1} levels of {name}; choose one with --level: "
