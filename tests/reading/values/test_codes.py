@@ -51,6 +51,12 @@ def test_an_image_of_nothing_but_codes_does_not_discredit_the_range(tmp_path):
     assert np.isnan(whole(read(path))).all()
 
 
+def test_a_range_on_floats_counts_although_few_values_are_in_it(tmp_path):
+    raw = np.arange(-1000, 1000, 20.5, f4)
+    series = read(raw_file(tmp_path / "a.nc", raw, valid_range=u1([0, 100])))
+    assert_array_equal(whole(series)[0, 0], np.where((raw >= 0) & (raw <= 100), raw, nan))
+
+
 def test_a_range_that_fits_only_the_physical_values_is_taken_so(tmp_path, caplog):
     raw = np.append(np.arange(500, 3000, 25), 4600).astype("i2")
     series = read(raw_file(tmp_path / "a.nc", raw, scale_factor=0.01, valid_range=f4([-2, 45])))

@@ -68,7 +68,9 @@ class ValidRange:
         fractions = packing.stored.kind == "f" and (values % 1).any()
         if len(values) <= _FEW_CODES and not fractions:
             return False
-        return share(*packing.unpacked(*self.stored)) < 0.1 and share(*self.otherwise) > 0.5
+        # Having no range at all is the bolder reading, and takes the stronger evidence.
+        hardly = 0.01 if self.otherwise == UNLIMITED else 0.1
+        return share(*packing.unpacked(*self.stored)) < hardly and share(*self.otherwise) > 0.5
 
 
 def _range(low: _Bound | None, high: _Bound | None) -> Range:
