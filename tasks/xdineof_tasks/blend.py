@@ -14,12 +14,12 @@ PRIOR_POINTS = 30
 CLEAR_GAIN, CLEAR_T, GROUPS = 0.97, 2.0, 16
 
 
-def clearly_better(misses: np.ndarray, rival: np.ndarray) -> bool:
+def clearly_better(misses: np.ndarray, rival: np.ndarray, margin: float = CLEAR_GAIN) -> bool:
     """Whether the RMSE is lower by a margin, and throughout the record rather than by luck.
 
     Points are in order of time. Neighbouring misses go together, so groups of them are the samples.
     """
-    if len(misses) < GROUPS or np.linalg.norm(misses) >= CLEAR_GAIN * np.linalg.norm(rival):
+    if len(misses) < GROUPS or np.linalg.norm(misses) >= margin * np.linalg.norm(rival):
         return False
     ours, theirs = (
         np.array([np.sum(g**2) + 1e-20 for g in np.array_split(m, GROUPS)]) for m in (misses, rival)

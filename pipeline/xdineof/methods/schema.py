@@ -13,6 +13,8 @@ from xdineof.cubes.lattice import Regional
 from xdineof.cubes.record import Scaling
 from xdineof.errors import InputError
 from xdineof.methods.auto.model import AutoModel, Blend, Candidate, VariableModel
+from xdineof.methods.auto.patterns import Patterns
+from xdineof.methods.auto.relations import Relation
 from xdineof.methods.climatology import Climatology
 from xdineof.methods.covariates import CovariateModel
 from xdineof.methods.dineofoi import CombinedModel
@@ -22,7 +24,7 @@ from xdineof.methods.reduced_model import ReducedModel
 from xdineof.methods.screening import Screen
 from xdineof.output.result import Result
 from xdineof.stages.error_map import ErrorModel
-from xdineof.stages.local import LocalModel
+from xdineof.stages.local import LocalModel, Tuning
 from xdineof.stages.patterns import Basis
 from xdineof_tasks.local.covariance import Covariance
 from xdineof_tasks.reduced.markov import Markov
@@ -49,10 +51,13 @@ SCHEMA: dict[type, dict[str, str]] = {
     Markov: _keys("mean variance time_scale"),
     CombinedModel: _keys("eofs ridges locals errors"),
     AutoModel: _keys("joint", chains="variables"),
-    VariableModel: _keys("means step eofs blend local error"),
+    VariableModel: _keys("means step eofs blend local error relations patterns robust"),
     Blend: _keys("candidates regional"),
     Candidate: _keys("background modes weight"),
-    LocalModel: _keys("covariance regional"),
+    LocalModel: _keys("covariance regional tuning lasting"),
+    Tuning: _keys("pixel noise tilt"),
+    Patterns: _keys("misfit lasting weight loss"),
+    Relation: _keys("name static maps slopes loss"),
     Regional: _keys("values seasons"),
     Covariance: _keys("lengths variances noise", memories="time_terms"),
     ErrorModel: _keys(

@@ -28,8 +28,8 @@ REGION_CELLS = 800_000
 """How much of each region and season is measured. More costs time, and changes little."""
 PAIRED_OBSERVATIONS = 40_000
 """A window with many times more observations is measured from a part of its pixels."""
-WIDER_OBSERVATIONS = 5000
-"""A region with this many observations gives its own fit and the wider one equal weight."""
+WIDER_OBSERVATIONS, EARLIER_OBSERVATIONS = 30_000, 5000
+"""With this many observations, a region's own fit weighs as much as the wider or earlier one."""
 FEWEST_OBSERVATIONS = 300
 EARLIER_SHARE = 0.5
 
@@ -112,7 +112,8 @@ def calibrate_regions(
 ) -> LocalModel:
     """A covariance for each region and season, drawn to the wider one where data are few.
 
-    An `earlier` regional model keeps a share everywhere, and all of it where there are no data.
+    An `earlier` regional model keeps its tuning, a share everywhere, and all where there are no
+    data.
     """
     if is_set(job.settings):
         return calibrate(job, record, residual)
@@ -133,7 +134,7 @@ def calibrate_regions(
         sums[:, *node] = own
     if kept:
         before = np.asarray(kept.values[...]).reshape(-1, *lattice.nodes)
-        values = (sums[:-1] + WIDER_OBSERVATIONS * before) / (sums[-1] + WIDER_OBSERVATIONS)
+        values = (sums[:-1] + EARLIER_OBSERVATIONS * before) / (sums[-1] + EARLIER_OBSERVATIONS)
         values += EARLIER_SHARE * (before - values)
     elif sums[-1].any():
         values = lattice.pooled(sums[:-1], sums[-1], WIDER_OBSERVATIONS)
@@ -141,4 +142,4 @@ def calibrate_regions(
         return calibrate(job, record, residual)
     mean = np.average(values.reshape(len(values), -1), axis=1, weights=sums[-1].ravel() + 1e-9)
     whole = replace(like, variances=mean[:-1].reshape(like.variances.shape), noise=float(mean[-1]))
-    return LocalModel(whole, lattice.keep(job, values))
+    return LocalModel(whole, lattice.keep(job, values), earlier.tuning if earlier else None)

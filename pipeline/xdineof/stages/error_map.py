@@ -52,8 +52,17 @@ class ErrorModel:
     noise_share: float = 0.0
     """The part of the activity that is noise, and so adds nothing to the error in a gap."""
 
-    def variance(self, job: Job, record: Record, large: Field, resolved: LowRankVariance) -> Field:
-        return tiles.mosaic(job, record, _ErrorTerms.of(self, record, large, resolved).variance)
+    def variance(
+        self,
+        job: Job,
+        record: Record,
+        large: Field,
+        resolved: LowRankVariance,
+        losses: np.ndarray | None = None,
+    ) -> Field:
+        """`losses` are factors on the variance in the gaps of each image."""
+        terms = replace(_ErrorTerms.of(self, record, large, resolved), losses=losses)
+        return tiles.mosaic(job, record, terms.variance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +76,7 @@ class _ErrorTerms:
     resolved: LowRankVariance
     """The error variance of the EOF amplitudes."""
     factors: list[Interpolated]
+    losses: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -141,6 +151,8 @@ class _ErrorTerms:
         # No validation point is that far from data, so there the prior variance takes over.
         lacking = np.float32(model.ceiling) * usual + resolved - variance[:, ::2, ::2]
         variance += along_space(remote * np.maximum(lacking, 0), rows, columns)
+        if self.losses is not None:
+            variance *= self.losses[tile.window_times, None, None].astype(np.float32)
         precision /= noisier * np.float32(model.noise)
         return variance / (1 + variance * precision)
 
@@ -165,11 +177,16 @@ def calibrate(
     resolved: LowRankVariance,
     noise: float,
     misses: np.ndarray,
+    losses: np.ndarray | float = 1.0,
 ) -> tuple[ErrorModel, Score]:
     """Fit the model to the `misses` at the probe's points, which `training` does not hold.
 
     `large` is the large-scale part of its observations, and `resolved` that part's error variance.
+    The caller will multiply the variances by `losses`, so the model leaves that part out.
     """
+    if np.any(losses != 1):
+        square = np.mean(misses**2 / losses)
+        misses = misses * np.sqrt(square / (square + (losses - 1) * max(square - noise, 0)))
     residual, lattice = training.anomaly - large, Lattice.of(training, REGION_PIXELS)
     activity, ceiling = means.relative_variance(job, training, residual)
     noisier = windows.relative_noise(job, training, lattice)

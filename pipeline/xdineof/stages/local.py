@@ -14,11 +14,29 @@ from xdineof.execution.job import Job
 from xdineof.stages import tiles
 from xdineof.stages.compare import Points
 from xdineof.stages.tiles import Index, Probe
-from xdineof_tasks.local import solver
 from xdineof_tasks.local.covariance import Covariance
+from xdineof_tasks.local.solver import TOLERANCE, Solver
 
 ROUGH_TOLERANCE = 0.008
 """Of the solves that only weigh candidates or give a first fill."""
+TILTED_PIXELS, PIVOT_PIXELS = (1, 60), 3
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What validation changes in the covariances that variograms gave."""
+
+    pixel: float
+    noise: float = 1.0
+    """A factor."""
+    tilt: float = 0.0
+    """The variance at each length is multiplied by this power of that length."""
+
+    def of(self, covariance: Covariance) -> Covariance:
+        pixels = np.sqrt(covariance.lengths.prod(axis=1)) / self.pixel
+        factors = (pixels.clip(*TILTED_PIXELS) / PIVOT_PIXELS) ** self.tilt
+        variances = covariance.variances * factors[:, None]
+        return replace(covariance, variances=variances, noise=covariance.noise * self.noise)
 
 
 @dataclass(frozen=True)
@@ -27,6 +45,16 @@ class LocalModel:
     """Of the whole domain."""
     regional: Regional | None = None
     """The covariance's variances, flattened, and then its noise, for each region and season."""
+    tuning: Tuning | None = None
+    lasting: bool = True
+    """Whether an observation counts for other images too."""
+
+    def trials(
+        self, probe: Probe, training: Record, background: Field, tunings: Sequence[Tuning]
+    ) -> Points:
+        """As `at_points`, for each tuning."""
+        solvers = [replace(self, tuning=own)._on(training, True) for own in tunings]
+        return probe(partial(_tried, solvers, background, training.anomaly))
 
     def at_points(
         self, probe: Probe, training: Record, backgrounds: Sequence[Field], rough: bool = False
@@ -50,9 +78,7 @@ class LocalModel:
 
     def _on(self, record: Record, rough: bool) -> "_TileSolver":
         lattice = Lattice.under(record, self.regional) if self.regional else None
-        return _TileSolver(
-            self, lattice, record.precision, ROUGH_TOLERANCE if rough else solver.TOLERANCE
-        )
+        return _TileSolver(self, lattice, record.precision, ROUGH_TOLERANCE if rough else TOLERANCE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,25 +89,35 @@ class _TileSolver:
     tolerance: float
 
     def covariance(self, tile: Tile) -> Covariance:
-        whole = self.model.covariance
-        if not (self.lattice and self.model.regional):
-            return whole
-        own = self.lattice.mean(self.model.regional, (tile.times, *tile.area.patch)).astype(float)
-        return replace(whole, variances=own[:-1].reshape(whole.variances.shape), noise=own[-1])
+        model, found = self.model, self.model.covariance
+        if self.lattice and model.regional:
+            own = self.lattice.mean(model.regional, (tile.times, *tile.area.patch)).astype(float)
+            found = replace(found, variances=own[:-1].reshape(found.variances.shape), noise=own[-1])
+        found = model.tuning.of(found) if model.tuning else found
+        return found if model.lasting else found.within_images()
 
     def analyse(self, residual: Field, tile: Tile) -> np.ndarray:
-        return self._solver(tile)(tile.read(residual), tile.read(self.precision))
+        return self.solver(tile)(tile.read(residual), tile.read(self.precision))
 
     def corrected(
         self, backgrounds: Sequence[Field], values: Field, tile: Tile, index: Index
     ) -> Iterator[np.ndarray]:
         solve, observed, precision = (
-            self._solver(tile),
+            self.solver(tile),
             tile.read(values),
             tile.read(self.precision),
         )
         for large in map(tile.read, backgrounds):
             yield large[index] + solve(observed - large, precision)[index]
 
-    def _solver(self, tile: Tile) -> solver.Solver:
-        return solver.Solver(self.covariance(tile), tile.axes, self.tolerance)
+    def solver(self, tile: Tile) -> Solver:
+        return Solver(self.covariance(tile), tile.axes, self.tolerance)
+
+
+def _tried(
+    solvers: Sequence[_TileSolver], background: Field, values: Field, tile: Tile, index: Index
+) -> Iterator[np.ndarray]:
+    large, precision = tile.read(background), tile.read(solvers[0].precision)
+    residual = tile.read(values) - large
+    for own in solvers:
+        yield large[index] + own.solver(tile)(residual, precision)[index]

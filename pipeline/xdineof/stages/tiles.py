@@ -8,7 +8,7 @@ import numpy as np
 
 from xdineof.cubes.fields import Field
 from xdineof.cubes.matrix import Matrix, Panel
-from xdineof.cubes.plan import TILE_IMAGES
+from xdineof.cubes.plan import HALO_PIXELS, TILE_IMAGES
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import extent
 from xdineof.cubes.tiles import TIME_CHUNK, Mosaic, Tile, Tiling, tiles
@@ -51,6 +51,15 @@ def mosaic(
     array = job.array((len(bounds), len(record.days), *size), (1, TIME_CHUNK, *size))
     job.map(partial(_paint, function, array), work, staged=True)
     return Mosaic(array, bounds, record.layout.shape[2])
+
+
+def _read(field: Field, tile: Tile) -> np.ndarray:
+    return tile.read(field)
+
+
+def staged(job: Job, record: Record, field: Field) -> Mosaic:
+    """A field whose values depend on their neighbours in the same image, worked out once."""
+    return mosaic(job, record, partial(_read, field), (HALO_PIXELS, 0))
 
 
 def _count_points(points: Field, tile: Tile) -> int:

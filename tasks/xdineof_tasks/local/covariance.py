@@ -34,6 +34,15 @@ class Covariance:
         memory = np.array([[time_scale, 2.0, np.inf]])
         return cls(np.array([lengths]), memory, np.array([[variance]]), noise)
 
+    def changing(self) -> np.ndarray:
+        """The variances without those of what is the same at all times."""
+        return self.variances * np.isfinite(self.time_terms[:, 0])
+
+    def within_images(self) -> "Covariance":
+        """Of what changes, as though each image were independent of the others."""
+        variances = self.changing().sum(axis=1, keepdims=True)
+        return Covariance(self.lengths, np.array([[0.0, 1.0, np.inf]]), variances, self.noise)
+
     def pruned(self) -> "Covariance":
         """Without the terms that have no variance."""
         rows, columns = self.variances.any(axis=1), self.variances.any(axis=0)

@@ -14,7 +14,8 @@ import numpy as np
 
 from xdineof_tasks.census import without_gaps
 from xdineof_tasks.local.binning import bin_means, bin_sums
-from xdineof_tasks.local.covariance import Axes, decay, separations
+from xdineof_tasks.local.covariance import Axes
+from xdineof_tasks.local.neighbours import kernel
 from xdineof_tasks.local.spectrum import along_space, along_time
 
 LENGTHS = (0.7, 1.5, 3.0, 6.0, 12.0, 24.0)
@@ -33,13 +34,8 @@ RATIO_PRIOR, RATIO_SHARE = 10, 0.5
 """Ten observations' worth of belief that half of the variance lies in such detail."""
 
 
-def _kernel(positions: np.ndarray, scale: float, exponent: float) -> np.ndarray:
-    kernel = decay(separations(positions), scale, exponent)
-    return np.where(kernel > 1e-6, kernel, 0).astype(np.float32)
-
-
 def _near(cube: np.ndarray, axes: Axes, length: float) -> np.ndarray:
-    return along_space(cube, _kernel(axes.y, length, 2), _kernel(axes.x, length, 2))
+    return along_space(cube, kernel(axes.y, length, 2), kernel(axes.x, length, 2))
 
 
 def is_wide(scale: int) -> bool:
@@ -69,7 +65,7 @@ def unexplained_shares(
         same_image = _near(independent, places, length * pixel)
         for _, time in scales:
             count = (
-                along_time(same_image, _kernel(axes.days, time * step, 1))
+                along_time(same_image, kernel(axes.days, time * step, 1))
                 if time
                 else same_image.copy()
             )
@@ -100,7 +96,7 @@ def variance_ratio(
         _near(seen, axes, RATIO_DETAIL * pixel) + np.float32(0.3)
     )
     detail = squares + mean * (seen * mean - 2 * sums) - noise * seen
-    in_time = _kernel(axes.days, RATIO_TIME * step, 1)
+    in_time = kernel(axes.days, RATIO_TIME * step, 1)
     energy, expected, count = (
         along_time(_near(cube, axes, RATIO_LENGTH * pixel), in_time)
         for cube in (detail / (usual + noise), seen * (usual / (usual + noise)), seen)

@@ -1,7 +1,7 @@
 """What `auto` keeps of a fit, and how it is applied to images."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,9 +12,12 @@ from xdineof.cubes.outcome import Analysis
 from xdineof.cubes.record import Record
 from xdineof.execution.job import Array, Job
 from xdineof.methods import scale_errors
+from xdineof.methods.auto import relations
+from xdineof.methods.auto.patterns import Patterns
+from xdineof.methods.auto.relations import Explained, Relation
 from xdineof.methods.mean_background import SHARP, Means
 from xdineof.methods.reduced_model import ReducedModel
-from xdineof.stages import covariances
+from xdineof.stages import covariances, wild
 from xdineof.stages.error_map import ErrorModel
 from xdineof.stages.local import LocalModel
 from xdineof_tasks.reduced.estimators import Estimate
@@ -50,6 +53,26 @@ class VariableModel:
     local: LocalModel
     """Of what the blend leaves."""
     error: ErrorModel
+    relations: list[Relation] = field(default_factory=list)
+    """All else is a model of what they leave."""
+    patterns: Patterns | None = None
+    robust: bool = False
+    """Whether wild values are left out."""
+
+    def prepare(
+        self, job: Job, records: list[Record], index: int
+    ) -> tuple[Record, Explained | None]:
+        """Its own among `records`, as the fit saw it, and what other fields explain of it."""
+        record = records[index]
+        if self.robust:
+            with job.stage("wild values"):
+                record = wild.removed(job, record)
+        if not self.relations:
+            return record, None
+        with job.stage("covariates"):
+            given = relations.offered(job, record, records, index)
+            explained = relations.apply(job, record, self.relations, given, self.step)
+        return explained.remainder(record), explained
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +139,43 @@ def _with_scale_errors(
     return scale_errors.added(analysis, large, small)
 
 
+def _analyse(
+    job: Job,
+    model: VariableModel,
+    record: Record,
+    explained: Explained | None,
+    joint: dict[str, Smoothed],
+    new: bool,
+) -> Analysis:
+    with job.stage("per-image OI"):
+        eofs = Smoothed.applied(job, model.eofs, Matrix.alone(record))[0]
+        own = Backgrounds(model.means.fields(job, record, model.step), {OWN: eofs} | joint)
+    large, local, sharp = own.blended(record, model.blend), model.local, own.means[SHARP]
+    if new and record.census.per_image.sum() >= FEWEST_TO_CALIBRATE:
+        # EOFs suit their own images better than later ones, so the means get half of the
+        # weight, and the covariances follow what that background leaves.
+        large = (large + sharp) * 0.5
+        with job.stage("calibrate"):
+            local = covariances.calibrate_regions(job, record, record.anomaly - large, local)
+    with job.stage("local OI"):
+        small: Field = local.analyse(job, record, record.anomaly - large)
+    losses = explained.losses if explained else np.ones(len(record.days))
+    if second := model.patterns:
+        stored, losses = (eofs.patterns, losses * second.loss) if new else (None, losses)
+        with job.stage("local patterns"):
+            large, small = second.apply(
+                job, record, (large, small), sharp, local, model.step, stored
+            )
+    with job.stage("error maps"):
+        resolved = own.variance(job, model.blend)
+        variance = model.error.variance(job, record, own.coarse(), resolved, losses)
+        large = large + explained.values if explained else large
+        analysis = Analysis(large, small, variance, model.error.noise)
+        if job.settings.write_scales:
+            return _with_scale_errors(job, record, model, local, analysis)
+    return analysis
+
+
 @dataclass(frozen=True)
 class AutoModel:
     variables: list[VariableModel]
@@ -124,29 +184,11 @@ class AutoModel:
 
     def apply(self, job: Job, matrix: Matrix, new: bool = True) -> list[Analysis]:
         """`new` images are not those that the model was fitted on."""
+        prepared = [own.prepare(job, matrix.records, i) for i, own in enumerate(self.variables)]
+        matrix = Matrix.of([record for record, _ in prepared])
         with job.stage("per-image OI"):
             joint = Smoothed.applied(job, self.joint, matrix) if self.joint else []
-        results = []
-        for index, (record, model) in enumerate(zip(matrix.records, self.variables, strict=True)):
-            with job.stage("per-image OI"):
-                eofs = {OWN: Smoothed.applied(job, model.eofs, Matrix.alone(record))[0]}
-                eofs |= {JOINT: joint[index]} if joint else {}
-                own = Backgrounds(model.means.fields(job, record, model.step), eofs)
-            large, local = own.blended(record, model.blend), model.local
-            if new and record.census.per_image.sum() >= FEWEST_TO_CALIBRATE:
-                # EOFs suit their own images better than later ones, so the means get half of the
-                # weight, and the covariances follow what that background leaves.
-                large = (large + own.means[SHARP]) * 0.5
-                with job.stage("calibrate"):
-                    residual = record.anomaly - large
-                    local = covariances.calibrate_regions(job, record, residual, local)
-            with job.stage("local OI"):
-                small = local.analyse(job, record, record.anomaly - large)
-            with job.stage("error maps"):
-                resolved = own.variance(job, model.blend)
-                variance = model.error.variance(job, record, own.coarse(), resolved)
-                analysis = Analysis(large, small, variance, model.error.noise)
-                if job.settings.write_scales:
-                    analysis = _with_scale_errors(job, record, model, local, analysis)
-            results.append(analysis)
-        return results
+        return [
+            _analyse(job, model, *prepared[index], {JOINT: joint[index]} if joint else {}, new)
+            for index, model in enumerate(self.variables)
+        ]

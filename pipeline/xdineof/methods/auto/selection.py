@@ -1,16 +1,18 @@
 """Fitting `auto`: the validation points weigh the candidate backgrounds."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
 from xdineof.cubes.fields import Field, patched
 from xdineof.cubes.lattice import Lattice
-from xdineof.cubes.matrix import Matrix, typical_step
+from xdineof.cubes.matrix import Matrix
 from xdineof.cubes.outcome import Analysis, Diagnostics, Score
 from xdineof.cubes.record import Record
 from xdineof.cubes.tiles import Mosaic
 from xdineof.execution.job import Job
+from xdineof.methods.auto import patterns, relations
 from xdineof.methods.auto.eofs import fit_eofs
 from xdineof.methods.auto.model import (
     FEW_MODES,
@@ -23,9 +25,12 @@ from xdineof.methods.auto.model import (
     Smoothed,
     VariableModel,
 )
-from xdineof.methods.mean_background import SHARP, SMOOTH, Means
+from xdineof.methods.auto.relations import Relation
+from xdineof.methods.auto.start import Start
+from xdineof.methods.mean_background import SHARP, SMOOTH
 from xdineof.methods.reduced_model import ReducedModel
-from xdineof.stages import covariances, error_map, windows
+from xdineof.stages import covariances, error_map, tuning, wild, windows
+from xdineof.stages.local import LocalModel
 from xdineof.stages.tiles import Probe
 from xdineof_tasks import blend
 
@@ -65,8 +70,11 @@ def _best(entries: list[_Entry]) -> _Entry:
     return min(entries, key=lambda entry: entry.rmse)
 
 
-def _blended(entries: list[_Entry]) -> np.ndarray:
-    misses = np.array([entry.misses for entry in entries])
+def _misses(entries: list[_Entry]) -> np.ndarray:
+    return np.array([entry.misses for entry in entries])
+
+
+def _blended(misses: np.ndarray) -> np.ndarray:
     return blend.weights(blend.products(misses).sum(axis=1)) @ misses
 
 
@@ -76,19 +84,31 @@ class _Selection:
     All are judged with one local OI, so the misses of a blend are the blend of their misses.
     """
 
-    def __init__(self, job: Job, record: Record) -> None:
-        self.job, self.record, self.training = job, record, record.training()
-        self.step = typical_step(record.days)
-        with job.stage("means"):
-            self.means = Means.fit(job, self.training)
-            self.backgrounds = Backgrounds(self.means.fields(job, self.training, self.step), {})
-        with job.stage("validate"):
-            residual = self.training.anomaly - self.backgrounds.means[SMOOTH]
-            self.local = covariances.calibrate_regions(job, self.training, residual)
-            self.noise = self.local.covariance.noise
-            self.probe = Probe.of(job, record)
-            plain = [Candidate(name, 0) for name in (SMOOTH, SHARP)]
-            self.entries = self._enter(self.backgrounds, plain)
+    def __init__(self, job: Job, records: Sequence[Record], index: int) -> None:
+        self.relations: list[Relation] = []
+        self.gains: list[dict] = []
+        start = Start.of(job, records[index])
+        self.robust, self.losses = (
+            start.is_pulled_by_wild_values(job),
+            np.ones(len(start.record.days)),
+        )
+        if self.robust:
+            with job.stage("wild values"):
+                record = wild.removed(job, start.record)
+            start = Start.of(job, record)
+        if start.record.covariates or len(records) > 1:
+            with job.stage("covariates"):
+                given = relations.offered(job, start.record, [r.training() for r in records], index)
+                self.relations, explained, self.gains = relations.fit(job, start, given)
+            if explained:
+                self.losses = explained.losses
+                start = Start.of(job, explained.remainder(start.record))
+        self.job, self.start, self.record, self.training = job, start, start.record, start.training
+        self.local, self.probe, self.points = start.local, start.probe, start.points
+        self.noise = self.local.covariance.noise
+        self.backgrounds = Backgrounds(start.backgrounds, {})
+        plain = [Candidate(name, 0) for name in (SMOOTH, SHARP)]
+        self.entries = list(map(_Entry, plain, self.points.misses))
         self._patches: Mosaic | None = None
         self.fill = self._fill(_best(self.entries))
         self.eofs = self._rounds()
@@ -136,14 +156,21 @@ class _Selection:
     def enter_joint(self, found: Smoothed) -> None:
         """Other variables get a say only if they clearly help: chance alone helps a little."""
         backgrounds, entries = self._enter_eofs(JOINT, found)
-        if blend.clearly_better(_blended(self.entries + entries), _blended(self.entries)):
+        misses = _misses(self.entries + entries)
+        if blend.clearly_better(_blended(misses), _blended(misses[: len(self.entries)])):
             self.backgrounds, self.entries = backgrounds, self.entries + entries
+
+    def _tuned(self) -> LocalModel:
+        if covariances.is_set(self.job.settings):
+            return self.local
+        smooth, misses = self.backgrounds.means[SMOOTH], self.entries[0].misses
+        return tuning.tuned(self.local, self.probe, self.training, smooth, misses)
 
     def _weights(self, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
         """Each candidate's weight at every node, and over the whole domain."""
         images, pixels = self.points.images, self.points.pixels
         groups = lattice.groups(images, pixels)
-        misses = blend.standardised(np.array([entry.misses for entry in self.entries]), groups)
+        misses = blend.standardised(_misses(self.entries), groups)
         sums = lattice.at_points(images, pixels).sums(
             np.vstack([blend.products(misses), np.ones(len(images))])
         )
@@ -175,13 +202,18 @@ class _Selection:
         # EOFs fit their own observations better than the gaps, so their residuals alone would
         # give too small a covariance. That of the means keeps a share.
         local = covariances.calibrate_regions(
-            job, training, training.anomaly - background, self.local
+            job, training, training.anomaly - background, self._tuned()
         )
         noise = self.noise
         # The variogram takes some noise for signal, and differences take some signal for noise.
         if np.isfinite(rough := windows.noise_variance(job, training)):
             noise = float(np.sqrt(noise * np.clip(rough, noise, 4 * noise)))
         survey = Probe.survey(job, self.record)
+        points = local.at_points(survey, training, [background])
+        misses = points.misses[0]
+        if second := patterns.fit(self.start, self.fill, local, _blended(_misses(self.entries))):
+            second, misses = second.surveyed(self.start, self.fill, local, survey, misses)
+        self.discard_fill()
         error, score = error_map.calibrate(
             job,
             training,
@@ -189,28 +221,43 @@ class _Selection:
             self.backgrounds.coarse(),
             self.backgrounds.variance(job, mixture),
             noise,
-            local.at_points(survey, training, [background]).misses[0],
+            misses,
+            self.losses[points.images],
         )
-        model = VariableModel(self.means, self.step, self.eofs.model, mixture, local, error)
+        model = VariableModel(
+            self.start.means,
+            self.start.step,
+            self.eofs.model,
+            mixture,
+            local,
+            error,
+            self.relations,
+            second,
+            self.robust,
+        )
         return model, score, listing
 
 
 def _choose(job: Job, matrix: Matrix) -> tuple[AutoModel, Diagnostics]:
-    each = [_Selection(job, record) for record in matrix.records]
+    each = [_Selection(job, matrix.records, index) for index in range(len(matrix.records))]
+    matrix = Matrix.of([own.record for own in each])
     joint = None
     if len(matrix.members) > 1:
         joint = _Eofs.of(job, matrix, [own.fill for own in each], [own.noise for own in each])
         for own, found in zip(each, joint.smoothed, strict=True):
             own.enter_joint(found)
-    for own in each:
-        own.discard_fill()
     with job.stage("calibrate"):
         models, scores, listings = zip(*(own.decide() for own in each), strict=True)
     shown = (joint or each[0].eofs).diagnostics
     candidates = {record.name: own for record, own in zip(matrix.records, listings, strict=True)}
-    diagnostics = replace(
-        shown, scores=list(scores), choices=shown.choices | {"candidates": candidates}
-    )
+    choices = shown.choices | {"candidates": candidates}
+    choices["local_patterns"] = {
+        record.name: own.patterns.weight if own.patterns else 0.0
+        for record, own in zip(matrix.records, models, strict=True)
+    }
+    if gains := {own.record.name: own.gains for own in each if own.gains}:
+        choices["covariates"] = gains
+    diagnostics = replace(shown, scores=list(scores), choices=choices)
     return AutoModel(list(models), joint.model if joint else None), diagnostics
 
 
