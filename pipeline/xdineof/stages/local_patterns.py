@@ -10,8 +10,8 @@ from xdineof.cubes.matrix import typical_step
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, extent, indices_of, read_at
 from xdineof.execution.job import Array
-from xdineof_tasks.local import patterns
 from xdineof_tasks.local.covariance import Covariance, temporal_terms
+from xdineof_tasks.local_patterns import combine
 
 MOST_IMAGES, FEWEST_IMAGES = 80, 12
 """The cost for each cell grows with the square of the first."""
@@ -67,7 +67,7 @@ class LocalPatterns(Field):
             eofs = self.eofs[:, region[1], region[2]]
             others = np.concatenate([others, eofs])
             priors = np.hstack([priors, np.ones((len(times), len(eofs)))]) / 2
-        return patterns.combine(
+        return combine(
             self.anomalies.read(region),
             ~np.isnan(self.observed.read(region)),
             others,

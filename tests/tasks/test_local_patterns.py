@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from xdineof_tasks import adjustment
-from xdineof_tasks.local import patterns, wild
+from xdineof_tasks import local_patterns as patterns
+from xdineof_tasks.local import wild
 
 
 def without_mean(images, length):
