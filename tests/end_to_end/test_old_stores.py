@@ -28,6 +28,7 @@ def test_an_old_store_opens_and_updates(tmp_path, version, method):
     assert summary_of("run", tmp_path / f"{method}.toml", folder=tmp_path)["action"] == "updated"
     after = load(store)
     xr.testing.assert_equal(after.isel(time=slice(10)), before.isel(time=slice(10)))
+    assert "bounded" in after.sst_flag.flag_meanings.split()
     miss = (after.sst - later.truth).values
     assert miss.shape == later.truth.shape and np.isfinite(miss).sum() == later.truth.count()
     assert np.nanstd(miss) < 0.5 * later.truth.std()

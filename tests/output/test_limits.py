@@ -10,7 +10,7 @@ import xarray as xr
 
 import xdineof
 from archives import command, load, save, sea
-from downloads import OPTIONS
+from downloads import KEYS, OPTIONS
 from xdineof import InputError, Settings, Variable
 from xdineof.cli import app
 from xdineof.conventions.quantities import freezing_point, possible_range
@@ -74,6 +74,8 @@ def test_water_under_seasonal_ice_is_not_filled_below_freezing():
         ("log_chl", {"standard_name": "mass_concentration_of_chlorophyll"}, (-inf, inf)),
         ("a", {"standard_name": "tendency_of_sea_ice_area_fraction"}, (-inf, inf)),
         ("sic", {"standard_name": "eastward_wind"}, (-inf, inf)),
+        ("a", {"long_name": "chlorophyll concentration (not log-transformed)"}, (0, inf)),
+        ("u", {"long_name": "zonal wind speed"}, (-inf, inf)),
         ("basic", {}, (-inf, inf)),
     ],
 )
@@ -184,6 +186,29 @@ def test_exactly_the_far_and_the_uncertain_gaps_stay_empty(method, monkeypatch):
     np.testing.assert_array_equal(result.sst_flag, expected)
     for name in ("sst", "sst_error", "sst_large_scale", "sst_small_scale"):
         np.testing.assert_array_equal(result[name], whole[name].where(~(far | unsure)))
+
+
+@slow
+def test_limits_in_flags_on_workers_and_in_a_recipe(store, tmp_path):
+    source = save(sea(10, 8, 12).drop_isel(time=3), tmp_path / "in.nc")
+    flags = "--bounds 18 19.5 --max-gap 1d --max-error 9 --step 1d --forecast 2d --workers 1"
+    fit = "--method dineof --modes 1 --filter-alpha 0"
+    assert command("fill", source, "-o", store, *flags.split(), *fit.split()) == 0
+    limits = {"bounds": (18, 19.5), "max_gap": "1d", "step": "1d", "forecast": "2d"}
+    expected = xdineof.fill(source, **limits, **OPTIONS)
+    xr.testing.assert_allclose(load(store), expected[list(load(store))])
+
+    lifted = "--max-gap none --max-error none --forecast none --bounds auto"
+    assert command("refit", store, *lifted.split()) == 0
+    xr.testing.assert_allclose(load(store).sst, xdineof.fill(source, step="1d", **OPTIONS).sst)
+
+    recipe = tmp_path / "recipe.toml"
+    recipe.write_text(
+        f'inputs = "in.nc"\noutput = "out.zarr"\n{KEYS}bounds = "none"\nmax_gap = "0d"\n'
+        '[[variables]]\nname = "sst"\nbounds = [19, inf]\nmax_gap = "none"\n'
+    )
+    assert [xdineof.run(recipe)["action"] for _ in range(2)] == ["refitted", "unchanged"]
+    assert load(store).sst.min() == 19 and not load(store).sst_flag.isin(cf.EMPTY).any()
 
 
 def test_each_variable_has_its_own_limits():

@@ -189,16 +189,42 @@ def test_variables_share_the_steps_and_keep_their_own_images(store, tmp_path):
     assert forecasts(result) == forecasts(result, "other") == [11]
 
 
+LAYOUTS = {
+    "360 days": lambda data: data.assign_coords(
+        time=xr.date_range("2001-02-25", periods=12, calendar="360_day", use_cftime=True)
+    ),
+    "numbers": lambda data: data.assign_coords(time=100 + np.arange(12)),
+    "levels": lambda data: xr.concat([data, data - 1], "depth").assign_coords(depth=[0, 10.5]),
+}
+
+
 @slow
-def test_an_update_reaches_across_many_added_dates(store):
-    """Twelve steps back would not find the image before."""
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_other_calendars_and_layouts(layout, store):
+    data = LAYOUTS[layout](sea(12, 8, 12))
+    first = data.isel(time=[0, 1, 2, 4, 5])
+    xdineof.fill(first, output=store, step="1d", forecast="2d", **OPTIONS)
+    xdineof.update(data.isel(time=[3, 9]), output=store)
+    assert not any(any(own.values()) for own in xdineof.refit(store)["dropped"].values())
+    expected = only(data.sst, [*range(6), 9], 12)
+    xr.testing.assert_equal(load(store, "observations").sst, expected)
+
+
+def test_moved_images_and_a_method_without_memory_are_warned_of(caplog):
+    data = sea(5, 8, 12)
+    data["time"] = data.time + HOUR * np.array([0, 0, 3, 0, 0])
+    xdineof.plan(data, step="1d", method="oi")
+    assert "1 images lie between steps, and are moved by up to 3 hours" in caplog.text
+    assert "with the mean field" in caplog.text
+
+
+@slow
+def test_an_update_revises_by_the_inputs_images_and_not_by_steps(store):
     data = sea(9, 8, 12)
     data["time"] = data.time.values[0] + np.arange(9) * 30 * 24 * HOUR
-    xdineof.fill(data.isel(time=slice(8)), output=store, step="1d", **OPTIONS)
-    before = load(store).sst
-    xdineof.update(data.isel(time=[8]), output=store)
-    after = load(store).sst
-    assert len(after) == 241 and after.notnull().all("time").equals(
-        before[0].notnull().drop_vars("time")
-    )
+    options = {"step": "1d", **OPTIONS, "method": "smoother"}
+    xdineof.fill(data.drop_isel(time=7), output=store, **options)
+    before = load(store).sst_error
+    xdineof.update(data.isel(time=[7]), output=store)
+    assert load(store).sst_error[190].mean() < before[190].mean()
     np.testing.assert_array_equal(load(store, "observations").sst[::30], data.sst)

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from xdineof.commands.stored_settings import KAPLAN
+from xdineof.conventions.times import SECOND
 from xdineof.cubes.plan import Plan
-from xdineof.cubes.time_axis import on_axis, output_axes
+from xdineof.cubes.time_axis import OutputAxis, on_axis, output_axes
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.methods import covariates, model, schema
@@ -21,6 +22,7 @@ from xdineof.stages import dineof, intake
 
 log = logging.getLogger(__name__)
 
+EACH_IMAGE_ALONE = ("projection", "oi")
 METHODS_THAT_USE = {
     ("filter_alpha", "filter_steps", "tolerance", "max_iterations"): (
         "dineof",
@@ -71,7 +73,22 @@ def prepare(
 ) -> list[Series]:
     """Checked, and on the output's time axis."""
     check(inputs, settings)
-    return extended(inputs, settings, through)
+    longer = extended(inputs, settings, through)
+    for series in longer:
+        axis = OutputAxis.of(series.time)
+        shifts = abs(axis.days - axis.image_days)[axis.given]
+        if moved := np.count_nonzero(shifts > SECOND):
+            log.warning(
+                "%s: %d images lie between steps, and are moved by up to %.3g hours",
+                *(series.name, moved, 24 * shifts.max()),
+            )
+    if settings.method in EACH_IMAGE_ALONE and (settings.step or settings.forecast):
+        log.warning(
+            "The method %s does not link images in time, so it fills added dates with the mean "
+            "field; auto or smoother would do better",
+            settings.method,
+        )
+    return longer
 
 
 def analyse(

@@ -13,8 +13,9 @@ SEA_FREEZES, LAKE_FREEZES = -1.8, 0.0
 
 # The patterns are of words in lower case, with single spaces between them.
 _SIGNED = (
-    r"diff(erence)?s?|bias|change|tendency|trend|gradient|flux|residuals?|increment|departure"
-    r"|deviation|minus|error|uncertainty|log\d*|logarithm|ln|ssta|standardi[sz]ed"
+    r"diff(erence)?s?|bias(?! correct| adjust)|change|tendency|trend|gradient|residuals?|increment"
+    r"|(?<!precipitation )flux|departure|deviation|minus|error|uncertainty|ssta|standardi[sz]ed"
+    r"|(?<!not )log\d*|logarithm|ln|eastward|northward|zonal|meridional|component"
 )
 _LAKE = r"lswt|(lake|river)( surface)?( water)?( skin)? temperature"
 _SEA = r"sst\d*|(sea surface|water)( \w+)? temperature"
