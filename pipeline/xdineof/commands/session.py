@@ -149,12 +149,11 @@ def begin(
         * (prod(each.shape[1:]) / prod(each.output_chunks[1:]))
         for each in plan.layouts
     )
-    runner = Runner(plan.cluster)
-    if place.begin(fingerprint, _workers(runner, objects > MANY_OBJECTS)) == "finished":
+    job = Job(settings, plan.cluster, stages, checkpoints=place)
+    if place.begin(fingerprint, _workers(job.runner, objects > MANY_OBJECTS)) == "finished":
         return None
     plan.cluster.check_visible(sources_of(inputs), [place.folder, place.scratch])
-    job = Job(settings, plan.cluster, stages, None if plan.in_memory else place.scratch, place)
-    runner.mend = job.runner.mend  # Tasks that write the result read scratch too.
+    job.scratch = None if plan.in_memory else place.scratch  # It depends on what is resumed.
     return job
 
 

@@ -48,7 +48,7 @@ class Job:
         self.stages = stages
         self.stage = stages.stage
         stages.follow(outline_of_fit(settings))
-        self._scratch = scratch
+        self.scratch = scratch
         self._history = History(checkpoints)
         self._origins = Origins()
         self._arrays: list[StoredArray] = []
@@ -60,16 +60,16 @@ class Job:
         Tasks write whole chunks, and a chunk always gets the same content, so that a task may run
         twice. Reading a chunk that was not written is an error.
         """
-        if self._scratch is None:
+        if self.scratch is None:
             return MemoryArray(shape, chunks, dtype)
-        array = StoredArray(self._scratch / self._history.name("array"), shape, chunks, dtype)
+        array = StoredArray(self.scratch / self._history.name("array"), shape, chunks, dtype)
         self._origins.add_array(array)
         self._arrays.append(array)
         return array
 
     def share(self, values: np.ndarray, chunks: tuple[int, ...]) -> Array:
         """Put a map made on the client where tasks can read their part of it."""
-        if self._scratch is None:
+        if self.scratch is None:
             return values
         array = self.array(values.shape, chunks, values.dtype)
         array[...] = values
@@ -151,7 +151,7 @@ class Job:
         staged: bool,
         again: Callable[[], Iterator[Any]],
     ) -> Iterator[Any]:
-        name, on_disk = self._history.name("step"), self._scratch is not None
+        name, on_disk = self._history.name("step"), self.scratch is not None
         if staged and on_disk and count:
             self._origins.add_step(partial(self._history.repeat, name, again))
         return self._history.results(name, count, compute, kind, on_disk or not staged)
