@@ -3,11 +3,13 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import rasterio
 import xarray as xr
 from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
+from rasterio.warp import transform
 
 import xdineof
 from archives import QUICK, command, load, save, sea, summary_of
@@ -114,3 +116,25 @@ def test_a_cog_in_a_bucket_is_read_by_window_on_workers(s3, tmp_path):
     assert s3.location().children() == ["in", "out.tif"]
     with rasterio.MemoryFile(s3.location("out.tif/ndvi_20200103.tif").read_bytes()) as data:
         assert_allclose(data.open().read(1), load(tmp_path / "local.zarr").ndvi[2], rtol=1e-4)
+
+
+def test_a_projected_result_takes_points_and_boxes_in_degrees(tmp_path, store):
+    folder = write_daily(tmp_path / "tif", sea(8).sst.values, NAME)
+    assert command("fill", folder, "-o", store, *QUICK) == 0
+    filled = load(store).sst
+    rows, columns = np.array([0, 3, 7, 9]), np.array([2, 11, 5, 19])
+    x, y = filled.x.values[columns] + 100, filled.y.values[rows] - 100
+    east, north = transform("EPSG:32633", "EPSG:4326", x, y)
+    table = pd.DataFrame(
+        {"time": filled.time.values[2], "sst": filled.values[2, rows, columns] - 1}
+    )
+    table.assign(x=x, y=y).to_csv(tmp_path / "own.csv", index=False)
+    table = table.assign(lat=north, lon=east)
+    table.to_csv(tmp_path / "degrees.csv", index=False)
+    table.to_xarray().to_netcdf(tmp_path / "degrees.nc")
+    for name in ("own.csv", "degrees.csv", "degrees.nc"):
+        scores = xdineof.validate(store, tmp_path / name)["scores"]["all"]
+        assert scores["points"] == 4 and scores["rmse"] == pytest.approx(1, abs=1e-5)
+
+    box = east[1] - 0.002, north[1] - 0.0005, east[1], north[1] + 0.0015
+    assert_allclose(xdineof.average(store, bbox=box).sst, filled[:, 3, 11], rtol=1e-6)

@@ -3,17 +3,19 @@
 import re
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import lru_cache
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from xdineof.conventions.longitudes import wrapped
 from xdineof.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
-    from pyproj import CRS
+    from pyproj import CRS, Transformer
 
 Box = tuple[float, float, float, float]
 _WKT_ATTRIBUTES = ("crs_wkt", "spatial_ref")
@@ -121,23 +123,55 @@ def _differ(*texts: str) -> bool:
     return not np.allclose(here, there, rtol=0, atol=1e-3, equal_nan=True)
 
 
+@dataclass(frozen=True)
+class Projection:
+    """Between degrees and km. A place that it cannot show gives NaN."""
+
+    transformer: "Transformer"
+    km: float
+    """In one of its own units."""
+
+    @classmethod
+    def of(cls, mapping: Mapping[str, Any]) -> Self | None:
+        """None if the mapping does not tell, or pyproj is not installed."""
+        if not mapping or not find_spec("pyproj"):
+            return None
+        from pyproj import Transformer
+
+        if not (crs := crs_of(mapping)) or not (crs := horizontal(crs)).is_projected:
+            return None
+        return cls(Transformer.from_crs("EPSG:4326", crs, always_xy=True), km_per_unit(crs))
+
+    def to_km(self, north: np.ndarray, east: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """y and x."""
+        north, east = np.broadcast_arrays(north, wrapped(east))
+        x, y = _known(self.transformer.transform(east, north)) * self.km
+        return y, x
+
+    def to_degrees(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Latitude and longitude."""
+        y, x = np.broadcast_arrays(y / self.km, x / self.km)
+        east, north = _known(self.transformer.transform(x, y, direction="INVERSE"))
+        return north, east
+
+
+def _known(pair: Any) -> np.ndarray:
+    return np.where(np.isfinite(pair), pair, np.nan)
+
+
 def box_in_km(mapping: Mapping[str, Any], box: Box) -> Box | None:
     """The projected rectangle around a box in degrees. None if the mapping does not tell."""
-    if not mapping:
-        return None
-    if not find_spec("pyproj"):
+    if mapping and not find_spec("pyproj"):
         require_geotiff_extra("a box on a projected grid without latitudes and longitudes")
-    from pyproj import Transformer
-
-    if not (crs := crs_of(mapping)) or not (crs := horizontal(crs)).is_projected:
+    if not (projection := Projection.of(mapping)):
         return None
     west, south, east, north = box
     if not -90 <= south <= north <= 90:
         raise InputError("a box is WEST SOUTH EAST NORTH, with -90 <= SOUTH <= NORTH <= 90")
     east += 360 * (east < west)
-    points = np.meshgrid(*(np.linspace(*s, _EDGE_POINTS) for s in ((west, east), (south, north))))
-    forward = Transformer.from_crs("EPSG:4326", crs, always_xy=True)
-    x, y = np.array(forward.transform(points[0], points[1])) * km_per_unit(crs)
+    y, x = projection.to_km(
+        np.linspace(south, north, _EDGE_POINTS)[:, None], np.linspace(west, east, _EDGE_POINTS)
+    )
     if not (known := np.isfinite(x) & np.isfinite(y)).any():
         return np.inf, np.inf, np.inf, np.inf
     return x[known].min(), y[known].min(), x[known].max(), y[known].max()

@@ -116,6 +116,9 @@ def _looked_up(
     for own in describers:
         path, beside = getattr(own.settings, "path", None), _read_beside(own)
         shown = look_up(source, dataset, own.name, path, beside, alone, len(describers) == 1)
+        if shown and isinstance(source, Raster) and (lack := set(beside) - set(dataset.variables)):
+            fault = f"has no band {min(lack)!r}, and no file of that layer beside it"
+            raise BadFile(fault, "add that file, or spell the layer as the files' names do")
         found += [(own, *shown)] if shown else []
     return found
 

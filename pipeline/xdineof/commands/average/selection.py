@@ -31,10 +31,13 @@ class Selection:
         """Cell areas in canonical order, and zero outside the selection."""
         weights = grid.areas()
         if self.bbox:
-            if grid.latitude is None or grid.longitude is None:
+            north, east = grid.latitude, grid.longitude
+            if north is None and (projection := grid.projection()):
+                north, east = projection.to_degrees(np.c_[grid.y_km], np.asarray(grid.x_km))
+            if north is None or east is None:
                 raise InputError("the result has no latitudes and longitudes; select with --mask")
             grid.crop(self.bbox)  # Refuses an empty box, naming the grid's extent.
-            weights = weights * sphere.within(grid.latitude, grid.longitude, self.bbox)
+            weights = weights * sphere.within(north, east, self.bbox)
         if self.mask:
             weights = weights * (read_map(self.mask, grid, storage_options) != 0)
             if not weights.any():

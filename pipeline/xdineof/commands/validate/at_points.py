@@ -30,7 +30,10 @@ def _match(
 ) -> tuple[matching.Timing, np.ndarray]:
     """The points' timing, and their images, rows and columns."""
     timing = matching.images(run.time, points.days, points.slack, max_gap(request))
-    cells = matching.cells(run.grid, points.positions, request.max_distance_km)
+    if points.to_project:
+        cells = matching.projected_cells(run.grid, points.positions, request.max_distance_km)
+    else:
+        cells = matching.cells(run.grid, points.positions, request.max_distance_km)
     return timing, np.stack([timing.image, *cells])
 
 

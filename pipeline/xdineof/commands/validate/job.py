@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,8 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
     run = _at_level(result, request.var or _default(result, named), request.level)
     other = _other(run, request.against, options) if request.against else None
     wanted = _wanted(run, named)
-    if request.position and wanted.axes != GEOGRAPHIC:
+    projected = wanted.axes != GEOGRAPHIC and run.grid.projection() is not None
+    if request.position and wanted.axes != GEOGRAPHIC and not projected:
         raise InputError(
             f"--position is in degrees, and {result.location} has no latitudes and longitudes; "
             f"give the reference columns for {' and '.join(wanted.axes)}"
@@ -44,15 +46,9 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
         request = request.model_copy(update={"level": run.grid.levels[0]})
 
     sources = discover([path], options)
-    points = None
-    if has_tiff_name(sources[0]):
-        name, scattered = named or choose_variable(sources, ()), False
-    elif points := _read_texts(sources, wanted, request):
-        name, scattered = points.name, True
-    else:
-        name, scattered = netcdf_points.survey(sources[0], wanted)
-    if scattered:
-        points = points or netcdf_points.read_points(sources, name, wanted, request)
+    name, points = (_in_any_axes if projected else _surveyed)(sources, wanted, request)
+    scattered = points is not None
+    if points:
         found, used = at_points.compare(run, other, points, request), set(points.used)
         if points.depths is not None and np.isfinite(points.depths).any():
             used.add("level")
@@ -85,6 +81,36 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
             "checks": result.parsed("choices").get("checks", {}).get(run.name),
         },
     }
+
+
+def _surveyed(
+    sources: Sequence[FileSource], wanted: Wanted, request: Request
+) -> tuple[str, InSituPoints | None]:
+    """The reference's variable, and its points unless it is on a grid."""
+    if has_tiff_name(sources[0]):
+        return wanted.named or choose_variable(sources, ()), None
+    if points := _read_texts(sources, wanted, request):
+        return points.name, points
+    name, scattered = netcdf_points.survey(sources[0], wanted)
+    return name, netcdf_points.read_points(sources, name, wanted, request) if scattered else None
+
+
+def _in_any_axes(
+    sources: Sequence[FileSource], wanted: Wanted, request: Request
+) -> tuple[str, InSituPoints | None]:
+    """For a projected result: points by its own x and y, or else by latitude and longitude."""
+    faults, name = [], None
+    for axes in (GEOGRAPHIC,) if request.position else (wanted.axes, GEOGRAPHIC):
+        try:
+            name, points = _surveyed(sources, replace(wanted, axes=axes), request)
+        except InputError as fault:
+            faults.append(str(fault))
+        else:
+            if points:
+                return name, replace(points, to_project=axes == GEOGRAPHIC)
+    if name and not faults:
+        return name, None
+    raise InputError(". Read by latitude and longitude, ".join(dict.fromkeys(faults)))
 
 
 def _split(reference: str, options: dict[str, Any]) -> tuple[str, str | None]:

@@ -8,6 +8,7 @@ from xdineof.commands.validate.cells import span_of, tidy
 from xdineof.conventions.calendars import DAY, Date, to_dates
 from xdineof.conventions.longitudes import east_of
 from xdineof.conventions.times import SECOND, nearest
+from xdineof.errors import InputError
 from xdineof.reading import Grid, TimeAxis
 from xdineof.reading.grid import sphere
 
@@ -102,6 +103,19 @@ def cells(
             row = np.where(chords * EARTH_RADIUS_KM <= limit, row, -1)
         row = np.where(abs(north) <= 90, row, -1)
     inside = (row >= 0) & (column >= 0)
+    return np.where(inside, row, -1), np.where(inside, column, -1)
+
+
+def projected_cells(
+    grid: Grid, degrees: list[np.ndarray], reach_km: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """`cells` for latitudes and longitudes, on a grid that has a projection in their place."""
+    if not (projection := grid.projection()) or grid.y_km is None or grid.x_km is None:
+        raise InputError("one of the results has no projection; give the points as its x and y")
+    y, x = projection.to_km(*(axis.astype(float) for axis in degrees))
+    row, column = along(grid.y_km, y, 0), along(grid.x_km, x, 0)
+    near = np.hypot(grid.y_km[row] - y, grid.x_km[column] - x) <= (reach_km or np.inf)
+    inside = (row >= 0) & (column >= 0) & near
     return np.where(inside, row, -1), np.where(inside, column, -1)
 
 

@@ -65,6 +65,8 @@ class InSituPoints:
     depths: np.ndarray | None = None
     used: frozenset[str] = frozenset()
     """The options of the request that had an effect on reading."""
+    to_project: bool = False
+    """Whether the positions are in degrees, although the result has only x and y."""
 
     @classmethod
     def joined(cls, parts: Sequence["InSituPoints"]) -> "InSituPoints":

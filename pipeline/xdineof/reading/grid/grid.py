@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xdineof.conventions.attributes import text_of
-from xdineof.conventions.projections import box_in_km, mapping_of, other_projection
+from xdineof.conventions.projections import Projection, box_in_km, mapping_of, other_projection
 from xdineof.conventions.roles import role_of
 from xdineof.conventions.units import KM_PER_UNIT
 from xdineof.errors import InputError
@@ -96,6 +96,10 @@ class Grid:
         if latitude is None or longitude is None:
             return grid
         return _on_sphere(grid, _spread(latitude, dims), _spread(longitude, dims))
+
+    def projection(self) -> Projection | None:
+        """Of a projected grid whose mapping tells it."""
+        return None if self.y_km is None else Projection.of(mapping_of(self.coords))
 
     def labels(self, axis: int) -> np.ndarray | None:
         """The rows' (0) or columns' (1) own coordinate in canonical order, if they have one."""

@@ -155,32 +155,12 @@ def _by_cell(wanted: Grid, source: Grid) -> Placing:
     return _exactly(np.argsort(source.rows)[rows], np.argsort(source.columns)[columns])
 
 
-def _projecting(grid: Grid) -> tuple[Any, float] | None:
-    """From degrees to a projected grid's units, and those in km. None if nothing tells how."""
-    mapping = projections.mapping_of(grid.coords)
-    if grid.y_km is None or not mapping or not find_spec("pyproj"):
-        return None
-    from pyproj import Transformer
-
-    crs = projections.crs_of(mapping)
-    if not crs or not (crs := projections.horizontal(crs)).is_projected:
-        return None
-    return Transformer.from_crs("EPSG:4326", crs, always_xy=True), projections.km_per_unit(crs)
-
-
-def _known(values: np.ndarray) -> np.ndarray:
-    """PROJ gives infinity for a place that a projection cannot show."""
-    return np.where(np.isfinite(values), values, np.nan)
-
-
 def _degrees(grid: Grid, nodes: Pair) -> Pair | None:
     """The latitudes and longitudes of these rows and columns."""
     if grid.latitude is None or grid.longitude is None:
-        if not (found := _projecting(grid)) or grid.y_km is None or grid.x_km is None:
+        if not (projection := grid.projection()) or grid.y_km is None or grid.x_km is None:
             return None
-        x, y = np.meshgrid(grid.x_km[nodes[1]] / found[1], grid.y_km[nodes[0]] / found[1])
-        east, north = map(_known, found[0].transform(x, y, direction="INVERSE"))
-        return north, east
+        return projection.to_degrees(grid.y_km[nodes[0], None], grid.x_km[nodes[1]])
     if tuple(map(len, nodes)) == grid.shape:
         return grid.latitude, grid.longitude
     north, east = np.broadcast_arrays(grid.latitude, grid.longitude)
@@ -192,10 +172,10 @@ def _on_globe(wanted: Grid, source: Grid, nodes: Pair) -> Pair | None:
         return None
     north, east = degrees
     if source.latitude is None or source.longitude is None:
-        if not (found := _projecting(source)):
+        if not (projection := source.projection()):
             return None
-        x, y = map(_known, found[0].transform(*np.broadcast_arrays(wrapped(east), north)))
-        return _along(y * found[1], source.y_km), _along(x * found[1], source.x_km)
+        y, x = projection.to_km(north, east)
+        return _along(y, source.y_km), _along(x, source.x_km)
     if not _is_rectilinear(source):
         theirs = np.broadcast_arrays(source.latitude, source.longitude)
         return place_among(*np.broadcast_arrays(north, east), *theirs)
