@@ -13,7 +13,6 @@ import zarr
 
 from storage.runs import NEW, OLD, PROCESSES, command, command_killed_at, files_of, shown
 from xdineof.errors import InputError
-from xdineof.storage import bulk, lock, operations
 from xdineof.storage.draft import IncompleteDraftError
 from xdineof.storage.locations import Location
 from xdineof.storage.lock import LockLostError
@@ -99,42 +98,6 @@ def test_sigkill_at_every_local_step(tmp_path, scene):
     stages = [outcome for outcome, _ in itertools.groupby(outcomes)]
     last = "refused" if scene.mode == "create" else "fresh"
     assert stages == ["fresh", "resumed", "finished", last]
-
-
-@pytest.fixture
-def at_step(monkeypatch, request):
-    """After `at_step(n, event)`, the event happens just before the nth change to storage."""
-    plan = []
-
-    def watched(function):
-        def wrapper(*arguments):
-            if plan:
-                plan[0] -= 1
-                if plan[0] < 0:
-                    event = plan.pop()
-                    plan.clear()
-                    event()
-            return function(*arguments)
-
-        return wrapper
-
-    for name in ("put", "create", "move", "cover", "discard", "_delete_version"):
-        monkeypatch.setattr(operations, name, watched(getattr(operations, name)))
-    for name in ("write_bytes", "upload", "remove"):
-        monkeypatch.setattr(Location, name, watched(getattr(Location, name)))
-    monkeypatch.setattr(bulk, "_REQUESTS_AT_ONCE", 1)
-    monkeypatch.setattr(lock, "_is_running", lambda pid, started: False)
-    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 600)
-    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
-
-    def arm(step=None, event=None):
-        """Returns whether the last event is still to come."""
-        waiting = bool(plan)
-        plan[:] = [] if event is None else [step, event]
-        return waiting
-
-    arm.s3_stride = 1 if request.config.getoption("--every-operation") else 13
-    return arm
 
 
 def every_step(place, scene, at_step, event):

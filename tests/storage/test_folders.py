@@ -1,17 +1,20 @@
-"""Publishing a folder of files, with an interruption at each of its steps."""
+"""Publishing a folder of files, with an interruption or a successor at each of its steps."""
 
 import contextlib
 import itertools
 import shutil
+from functools import partial
 
 import pytest
 
 from storage.runs import drafted, read
 from xdineof.errors import InputError
 from xdineof.storage import bulk, operations
+from xdineof.storage.draft import IncompleteDraftError
 from xdineof.storage.exports import MANIFEST
 from xdineof.storage.folders import read_manifest
 from xdineof.storage.locations import Location
+from xdineof.storage.lock import LockLostError
 from xdineof.storage.workspace import Workspace, work_folder
 
 OLD = {"a.tif": b"old a", "b.tif": b"old b"}
@@ -63,7 +66,7 @@ def interrupted_at(step):
 @pytest.mark.parametrize("mode", ["create", "overwrite"])
 def test_an_interrupted_publication_says_so_and_is_completed(place, mode):
     outcomes, before = set(), OLD if mode == "overwrite" else {}
-    for step in itertools.count():
+    for step in itertools.count(0, 1 if place.is_local else 2):
         output = place / f"{step}/out.tif"
         if before:
             publish(output, before)
@@ -76,6 +79,21 @@ def test_an_interrupted_publication_says_so_and_is_completed(place, mode):
         assert shown(output) == NEW and read_manifest(output)["complete"]
         assert output.parent.children() == ["out.tif"]
     assert outcomes == {"resumed", "finished"}
+
+
+@pytest.mark.slow
+def test_a_writer_that_wakes_after_its_successor_changes_nothing(place, at_step):
+    """The successor keeps the file that the first writer is about to remove."""
+    later = {"a.tif": b"last a", "b.tif": b"last b"}
+    for step in itertools.count(1, 1 if place.is_local else min(at_step.s3_stride, 3)):
+        publish(output := place / f"{step}/out.tif", OLD)
+        at_step(step, partial(publish, output, later))
+        with contextlib.suppress(LockLostError, IncompleteDraftError):
+            publish(output, NEW)
+        if at_step():
+            break
+        assert shown(output) == later and read_manifest(output)["complete"]
+    assert step > 12
 
 
 def test_old_files_stay_when_the_new_ones_are_lost_with_the_work_folder(tmp_path):

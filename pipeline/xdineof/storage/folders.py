@@ -1,8 +1,8 @@
 """Publishing a folder of files, each of which replaces the old one in a single step.
 
 All the new files are checked in the work folder before the folder's manifest decides on them. From
-then on, any run on that output first completes the moves. Each move takes its source from the
-work folder, where a successor removes it, so a stale writer replaces nothing.
+then on, any run on that output first completes the moves. Each change depends on a file in the
+work folder, which a successor removes, so a stale writer changes nothing.
 """
 
 import logging
@@ -26,6 +26,7 @@ logger = logging.getLogger(__name__)
 
 # GIS programs leave statistics and overviews, which would be false of a new file of that name.
 _SIDECAR = re.compile(r"(\.ovr)?(\.aux\.xml)?$")
+_NOTE = b"xdineof is removing this file"
 
 
 def read_manifest(output: Location) -> dict[str, Any]:
@@ -81,7 +82,7 @@ class FolderPublisher(ExportPublisher):
         staged = _staged(run)
         if list(for_each(lambda name: (staged / name).size(), list(sizes))) != list(sizes.values()):
             raise IncompleteDraftError(f"{staged} lacks files or parts of them; repeat the command")
-        (staged / MANIFEST).write_bytes(b"")
+        (staged / MANIFEST).write_bytes(_NOTE)
         operations.sync(run.work, [f"{run.folder.name}/{staged.name}/{MANIFEST}"], files=False)
         old = [name for name in self.output.children() if name != MANIFEST and name not in sizes]
         manifest = {
@@ -112,12 +113,10 @@ class FolderPublisher(ExportPublisher):
         self.lock.require()
         if not all(for_each(place, list(sizes))):
             return False
-        for name in manifest["obsolete"]:
-            self.lock.require()
-            if self.output.is_local:
-                operations.discard(self.output / name, note, b"")
-            else:
-                (self.output / name).remove()
+        for target in (self.output / name for name in manifest["obsolete"]):
+            if not target.is_local:
+                operations.cover(target, note, _NOTE)
+            operations.discard(target, note, _NOTE)
         operations.sync(self.output, [MANIFEST], files=False)
         whole = {key: value for key, value in manifest.items() if key != "obsolete"}
         return self._announce(run, whole | {"complete": True})
