@@ -1,7 +1,6 @@
 """The weighted mean of several reconstructions that misses validation points least."""
 
 import numpy as np
-from scipy.optimize import nnls
 
 from xdineof_tasks.reduced import normal
 
@@ -45,6 +44,8 @@ def products(misses: np.ndarray) -> np.ndarray:
 
 def weights(mean_products: np.ndarray) -> np.ndarray:
     """Non-negative weights that add up to one, for the mean of `products` over some points."""
+    from scipy.optimize import nnls  # It takes a fifth of a second, which other methods save.
+
     gram = normal.unpack(mean_products)
     count = len(gram)
     gram = gram / (np.trace(gram) + 1e-300)

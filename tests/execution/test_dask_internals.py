@@ -42,3 +42,11 @@ def test_the_reason_for_withdrawing_a_task_reaches_those_that_depend_on_it(clien
     with pytest.raises(CancelledError) as caught:
         dependent.result(timeout=30)
     assert workers.is_stranded(caught.value)
+
+
+def test_the_streams_of_a_local_cluster_have_an_interval_to_set(client):
+    scheduler = client.cluster.scheduler
+    streams = [*scheduler.stream_comms.values(), *scheduler.client_comms.values()]
+    assert all(stream.interval > 0 for stream in (client.scheduler_comm, *streams))
+    cluster._send_at_once(client, scheduler)
+    assert client.submit(abs, -1).result() == 1

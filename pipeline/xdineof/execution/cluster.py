@@ -15,7 +15,7 @@ from xdineof.settings import Execution
 from xdineof.storage.locations import Location, redact
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Scheduler
 
 logger = logging.getLogger(__name__)
 
@@ -173,7 +173,15 @@ def _start(figures: Cluster) -> Iterator[Cluster]:
     ):
         pool = WorkerSet(client)
         pool.survey()
+        _send_at_once(client, local.scheduler)
         yield replace(figures, client=client, pool=pool)
+
+
+def _send_at_once(client: "Client", scheduler: "Scheduler") -> None:
+    """Dask gathers messages for up to 10 ms, and each pass of an iteration would wait for that."""
+    streams = *scheduler.stream_comms.values(), *scheduler.client_comms.values()
+    for stream in (client.scheduler_comm, *streams):
+        stream.interval = 0.0
 
 
 @contextlib.contextmanager

@@ -5,12 +5,14 @@ forgotten task writes later is part of nothing.
 """
 
 import asyncio
+import hashlib
 import json
 import uuid
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 from zarr.storage import MemoryStore
 
@@ -24,6 +26,9 @@ from xdineof.storage.zarr_stores import as_buffer
 
 _MANIFEST = ".manifest"
 _ATTEMPTS = 3
+_FLAT = "-flat"
+"""Ends the name of a piece without subfolders, each of which would cost a sync on a disk."""
+_LONGEST_NAME = 200
 
 Manifest = dict[str, list[int]]
 """For each key, the object's size and checksum."""
@@ -35,11 +40,18 @@ class Piece(NamedTuple):
     """Of the manifest."""
     objects: int
 
+    def key_of(self, key: str) -> str:
+        """Where it keeps the store's `key`, within the folder of all pieces."""
+        if self.name.endswith(_FLAT) and len(key := quote(key, safe="")) > _LONGEST_NAME:
+            key = hashlib.sha256(key.encode()).hexdigest()
+        return f"{self.name}/{key}"
+
 
 def write(folder: Location, batches: Iterable[Mapping[str, bytes]]) -> Piece:
-    name, manifest = uuid.uuid4().hex[:20], Manifest()
+    name, manifest = uuid.uuid4().hex[:20] + _FLAT * folder.is_local, Manifest()
+    place = Piece(name, 0, 0).key_of
     for objects in batches:
-        for_each(lambda pair: operations.put(folder / name / pair[0], pair[1]), [*objects.items()])
+        for_each(lambda pair: operations.put(folder / place(pair[0]), pair[1]), [*objects.items()])
         manifest |= {key: measured(data) for key, data in objects.items()}
     listed = json.dumps(manifest).encode()
     operations.put(folder / name / _MANIFEST, listed)
@@ -79,14 +91,14 @@ def secure(drafted: Location, safe: Location, piece: Piece) -> bool:
         return False
     if source != target:
         for key, (size, _) in manifest.items():
-            operations.move(target / key, source / key, size)
+            operations.move(safe / piece.key_of(key), drafted / piece.key_of(key), size)
     if safe.is_object_store:  # An object cannot be half written there, so a listing will do.
         found = retrying(safe.fs.find, target.path, detail=True)
-        sizes = {path.removeprefix(f"{target.path}/"): info["size"] for path, info in found.items()}
-        return all(sizes.get(key) == size for key, (size, _) in manifest.items())
-    if not all(holds(target / key, entry) for key, entry in manifest.items()):
+        sizes = {path.removeprefix(f"{safe.path}/"): info["size"] for path, info in found.items()}
+        return all(sizes.get(piece.key_of(key)) == size for key, (size, _) in manifest.items())
+    if not all(holds(safe / piece.key_of(key), entry) for key, entry in manifest.items()):
         return False
-    operations.sync(safe, [f"{piece.name}/{key}" for key in (_MANIFEST, *manifest)])
+    operations.sync(safe, map(piece.key_of, (_MANIFEST, *manifest)))
     return True
 
 
@@ -160,7 +172,7 @@ class PieceStore(MemoryStore):
         for piece in pieces:
             if (manifest := manifest_of(folder, piece)) is None:
                 raise IncompleteDraftError(f"{folder} was removed; repeat the command")
-            store.files |= {k: (folder / piece.name / k, entry) for k, entry in manifest.items()}
+            store.files |= {k: (folder / piece.key_of(k), entry) for k, entry in manifest.items()}
         return store
 
     def __init__(self, *arguments: Any, **options: Any) -> None:

@@ -120,7 +120,7 @@ def place_piece(store: Location, folder: Location, piece: Piece) -> None:
     manifest = _manifest(store, folder, piece)
 
     def place(key: str) -> None:
-        moved = operations.move(store / key, folder / piece.name / key, manifest[key][0])
+        moved = operations.move(store / key, folder / piece.key_of(key), manifest[key][0])
         if not moved and not pieces.holds(store / key, manifest[key]):
             raise _damaged(store, key)
 
@@ -140,7 +140,7 @@ def waves(keys: list[str]) -> list[list[str]]:
 
 def _check_piece(store: Location, folder: Location, piece: Piece) -> None:
     for key, entry in _manifest(store, folder, piece).items():
-        source = folder / piece.name / key
+        source = folder / piece.key_of(key)
         if store.is_object_store and source.size() == entry[0]:
             continue
         if not pieces.holds(source, entry) and (
