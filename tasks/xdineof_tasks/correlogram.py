@@ -1,6 +1,7 @@
 """The spatial correlation of errors, and what it makes of the error of a regional mean."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -14,6 +15,11 @@ EDGES = np.geomspace(0.9, 128, 18)
 
 Resolved = Callable[[int, np.ndarray], np.ndarray]
 """The covariance that is known otherwise, between some points of one image."""
+
+
+@cache
+def _pairs(count: int) -> tuple[np.ndarray, ...]:
+    return np.triu_indices(count, 1)
 
 
 def fit(
@@ -36,16 +42,18 @@ def fit(
         group = np.arange(*np.searchsorted(images, [images[anchor], images[anchor] + 1]))
         # Points round an anchor, thinning out with distance, give pairs at every separation.
         reach = np.sum((positions[group] - positions[anchor]) ** 2, axis=1) + 1.0
-        group = group[np.argsort(rng.exponential(size=len(group)) * reach**0.75)[:GROUP_SIZE]]
-        distance = np.hypot(*(separations(axis) for axis in positions[group].T))
-        products = np.outer(misses[group], misses[group])
+        rank = rng.exponential(size=len(group)) * reach**0.75
+        group = group[np.argpartition(rank, min(GROUP_SIZE, len(group) - 1))[:GROUP_SIZE]]
+        pairs = _pairs(len(group))
+        first, second = (group[each] for each in pairs)
+        distance = np.hypot(*(axis[first] - axis[second] for axis in positions.T))
+        products = misses[first] * misses[second]
         if resolved:
-            products = products - resolved(int(images[anchor]), group)
-        scale = np.outer(deviations[group], deviations[group])
-        bins = np.searchsorted(EDGES, distance).ravel()
+            products = products - resolved(int(images[anchor]), group)[pairs]
+        scale, bins = deviations[first] * deviations[second], np.searchsorted(EDGES, distance)
         sums = by_image.setdefault(int(images[anchor]), np.zeros((3, len(EDGES) + 1)))
         for row, values in zip(sums, (products, scale, scale * distance), strict=True):
-            row += np.bincount(bins, values.ravel(), len(row))
+            row += np.bincount(bins, values, len(row))
     each = np.reshape(list(by_image.values()), (-1, 3, len(EDGES) + 1))[:, :, 1:-1]
     each = each[:, :, each[:, 1].sum(axis=0) > 0]
     products, scale, distance = each.sum(axis=0)

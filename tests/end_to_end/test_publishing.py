@@ -2,6 +2,7 @@
 
 import shutil
 from collections import Counter
+from urllib.parse import unquote
 
 import pytest
 import s3fs
@@ -99,7 +100,9 @@ def test_a_refit_dies_once_it_is_decided_and_its_work_folder_expires(output, bef
 def test_a_refit_replaces_nothing_by_a_draft_that_has_lost_a_chunk(output, before):
     def lose():
         folder = Location.parse(output).parent
-        copies = [name for name in folder.files() if name.endswith("/observations/sst/c/0/0/0")]
+        copies = [
+            name for name in folder.files() if unquote(name).endswith("/observations/sst/c/0/0/0")
+        ]
         (drafted,) = set(copies) - {"o.zarr/observations/sst/c/0/0/0"}
         (folder / drafted).remove()
 

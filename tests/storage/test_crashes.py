@@ -7,6 +7,7 @@ import signal
 import threading
 import warnings
 from dataclasses import dataclass
+from urllib.parse import unquote
 
 import pytest
 import zarr
@@ -222,7 +223,9 @@ def test_changes_are_not_laid_over_a_store_that_was_removed(tmp_path, interrupt)
 def test_recovery_touches_nothing_if_a_new_chunk_is_gone(place, interrupt):
     command(output := place / "out", "create", OLD)
     interrupt(output, "overwrite")
-    lost = next(name for name in output.files() if name.startswith(PENDING) and "c/1" in name)
+    lost = next(
+        name for name in output.files() if name.startswith(PENDING) and "c/1" in unquote(name)
+    )
     (output / lost).remove()
     with pytest.raises(InputError, match="sst/c/1 has been removed or damaged"):
         command(output, "overwrite")

@@ -2,6 +2,7 @@ import errno
 import itertools
 import json
 import os
+from urllib.parse import unquote
 
 import numpy as np
 import pytest
@@ -105,7 +106,7 @@ def test_many_objects_are_checked_moved_and_removed_by_the_workers(place):
 class TestChecking:
     @staticmethod
     def drafted_chunk(place):
-        (name,) = [name for name in place.files() if name.endswith("sst/c/1")]
+        (name,) = [name for name in place.files() if unquote(name).endswith("sst/c/1")]
         return place / name
 
     @pytest.mark.parametrize("how", ["store", "file"])
@@ -221,7 +222,7 @@ class TestResuming:
         with opened(place / "out") as ws:
             assert ws.begin(dict(reversed(RUN.items()))) == "resumed"
             assert (ws.load("fit/3"), ws.load("fit/4")) == (b"modes", None)
-            assert any(name.endswith("sst/c/1") for name in place.files())
+            assert any(unquote(name).endswith("sst/c/1") for name in place.files())
             assert (ws.scratch / "staged").exists()
 
     def test_another_run_says_what_changed(self, place, caplog):
@@ -229,7 +230,7 @@ class TestResuming:
         with opened(place / "out") as ws:
             assert ws.begin({**RUN, "settings": {"seed": 1}}) == "fresh"
             assert ws.load("fit/3") is None
-            assert not [name for name in place.files() if name.endswith(("c/1", "staged"))]
+            assert not [name for name in place.files() if unquote(name).endswith(("c/1", "staged"))]
         assert "its settings changed" in caplog.text
 
     def test_a_purged_scratch_is_not_trusted(self, here, caplog):

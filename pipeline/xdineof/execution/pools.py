@@ -80,6 +80,10 @@ class Held:
     worker: str
     _future: Any = None
 
+    @property
+    def is_made(self) -> bool:
+        return self._future is not None and self._future.status == "finished"
+
     def future(self, workers: WorkerSet) -> Any:
         if self._future is None or self._future.status in ("error", "cancelled"):
             key = f"{name_of(self.function)}-{uuid4().hex}"
@@ -105,7 +109,7 @@ def _single_threaded_blas() -> None:
     threadpool_limits(1, "blas")
 
 
-def _pickled(value: Any) -> bytes:
+def pickled(value: Any) -> bytes:
     """Plain pickle is much quicker on many small objects, but cannot send code."""
     with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
         if b"__main__" not in (data := pickle.dumps(value, pickle.HIGHEST_PROTOCOL)):
@@ -129,6 +133,21 @@ def _bundle(calls: Sequence[Call], pieces: int, *given: Any) -> Returned:
     return bundles.compute(function, finish, map(resolved, calls))
 
 
+def bundle_task(calls: Sequence[Call], given: list[Any], workers: WorkerSet) -> bytes:
+    """A pickled function of `given`: the pieces of the pass's function, and then the futures of
+    held results, which are added here."""
+    pieces = len(given)
+
+    def stand_in(argument: Any) -> Any:
+        if not isinstance(argument, Held):
+            return argument
+        given.append(argument.future(workers))
+        return _Given(len(given) - 1)
+
+    calls = [call._replace(arguments=tuple(map(stand_in, call.arguments))) for call in calls]
+    return pickled(partial(_bundle, calls, pieces))
+
+
 class WorkerPool:
     def __init__(self, function: Callable[..., Any], finish: Any, workers: WorkerSet) -> None:
         self._workers, self._name = workers, f"{name_of(function)}-{uuid4().hex}"
@@ -148,16 +167,7 @@ class WorkerPool:
 
     def submit(self, calls: Sequence[Call], anywhere: bool = False) -> Any:
         given = list(self._pieces)
-
-        def stand_in(argument: Any) -> Any:
-            if not isinstance(argument, Held):
-                return argument
-            given.append(argument.future(self._workers))
-            return _Given(len(given) - 1)
-
-        held = held_in(calls[0])
-        calls = [call._replace(arguments=tuple(map(stand_in, call.arguments))) for call in calls]
-        task = _pickled(partial(_bundle, calls, len(self._pieces)))
+        held, task = held_in(calls[0]), bundle_task(calls, given, self._workers)
         # Dask would heap the tasks on the worker that has their shared pieces.
         threads = self._workers.threads_of
         idlest = min(threads, key=lambda each: (self._load[each] + 1) / threads[each], default="")

@@ -9,7 +9,8 @@ from typing import Any
 
 import dask
 
-from xdineof.execution.bundles import Call, Pace, Sums
+from xdineof.execution import direct
+from xdineof.execution.bundles import Call, Pace, Returned, Sums
 from xdineof.execution.cluster import Cluster
 from xdineof.execution.pools import Held, Pool, ThreadPool, WorkerPool, held_in, name_of
 from xdineof.execution.scratch import LostChunkError
@@ -44,6 +45,7 @@ class Runner:
         """`mend` makes a scratch chunk again."""
         self.cluster, self.mend = cluster, mend
         self._paces: dict[tuple[str, int], Pace] = {}
+        self._needs_tasks = False
 
     def stream(
         self,
@@ -63,12 +65,18 @@ class Runner:
         pace = self._paces.setdefault(
             (name_of(function), len(calls)), Pace(*(WORKER_SECONDS if workers else THREAD_SECONDS))
         )
+        sums, start = Sums(finish), 0
+        if results := self._directly(function, finish, calls, pace):
+            for result in results:
+                yield from (whole.value for term in result.terms for whole in sums.take(term))
+            if advance:
+                advance(len(calls))
+            return
         pool: Pool = (
             WorkerPool(function, finish, workers)
             if workers
             else ThreadPool(function, finish, self.cluster.threads)
         )
-        sums, start = Sums(finish), 0
         waiting: deque[_Bundle] = deque()
         running: dict[Any, _Bundle] = {}
 
@@ -111,6 +119,20 @@ class Runner:
                     pace.record(len(bundle.calls), result)
                     yield from (whole.value for term in result.terms for whole in sums.take(term))
 
+    def _directly(
+        self, function: Callable[..., Any], finish: Any, calls: Sequence[Call], pace: Pace
+    ) -> list[Returned] | None:
+        """A pass over held results that has proved short need not be scheduled."""
+        workers = self.cluster.pool
+        if self._needs_tasks or not (workers and pace.calls and all(map(_is_on_hand, calls))):
+            return None
+        seconds = len(calls) * pace.seconds / pace.calls / workers.count_threads()
+        if seconds > direct.LONGEST_SECONDS:
+            return None
+        results = direct.run(function, finish, calls, workers)
+        self._needs_tasks = results is None
+        return results
+
     def _taken(self, pool: Pool, bundle: _Bundle) -> Any:
         """The bundle's result, or None if it has been submitted again for a cause now mended."""
         try:
@@ -151,6 +173,7 @@ class Runner:
         """
         if not (workers := self.cluster.pool):
             return self.run(function, [[each] for each in arguments])
+        self._needs_tasks = False
         workers.count_threads()
         slots = [worker for worker, n in workers.threads_of.items() for _ in range(n)] or [""]
         numbers = (i * len(slots) // len(arguments) for i in range(len(arguments)))
@@ -163,6 +186,10 @@ class Runner:
         if workers := self.cluster.pool:
             return workers.compute(delayed)
         return list(dask.compute(*delayed, scheduler="threads", num_workers=self.cluster.threads))
+
+
+def _is_on_hand(call: Call) -> bool:
+    return bool((held := held_in(call)) and held.is_made)
 
 
 def _has_failed(future: Any) -> bool:

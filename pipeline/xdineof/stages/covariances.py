@@ -26,7 +26,7 @@ WINDOW_CELLS = 3_000_000
 REGION_PIXELS = 96
 REGION_CELLS = 800_000
 """How much of each region and season is measured. More costs time, and changes little."""
-PAIRED_OBSERVATIONS = 40_000
+PAIRED_OBSERVATIONS = 25_000
 """A window with many times more observations is measured from a part of its pixels."""
 WIDER_OBSERVATIONS, EARLIER_OBSERVATIONS = 30_000, 5000
 """With this many observations, a region's own fit weighs as much as the wider or earlier one."""

@@ -15,10 +15,8 @@ from xdineof.stages import tiles
 from xdineof.stages.compare import Points
 from xdineof.stages.tiles import Index, Probe
 from xdineof_tasks.local.covariance import Covariance
-from xdineof_tasks.local.solver import TOLERANCE, Solver
+from xdineof_tasks.local.solver import ROUGH_TOLERANCE, TOLERANCE, Solver
 
-ROUGH_TOLERANCE = 0.008
-"""Of the solves that only weigh candidates or give a first fill."""
 TILTED_PIXELS, PIVOT_PIXELS = (1, 60), 3
 
 

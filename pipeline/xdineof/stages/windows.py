@@ -15,7 +15,7 @@ from xdineof.execution.job import Job
 from xdineof_tasks import census
 
 NOISE_WINDOW = (16, 64, 64)
-NOISE_CELLS, REGION_NOISE_CELLS = 500_000, 200_000
+NOISE_CELLS, REGION_NOISE_CELLS = 500_000, 130_000
 WIDER_DIFFERENCES = 1000
 """A region with this many differences gives its own noise and the wider one equal weight."""
 LEAST_PRECISION = 0.25

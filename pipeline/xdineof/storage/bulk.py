@@ -2,6 +2,7 @@
 
 import contextlib
 import glob
+import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -20,6 +21,8 @@ MANY_OBJECTS = 1000
 """From here on, spreading requests over workers gains more than it costs to set up."""
 _REQUESTS_AT_ONCE = 16
 _BATCH = 1000
+_QUICK_SECONDS = 0.004
+"""Calls quicker than this, as on a local disk, take longer on threads than one after another."""
 
 
 @dataclass(frozen=True)
@@ -32,8 +35,16 @@ class Executor:
 
 def for_each(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """Call `function` on every item, overlapping the waits. No call outlives this one."""
-    if len(items) < 2:
-        return list(map(function, items))
+    results: list[T] = []
+    began = time.perf_counter()
+    while len(results) < len(items):
+        if time.perf_counter() - began > _QUICK_SECONDS * len(results) > 0:
+            return results + _overlapping(function, items[len(results) :])
+        results.append(function(items[len(results)]))
+    return results
+
+
+def _overlapping(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE, thread_name_prefix="xdineof-storage")
     try:
         batches = (items[start : start + _BATCH] for start in range(0, len(items), _BATCH))

@@ -5,6 +5,7 @@ grid of half the resolution, whose solution then starts a few iterations on the 
 """
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
@@ -12,11 +13,13 @@ from xdineof_tasks.census import without_gaps
 from xdineof_tasks.local.binning import bin_sums
 from xdineof_tasks.local.covariance import Axes, Covariance
 from xdineof_tasks.local.multilevel import Multilevel
-from xdineof_tasks.local.spectrum import Spectrum, TileCovariance, along_space
+from xdineof_tasks.local.spectrum import Spectrum, TileCovariance, along_space, along_time
 
 TOLERANCE = 3e-3
 """The squared changes over the last third of the iterations that count as none, as a share of a
 gap's error variance. It trades time against accuracy in wide gaps."""
+ROUGH_TOLERANCE = 8e-3
+"""Of solves that only weigh candidates or give a first fill. They leave out faint detail."""
 PLAIN_DETAIL, PLAIN_ITERATIONS = 3.0, 4
 """Below this variance within bins, over the noise, a few plain iterations come first."""
 DETAIL_SHARE = 0.3
@@ -69,26 +72,35 @@ class _Grids:
     """The covariance on the full grid and on the binned one, and the way from one to the other."""
 
     def __init__(self, terms: TileCovariance, dtype: type) -> None:
-        self.full, self.binned = terms.spectrum(dtype), None
-        if self.full.power[0].size >= FEWEST_BINNED_PIXELS:
+        self._terms, self._dtype, self.binned = terms, dtype, None
+        if terms.along_y.shape[1] * terms.along_x.shape[1] >= FEWEST_BINNED_PIXELS:
             binned = terms.binned()
             self.binned = binned.spectrum(dtype)
             self.within = max(terms.variance() - binned.variance(), 0)
             along_y, along_x = terms.from_bins()
-            self.rows = (self.full.rows.T @ along_y @ self.binned.rows).astype(dtype)
-            self.columns = (self.full.columns.T @ along_x @ self.binned.columns).astype(dtype)
+            self.rows = (along_y @ self.binned.rows).astype(dtype)
+            self.columns = (along_x @ self.binned.columns).astype(dtype)
+
+    @cached_property
+    def full(self) -> Spectrum:
+        return self._terms.spectrum(self._dtype)
 
     def solve(
         self, values: np.ndarray, weights: np.ndarray, tolerance: float, iterations: int
     ) -> np.ndarray:
         start, settled = None, False
+        # Detail that the noise hides hardly reaches into gaps, and needs no multilevel solve.
+        faint = self.binned and self.within * weights.max() < PLAIN_DETAIL
         if self.binned:
             wide = _System(*_bin(values, weights, self.within), self.binned)
             wide.converge(tolerance, iterations)
-            start = along_space(wide.signal(), self.rows, self.columns)
+            if faint and tolerance >= ROUGH_TOLERANCE:
+                signal = along_time(wide.signal(), self.binned.time)
+                return along_space(signal, self.rows, self.columns)
+            rows, columns = self.full.rows.T @ self.rows, self.full.columns.T @ self.columns
+            start = along_space(wide.signal(), rows, columns)
         system = _System(values, weights, self.full, start)
-        # Detail that the noise hides hardly reaches into gaps, and needs no multilevel solve.
-        if self.binned and self.within * weights.max() < PLAIN_DETAIL:
+        if faint:
             plain = min(PLAIN_ITERATIONS, iterations)
             settled = system.iterate(None, DETAIL_SHARE * tolerance, plain)
         if not settled:
