@@ -2,7 +2,7 @@
 ARG PYTHON=3.12
 
 FROM python:${PYTHON}-slim AS build
-ARG EXTRAS=s3,gcs
+ARG EXTRAS=s3,gcs,geotiff
 COPY . /source
 RUN python -m venv /opt/xdineof && /opt/xdineof/bin/pip install --no-cache-dir "/source[${EXTRAS}]"
 
