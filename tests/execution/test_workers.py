@@ -117,6 +117,19 @@ def test_a_worker_that_joins_during_a_pass_is_used(tmp_path):
         assert {first, *results} == {worker.pid for worker in running.workers}
 
 
+def test_short_passes_over_held_results_give_the_same_sums_without_tasks(pair):
+    def scaled(value):
+        return (np.float32(value) / 3,)
+
+    with job_on(pair) as job:
+        held = [(each,) for each in job.runner.hold(float, [(10.0**-i,) for i in range(7)])]
+        with get_task_stream(job.cluster.client) as first:
+            expected = job.runner.total(scaled, held)
+        with get_task_stream(job.cluster.client) as second:
+            assert job.runner.total(scaled, held) == expected
+    assert first.data and not second.data
+
+
 def test_a_run_goes_on_when_all_workers_are_replaced():
     with dask_cluster(workers=1) as running, job_on(running) as job:
         held = [(each,) for each in job.runner.hold(float, [(1,), (2,)])]

@@ -125,7 +125,12 @@ class TestChecking:
     def test_storage_that_keeps_losing_chunks_is_an_error(self, here, monkeypatch):
         command(here / "out", "create", OLD)
         put = operations.put
-        monkeypatch.setattr(operations, "put", lambda at, data: at.name == "1" or put(at, data))
+
+        def losing(at, data):
+            if not unquote(at.path).endswith("/c/1"):
+                put(at, data)
+
+        monkeypatch.setattr(operations, "put", losing)
         with pytest.raises(IncompleteDraftError, match="go missing"):
             command(here / "out", "overwrite")
         assert shown(here / "out") == OLD

@@ -53,7 +53,12 @@ def staged_bytes(series: Series, settings: Settings, sample: int, density: Densi
     }.get(settings.method, (0, 1.5, 2))
     cubes = copies * density.observations + (mosaics + settings.screen) * density.mosaic
     cubes += (1 + settings.screen) * density.flags
-    cubes += len(options.covariate) * density.maps * (settings.method == "auto")
+    if settings.method == "auto":
+        # Each other field is filled, and what they explain is staged: for the fit, and again after.
+        others = len(options.covariate) + (len(settings.variables or settings.var) > 1)
+        cubes += (
+            len(options.covariate) * density.maps + (others + bool(others)) * density.mosaic * 2
+        )
     layers = (patterns * modes + maps + 2 * settings.screen) * density.maps
     packed = (
         0 if settings.method == "auto" else sample * (images * density.observations + 3 * modes)

@@ -88,10 +88,8 @@ class _Selection:
         self.relations: list[Relation] = []
         self.gains: list[dict] = []
         start = Start.of(job, records[index])
-        self.robust, self.losses = (
-            start.is_pulled_by_wild_values(job),
-            np.ones(len(start.record.days)),
-        )
+        self.losses = np.ones(len(start.record.days))
+        self.robust = start.is_pulled_by_wild_values(job)
         if self.robust:
             with job.stage("wild values"):
                 record = wild.removed(job, start.record)
