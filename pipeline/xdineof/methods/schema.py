@@ -55,7 +55,7 @@ SCHEMA: dict[type, dict[str, str]] = {
     Blend: _keys("candidates regional"),
     Candidate: _keys("background modes weight"),
     LocalModel: _keys("covariance regional tuning lasting"),
-    Tuning: _keys("pixel noise tilt"),
+    Tuning: _keys("pixel regional"),
     Patterns: _keys("misfit lasting weight loss"),
     Relation: _keys("name static maps slopes loss"),
     Regional: _keys("values seasons"),

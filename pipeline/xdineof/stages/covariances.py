@@ -28,8 +28,8 @@ REGION_CELLS = 800_000
 """How much of each region and season is measured. More costs time, and changes little."""
 PAIRED_OBSERVATIONS = 25_000
 """A window with many times more observations is measured from a part of its pixels."""
-WIDER_OBSERVATIONS, EARLIER_OBSERVATIONS = 30_000, 5000
-"""With this many observations, a region's own fit weighs as much as the wider or earlier one."""
+WIDER_OBSERVATIONS = 5000
+"""A region with this many observations gives its own fit and the wider one equal weight."""
 FEWEST_OBSERVATIONS = 300
 EARLIER_SHARE = 0.5
 
@@ -134,7 +134,7 @@ def calibrate_regions(
         sums[:, *node] = own
     if kept:
         before = np.asarray(kept.values[...]).reshape(-1, *lattice.nodes)
-        values = (sums[:-1] + EARLIER_OBSERVATIONS * before) / (sums[-1] + EARLIER_OBSERVATIONS)
+        values = (sums[:-1] + WIDER_OBSERVATIONS * before) / (sums[-1] + WIDER_OBSERVATIONS)
         values += EARLIER_SHARE * (before - values)
     elif sums[-1].any():
         values = lattice.pooled(sums[:-1], sums[-1], WIDER_OBSERVATIONS)

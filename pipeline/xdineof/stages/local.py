@@ -9,13 +9,14 @@ import numpy as np
 from xdineof.cubes.fields import Field
 from xdineof.cubes.lattice import Lattice, Regional
 from xdineof.cubes.record import Record
+from xdineof.cubes.regions import Region
 from xdineof.cubes.tiles import Mosaic, Tile
 from xdineof.execution.job import Job
 from xdineof.stages import tiles
 from xdineof.stages.compare import Points
 from xdineof.stages.tiles import Index, Probe
+from xdineof_tasks.local import solver
 from xdineof_tasks.local.covariance import Covariance
-from xdineof_tasks.local.solver import ROUGH_TOLERANCE, TOLERANCE, Solver
 
 TILTED_PIXELS, PIVOT_PIXELS = (1, 60), 3
 
@@ -25,16 +26,16 @@ class Tuning:
     """What validation changes in the covariances that variograms gave."""
 
     pixel: float
-    noise: float = 1.0
-    """A factor."""
-    tilt: float = 0.0
-    """The variance at each length is multiplied by this power of that length."""
+    regional: Regional
+    """The log of a factor on the noise, and the power of its length that multiplies a variance."""
 
-    def of(self, covariance: Covariance) -> Covariance:
+    def of(self, covariance: Covariance, lattice: Lattice, region: Region) -> Covariance:
+        nodes = (1, *self.regional.values.shape[1:])
+        noise, tilt = replace(lattice, nodes=nodes).mean(self.regional, region).tolist()
         pixels = np.sqrt(covariance.lengths.prod(axis=1)) / self.pixel
-        factors = (pixels.clip(*TILTED_PIXELS) / PIVOT_PIXELS) ** self.tilt
+        factors = (pixels.clip(*TILTED_PIXELS) / PIVOT_PIXELS) ** tilt
         variances = covariance.variances * factors[:, None]
-        return replace(covariance, variances=variances, noise=covariance.noise * self.noise)
+        return replace(covariance, variances=variances, noise=covariance.noise * np.exp(noise))
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,9 @@ class LocalModel:
 
     def _on(self, record: Record, rough: bool) -> "_TileSolver":
         lattice = Lattice.under(record, self.regional) if self.regional else None
-        return _TileSolver(self, lattice, record.precision, ROUGH_TOLERANCE if rough else TOLERANCE)
+        return _TileSolver(
+            self, lattice, record.precision, solver.ROUGH_TOLERANCE if rough else solver.TOLERANCE
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,28 +91,30 @@ class _TileSolver:
 
     def covariance(self, tile: Tile) -> Covariance:
         model, found = self.model, self.model.covariance
+        region = tile.times, *tile.area.patch
         if self.lattice and model.regional:
-            own = self.lattice.mean(model.regional, (tile.times, *tile.area.patch)).astype(float)
+            own = self.lattice.mean(model.regional, region).astype(float)
             found = replace(found, variances=own[:-1].reshape(found.variances.shape), noise=own[-1])
-        found = model.tuning.of(found) if model.tuning else found
+        if self.lattice and model.tuning:
+            found = model.tuning.of(found, self.lattice, region)
         return found if model.lasting else found.within_images()
 
     def analyse(self, residual: Field, tile: Tile) -> np.ndarray:
-        return self.solver(tile)(tile.read(residual), tile.read(self.precision))
+        return self.on(tile)(tile.read(residual), tile.read(self.precision))
 
     def corrected(
         self, backgrounds: Sequence[Field], values: Field, tile: Tile, index: Index
     ) -> Iterator[np.ndarray]:
         solve, observed, precision = (
-            self.solver(tile),
+            self.on(tile),
             tile.read(values),
             tile.read(self.precision),
         )
         for large in map(tile.read, backgrounds):
             yield large[index] + solve(observed - large, precision)[index]
 
-    def solver(self, tile: Tile) -> Solver:
-        return Solver(self.covariance(tile), tile.axes, self.tolerance)
+    def on(self, tile: Tile) -> solver.Solver:
+        return solver.Solver(self.covariance(tile), tile.axes, self.tolerance)
 
 
 def _tried(
@@ -118,4 +123,4 @@ def _tried(
     large, precision = tile.read(background), tile.read(solvers[0].precision)
     residual = tile.read(values) - large
     for own in solvers:
-        yield large[index] + own.solver(tile)(residual, precision)[index]
+        yield large[index] + own.on(tile)(residual, precision)[index]

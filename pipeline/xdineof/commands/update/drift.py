@@ -19,6 +19,8 @@ from xdineof.stages import points
 from xdineof.stages.compare import at_points
 
 ATTRIBUTE = "upkeep"
+HONEST_Z = 1.25
+"""A cross-fitted z up to this is chance, and no reason to expect larger misses."""
 FEWEST_IMAGES = 3
 """The misses under one cloud go together, so one or two images say little."""
 FEWEST_POINTS = 50
@@ -49,7 +51,7 @@ class Misses:
         z = sqrt(self.relative_squares / self.points)
         usual = validation.get("rmse")
         ratio = sqrt(self.squares / self.points) / usual if usual else None
-        drift = z / max(validation.get("z") or 1.0, 1.0)
+        drift = z / max((validation.get("z") or 1.0) / HONEST_Z, 1.0)
         drift = drift if ratio is None else max(min(drift, ratio), ratio / 2)
         enough = self.images >= FEWEST_IMAGES and self.points >= FEWEST_POINTS
         return asdict(self) | {"z": z, "rmse_ratio": ratio, "drift": drift if enough else None}

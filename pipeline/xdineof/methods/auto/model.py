@@ -59,20 +59,19 @@ class VariableModel:
     robust: bool = False
     """Whether wild values are left out."""
 
-    def prepare(
-        self, job: Job, records: list[Record], index: int
-    ) -> tuple[Record, Explained | None]:
-        """Its own among `records`, as the fit saw it, and what other fields explain of it."""
-        record = records[index]
-        if self.robust:
-            with job.stage("wild values"):
-                record = wild.removed(job, record)
+    def tamed(self, job: Job, record: Record) -> Record:
+        if not self.robust:
+            return record
+        with job.stage("wild values"):
+            return wild.removed(job, record)
+
+    def explained(self, job: Job, records: list[Record], index: int) -> Explained | None:
+        """What other fields say of its own among `records`."""
         if not self.relations:
-            return record, None
+            return None
         with job.stage("covariates"):
-            given = relations.offered(job, record, records, index)
-            explained = relations.apply(job, record, self.relations, given, self.step)
-        return explained.remainder(record), explained
+            given = relations.offered(job, records[index], records, index)
+            return relations.apply(job, records[index], self.relations, given, self.step)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +146,7 @@ def _analyse(
     joint: dict[str, Smoothed],
     new: bool,
 ) -> Analysis:
+    record = explained.remainder(record) if explained else record
     with job.stage("per-image OI"):
         eofs = Smoothed.applied(job, model.eofs, Matrix.alone(record))[0]
         own = Backgrounds(model.means.fields(job, record, model.step), {OWN: eofs} | joint)
@@ -184,11 +184,13 @@ class AutoModel:
 
     def apply(self, job: Job, matrix: Matrix, new: bool = True) -> list[Analysis]:
         """`new` images are not those that the model was fitted on."""
-        prepared = [own.prepare(job, matrix.records, i) for i, own in enumerate(self.variables)]
-        matrix = Matrix.of([record for record, _ in prepared])
+        pairs = zip(self.variables, matrix.records, strict=True)
+        records = [model.tamed(job, record) for model, record in pairs]
         with job.stage("per-image OI"):
-            joint = Smoothed.applied(job, self.joint, matrix) if self.joint else []
-        return [
-            _analyse(job, model, *prepared[index], {JOINT: joint[index]} if joint else {}, new)
-            for index, model in enumerate(self.variables)
-        ]
+            joint = Smoothed.applied(job, self.joint, Matrix.of(records)) if self.joint else []
+        analyses = []
+        for index, model in enumerate(self.variables):
+            shared = {JOINT: joint[index]} if joint else {}
+            explained = model.explained(job, records, index)
+            analyses.append(_analyse(job, model, records[index], explained, shared, new))
+        return analyses

@@ -179,10 +179,14 @@ def _loss(alone: np.ndarray, helped: np.ndarray, noise: float) -> float:
     return float(np.sqrt(ratio))
 
 
-def fit(
-    job: Job, start: Start, given: Sequence[Covariate]
-) -> tuple[list[Relation], Explained | None, list[dict]]:
-    """The relations that validation bears out, what they explain, and each gain as JSON data."""
+@dataclass(frozen=True, eq=False)
+class Found:
+    relations: list[Relation]
+    explained: Explained
+
+
+def fit(job: Job, start: Start, given: Sequence[Covariate]) -> tuple[Found | None, list[dict]]:
+    """The relations that validation bears out, and each field's gain as JSON data."""
     training, trials, misses = start.training, [], start.points.misses[0]
     for covariate in given:
         filled, lacking = _filled(job, training, covariate, start.step)
@@ -199,14 +203,14 @@ def fit(
             for i, own in enumerate(alone.values())
             if blend.clearly_better(own, misses, WORTH_KEEPING)
         ]
-        found, left = judge(kept) if kept else (np.zeros(0), misses)
+        fitted, left = judge(kept) if kept else (np.zeros(0), misses)
         owners = judge.owners[np.isin(judge.owners, kept)]
         for i in kept:
             own, others = trials[i], [j for j in kept if j != i]
             present = ~own.lacking[start.points.images]
             before = (judge(others)[1] if others else misses)[present]
             loss = _loss(before, left[present], start.local.covariance.noise)
-            kept_slopes = judge.moments.lattice.keep(job, found[owners == i])
+            kept_slopes = judge.moments.lattice.keep(job, fitted[owners == i])
             name, static = own.covariate.name, own.covariate.static
             relations.append(Relation(name, static, own.maps, kept_slopes, loss))
         trials = [trials[i] for i in kept]
@@ -220,6 +224,6 @@ def fit(
         for own in given
     ]
     if not relations:
-        return [], None, gains
+        return None, gains
     terms, lacking = zip(*((own.terms, own.lacking) for own in trials), strict=True)
-    return relations, Explained.of(job, training, relations, terms, lacking), gains
+    return Found(relations, Explained.of(job, training, relations, terms, lacking)), gains

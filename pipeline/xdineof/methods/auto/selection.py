@@ -25,11 +25,11 @@ from xdineof.methods.auto.model import (
     Smoothed,
     VariableModel,
 )
-from xdineof.methods.auto.relations import Relation
+from xdineof.methods.auto.relations import Found
 from xdineof.methods.auto.start import Start
 from xdineof.methods.mean_background import SHARP, SMOOTH
 from xdineof.methods.reduced_model import ReducedModel
-from xdineof.stages import covariances, error_map, tuning, wild, windows
+from xdineof.stages import covariances, error_map, tuning, windows
 from xdineof.stages.local import LocalModel
 from xdineof.stages.tiles import Probe
 from xdineof_tasks import blend
@@ -84,23 +84,10 @@ class _Selection:
     All are judged with one local OI, so the misses of a blend are the blend of their misses.
     """
 
-    def __init__(self, job: Job, records: Sequence[Record], index: int) -> None:
-        self.relations: list[Relation] = []
-        self.gains: list[dict] = []
-        start = Start.of(job, records[index])
-        self.losses = np.ones(len(start.record.days))
-        self.robust = start.is_pulled_by_wild_values(job)
-        if self.robust:
-            with job.stage("wild values"):
-                record = wild.removed(job, start.record)
-            start = Start.of(job, record)
-        if start.record.covariates or len(records) > 1:
-            with job.stage("covariates"):
-                given = relations.offered(job, start.record, [r.training() for r in records], index)
-                self.relations, explained, self.gains = relations.fit(job, start, given)
-            if explained:
-                self.losses = explained.losses
-                start = Start.of(job, explained.remainder(start.record))
+    def __init__(self, job: Job, start: Start, found: Found | None = None) -> None:
+        """`start` is of what remains of the variable, once the relations `found` are taken out."""
+        self.relations = found.relations if found else []
+        self.losses = found.explained.losses if found else np.ones(len(start.record.days))
         self.job, self.start, self.record, self.training = job, start, start.record, start.training
         self.local, self.probe, self.points = start.local, start.probe, start.points
         self.noise = self.local.covariance.noise
@@ -158,8 +145,12 @@ class _Selection:
         if blend.clearly_better(_blended(misses), _blended(misses[: len(self.entries)])):
             self.backgrounds, self.entries = backgrounds, self.entries + entries
 
+    @property
+    def rmse(self) -> float:
+        return self.start.rmse(_blended(_misses(self.entries)))
+
     def _tuned(self) -> LocalModel:
-        if covariances.is_set(self.job.settings):
+        if not self.local.regional:  # The user has set the covariance, or there is little to go by.
             return self.local
         smooth, misses = self.backgrounds.means[SMOOTH], self.entries[0].misses
         return tuning.tuned(self.local, self.probe, self.training, smooth, misses)
@@ -231,19 +222,45 @@ class _Selection:
             error,
             self.relations,
             second,
-            self.robust,
+            self.start.robust,
         )
         return model, score, listing
 
 
+def _with_other_fields(
+    job: Job, plain: _Selection, trainings: Sequence[Record], index: int
+) -> tuple[_Selection, list[dict]]:
+    """The better of `plain` and a selection with other fields taken out, and each field's gain.
+
+    A field that helps the means may still harm the EOFs, to which its own errors are noise.
+    """
+    with job.stage("covariates"):
+        given = relations.offered(job, plain.record, trainings, index)
+        found, gains = relations.fit(job, plain.start, given)
+    if not found:
+        return plain, gains
+    rest = found.explained.remainder(plain.record)
+    helped = _Selection(job, Start.of(job, rest, plain.start.robust), found)
+    if helped.rmse < plain.rmse:
+        plain.discard_fill()
+        return helped, gains
+    helped.discard_fill()
+    lost = {"used": False, "rmse_without": plain.rmse, "rmse_with": helped.rmse}
+    return plain, [own | lost if own["used"] else own for own in gains]
+
+
 def _choose(job: Job, matrix: Matrix) -> tuple[AutoModel, Diagnostics]:
-    each = [_Selection(job, matrix.records, index) for index in range(len(matrix.records))]
+    each = [_Selection(job, Start.of(job, record).tamed(job)) for record in matrix.records]
     matrix = Matrix.of([own.record for own in each])
     joint = None
     if len(matrix.members) > 1:
         joint = _Eofs.of(job, matrix, [own.fill for own in each], [own.noise for own in each])
         for own, found in zip(each, joint.smoothed, strict=True):
             own.enter_joint(found)
+    gains, trainings = {}, [own.training for own in each]
+    for index, own in enumerate(each):
+        if own.record.covariates or len(each) > 1:
+            each[index], gains[own.record.name] = _with_other_fields(job, own, trainings, index)
     with job.stage("calibrate"):
         models, scores, listings = zip(*(own.decide() for own in each), strict=True)
     shown = (joint or each[0].eofs).diagnostics
@@ -253,7 +270,7 @@ def _choose(job: Job, matrix: Matrix) -> tuple[AutoModel, Diagnostics]:
         record.name: own.patterns.weight if own.patterns else 0.0
         for record, own in zip(matrix.records, models, strict=True)
     }
-    if gains := {own.record.name: own.gains for own in each if own.gains}:
+    if gains:
         choices["covariates"] = gains
     diagnostics = replace(shown, scores=list(scores), choices=choices)
     return AutoModel(list(models), joint.model if joint else None), diagnostics

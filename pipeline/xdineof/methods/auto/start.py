@@ -30,9 +30,11 @@ class Start:
     probe: Probe
     points: Points
     """With the smooth means as background, and with the pixel means."""
+    robust: bool
+    """Whether wild values have been left out of the record."""
 
     @classmethod
-    def of(cls, job: Job, record: Record) -> "Start":
+    def of(cls, job: Job, record: Record, robust: bool = False) -> "Start":
         training, step = record.training(), typical_step(record.days)
         with job.stage("means"):
             means = Means.fit(job, training)
@@ -41,9 +43,17 @@ class Start:
             local = covariances.calibrate_regions(job, training, training.anomaly - fields[SMOOTH])
             probe = Probe.of(job, record)
             points = local.at_points(probe, training, [fields[SMOOTH], fields[SHARP]], rough=True)
-        return cls(record, training, step, means, fields, local, probe, points)
+        return cls(record, training, step, means, fields, local, probe, points, robust)
 
-    def is_pulled_by_wild_values(self, job: Job) -> bool:
+    def tamed(self, job: Job) -> "Start":
+        """Itself, or a new start without the wild values if validation shows that they pull it."""
+        if not self._is_pulled(job):
+            return self
+        with job.stage("wild values"):
+            record = wild.removed(job, self.record)
+        return self.of(job, record, robust=True)
+
+    def _is_pulled(self, job: Job) -> bool:
         with job.stage("validate"):
             if not wild.are_common(job, self.training):
                 return False
