@@ -166,9 +166,9 @@ def regional_mean(
     if covariances is not None:
         products = normal.pack(loadings[:, :, None] * loadings[:, None] * (2 - np.eye(sums.modes)))
         variance = variance + np.sum(products * covariances, axis=1)
-        if not sums.keep_observed:
-            # Residuals hold the noise that the analysis did not take up, and the signal left out.
-            at_observed = abs(np.sum(left_out**2) / max(exposure.sum(), 1e-30) - at_observed)
+    if not sums.keep_observed:
+        # Residuals hold the noise that the analysis did not take up, and the signal left out.
+        at_observed = abs(np.sum(left_out**2) / max(exposure.sum(), 1e-30) - at_observed)
     error, share = np.sqrt(np.maximum(variance + at_observed * exposure, 0)), kept / (kept + empty)
     divisor = np.where(share > 0, share, np.nan)
     return mean / divisor, error / divisor, share
