@@ -12,6 +12,7 @@ from distributed import Client, SchedulerPlugin, WorkerPlugin
 
 from archives import QUICK, assert_same_result, command, save, sea
 from services import dask_cluster, wait_for
+from xdineof.execution import direct
 from xdineof.stages import held
 
 KEY, SECRET = "DUMMYKEY0123456789", "dummy-secret-0123456789"
@@ -68,7 +69,11 @@ def test_fill_and_update_from_bucket_to_bucket(s3, cluster, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("iterating_across_workers")
-def test_the_scheduler_holds_no_more_after_many_iterations(cluster, observer, tmp_path):
+def test_the_scheduler_holds_no_more_after_many_iterations(
+    cluster, observer, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(direct, "LONGEST_SECONDS", 0)  # Long passes are scheduled as tasks.
+
     class Tally(SchedulerPlugin):
         name = "tally"
 
