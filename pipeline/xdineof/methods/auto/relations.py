@@ -58,7 +58,7 @@ def _holding(record: Record, values: Field) -> Record:
 
 
 def _filled(
-    job: Job, record: Record, covariate: Covariate, step: float, maps: Means | None = None
+    job: Job, record: Record, covariate: Covariate, step: float
 ) -> tuple[Field | None, np.ndarray]:
     """The covariate without gaps, or None if it has too few values; and the images that lack it."""
     own = _holding(record, covariate.values)
@@ -68,12 +68,11 @@ def _filled(
     if counts.min() > np.count_nonzero(record.domain) - 0.5:
         return Apply(without_gaps, covariate.values), counts == 0
     own = replace(own, census=replace(own.census, per_image=counts))
-    fields = (maps or Means.fit(job, own)).fields(job, own, step)
-    large = fields[SHARP if maps or covariate.static else SMOOTH]
+    large = Means.fit(job, own).fields(job, own, step)[SHARP if covariate.static else SMOOTH]
     if covariate.static:
         return large, counts == 0
     local = covariances.calibrate_regions(job, own, own.anomaly - large)
-    return large + local.analyse(job, own, own.anomaly - large, rough=True), counts == 0
+    return large + local.analyse(job, own, own.anomaly - large), counts == 0
 
 
 def _maps(job: Job, record: Record, filled: Field) -> Means:
@@ -133,7 +132,7 @@ def apply(
         filled, empty = None, np.zeros(len(record.days), bool)
         if not own.static:  # The model has all that is needed of a static map.
             covariate = by_name.get(own.name, Covariate(own.name, covariates.ABSENT))
-            filled, empty = _filled(job, record, covariate, step, own.maps)
+            filled, empty = _filled(job, record, covariate, step)
         terms.append(_terms(job, record, filled, own.static, own.maps, step))
         lacking.append(empty)
     return Explained.of(job, record, relations, terms, lacking)
