@@ -109,6 +109,10 @@ class Record:
     points: Field = Constant(False)  # noqa: RUF009
     """Where observations are set aside for validation."""
     covariates: tuple[Covariate, ...] = ()
+    wanted: slice | None = None
+    """If set, only these images of an analysis will be read, and the others are its context."""
+    trial: bool = False
+    """Whether the analysis will only be scored."""
 
     @property
     def name(self) -> str:

@@ -87,3 +87,10 @@ def read_at(read: Callable[[Region], np.ndarray], *indices: np.ndarray) -> np.nd
 
 def indices_of(part: slice) -> np.ndarray:
     return np.arange(part.start, part.stop)
+
+
+def span_of(indices: np.ndarray, margin: int = 0) -> slice:
+    """From the least of the `indices` to the greatest, and so many more on each side."""
+    if not len(indices):
+        return slice(0, 0)
+    return slice(max(int(indices.min()) - margin, 0), int(indices.max()) + 1 + margin)

@@ -67,6 +67,13 @@ class Tile:
     def window(self) -> Region:
         return self.window_times, *self.area.window
 
+    def narrowed(self, wanted: slice) -> "Tile | None":
+        """With only these images in its core, or None if it has none of them."""
+        times, first = _clip(wanted, 0, self.times), self.window_times.start
+        window = _clip(times, HALO_IMAGES, self.window_times)
+        days = self.days[window.start - first : window.stop - first]
+        return Tile(self.area, times, window, days) if times.start < times.stop else None
+
     def read(self, field: Field, layers: slice | None = None) -> np.ndarray:
         """A field over the tile and its halos; or these `layers` of it in place of the images."""
         first, (rows, columns) = layers or self.window_times, self.area.window

@@ -62,7 +62,7 @@ class ErrorModel:
     ) -> Field:
         """`losses` are factors on the variance in the gaps of each image."""
         terms = replace(_ErrorTerms.of(self, record, large, resolved), losses=losses)
-        return tiles.mosaic(job, record, terms.variance)
+        return tiles.mosaic(job, record, terms.variance, wanted=record.wanted)
 
 
 @dataclass(frozen=True, eq=False)

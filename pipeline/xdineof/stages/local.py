@@ -61,9 +61,16 @@ class LocalModel:
         """Each background plus the local OI of its residuals, at the validation points."""
         return probe(partial(self._on(training, rough).corrected, backgrounds, training.anomaly))
 
-    def analyse(self, job: Job, record: Record, residual: Field, rough: bool = False) -> Mosaic:
+    def analyse(
+        self,
+        job: Job,
+        record: Record,
+        residual: Field,
+        rough: bool = False,
+        wanted: slice | None = None,
+    ) -> Mosaic:
         analyse = partial(self._on(record, rough).analyse, residual)
-        return tiles.mosaic(job, record, analyse, tiles.NARROW_HALOS if rough else ())
+        return tiles.mosaic(job, record, analyse, tiles.NARROW_HALOS if rough else (), wanted)
 
     def describe(self) -> dict[str, float]:
         """The parameters of a single Gaussian scale."""

@@ -30,26 +30,35 @@ AtPoints = Callable[[Tile, Index], Iterable[np.ndarray]]
 """Yields values at some cells of a tile, which are counted from the corner of its halos."""
 
 
-def _paint(function: Callable[[Tile], np.ndarray], patches: Array, tile: Tile) -> None:
-    area = tile.area
-    patch = tile.cut(function(tile), (tile.times, *area.patch)) * np.outer(*area.taper)
-    padding = [
-        (0, 0),
-        *((0, room - size) for room, size in zip(patches.shape[2:], patch.shape[1:], strict=True)),
-    ]
-    patches[area.number, tile.times] = np.pad(patch, padding)
+def _paint(
+    function: Callable[[Tile], np.ndarray], patches: Array, wanted: slice | None, whole: Tile
+) -> None:
+    area, times = whole.area, whole.times
+    painted = np.zeros((times.stop - times.start, *patches.shape[2:]), np.float32)
+    if tile := whole.narrowed(wanted) if wanted else whole:
+        patch = tile.cut(function(tile), (tile.times, *area.patch)) * np.outer(*area.taper)
+        (images, rows, columns), first = patch.shape, tile.times.start - times.start
+        painted[first : first + images, :rows, :columns] = patch
+    patches[area.number, times] = painted
 
 
 def mosaic(
-    job: Job, record: Record, function: Callable[[Tile], np.ndarray], halos: tuple[int, ...] = ()
+    job: Job,
+    record: Record,
+    function: Callable[[Tile], np.ndarray],
+    halos: tuple[int, ...] = (),
+    wanted: slice | None = None,
 ) -> Mosaic:
-    """Run `function` on every tile. It returns a cube over the tile and its halos."""
+    """Run `function` on every tile. It returns a cube over the tile and its halos.
+
+    Images other than those `wanted` are left at zero.
+    """
     work = tiles(record, Tiling(job.settings.tile_size or record.layout.tile, TILE_IMAGES, *halos))
     patches = {tile.area.number: tile.area.patch for tile in work}
     bounds = np.array([(y.start, y.stop, x.start, x.stop) for y, x in patches.values()])
     size = (bounds[:, 1::2] - bounds[:, ::2]).max(axis=0).tolist()
     array = job.array((len(bounds), len(record.days), *size), (1, TIME_CHUNK, *size))
-    job.map(partial(_paint, function, array), work, staged=True)
+    job.map(partial(_paint, function, array, wanted), work, staged=True)
     return Mosaic(array, bounds, record.layout.shape[2])
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from xdineof.cubes.fields import Apply, Field
 from xdineof.cubes.matrix import Matrix
 from xdineof.cubes.record import Record
+from xdineof.cubes.regions import span_of
 from xdineof.execution.job import Job
 from xdineof.methods import model
 from xdineof.output import stamps
@@ -24,6 +25,8 @@ HONEST_Z = 1.25
 FEWEST_IMAGES = 3
 """The misses under one cloud go together, so one or two images say little."""
 FEWEST_POINTS = 50
+MORE_CONTEXT = 3
+"""Images beyond the halo of a tile. With fewer, the trial would miss more than validation did."""
 ROUNDING = 1e-5
 """Relative to its mean, how far a constant variable may be missed."""
 
@@ -141,9 +144,12 @@ def measure(
         hidden = [_hide(job, *pair) for pair in zip(records, new, strict=True)]
     blind = [
         replace(
-            record, rejected=Apply(np.logical_or, record.rejected, at) if record.rejected else at
+            record,
+            rejected=Apply(np.logical_or, record.rejected, at) if record.rejected else at,
+            wanted=span_of(np.flatnonzero(own), MORE_CONTEXT),
+            trial=True,
         )
-        for record, (at, _) in zip(records, hidden, strict=True)
+        for record, (at, _), own in zip(records, hidden, new, strict=True)
     ]
     analyses = model.apply(job, fitted, blind)
     found = []

@@ -10,7 +10,7 @@ from xdineof.commands.update.schedule import Schedule
 from xdineof.commands.update.windows import Window
 from xdineof.cubes.plan import Layout
 from xdineof.cubes.record import Record
-from xdineof.cubes.regions import Region
+from xdineof.cubes.regions import Region, span_of
 from xdineof.execution.job import Job
 from xdineof.methods import model
 from xdineof.output.layers import Renderer, outside_domain
@@ -54,7 +54,12 @@ def revise(
     with job.stage("read"):
         each = zip(schedules, window.spans, layouts, fitted.variables, strict=True)
         staged = [_stage(job, *own) for own in each]
-    records = model.restore(job, fitted, staged)
+    records = [
+        replace(record, wanted=span_of(revised - span.start))
+        for record, span, revised in zip(
+            model.restore(job, fitted, staged), window.spans, window.revised, strict=True
+        )
+    ]
     analyses = model.apply(job, fitted, records)
     revisions, new = [], []
     for i, (record, span, revised) in enumerate(

@@ -155,10 +155,12 @@ def _analyse(
         # EOFs suit their own images better than later ones, so the means get half of the
         # weight, and the covariances follow what that background leaves.
         large = (large + sharp) * 0.5
-        with job.stage("calibrate"):
-            local = covariances.calibrate_regions(job, record, record.anomaly - large, local)
+        if not record.trial:
+            with job.stage("calibrate"):
+                local = covariances.calibrate_regions(job, record, record.anomaly - large, local)
     with job.stage("local OI"):
-        small: Field = local.analyse(job, record, record.anomaly - large)
+        wanted = None if model.patterns else record.wanted  # Patterns come from all images.
+        small: Field = local.analyse(job, record, record.anomaly - large, wanted=wanted)
     losses = explained.losses if explained else np.ones(len(record.days))
     if second := model.patterns:
         stored, losses = (eofs.patterns, losses * second.loss) if new else (None, losses)
