@@ -1,6 +1,7 @@
 """Tuning the local OI for prediction. A variogram fits all separations, and a gap needs a few."""
 
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def _at_nodes(around: NodeShares, misses: np.ndarray, changes: np.ndarray) -> np
         at, root = points[own], roots[own]
         row[:] = adjustment.steps(misses[at] * root, changes[:, at] * root, SPREAD)
     found = found.clip(-FURTHEST, FURTHEST)
-    steps = np.tile(found.sum(axis=0) / max(len(found), 1), (np.prod(around.shape), 1))
+    steps = np.tile(found.sum(axis=0) / max(len(found), 1), (prod(around.shape), 1))
     steps[known] = found
     return steps.T.reshape(-1, *around.shape)
 
