@@ -130,10 +130,14 @@ class Record:
     def precision(self) -> Field:
         return Apply(self.scaling.precision, self.errors) if self.errors else Constant(1.0)
 
+    def rejecting(self, cells: Field) -> "Record":
+        """The same without the values at these cells too."""
+        hidden = Apply(np.logical_or, cells, self.rejected) if self.rejected else cells
+        return replace(self, rejected=hidden)
+
     def training(self) -> "Record":
         """The same without the values at the validation points."""
-        hidden = Apply(np.logical_or, self.points, self.rejected) if self.rejected else self.points
-        return replace(self, rejected=hidden)
+        return self.rejecting(self.points)
 
     @cached_property
     def coverage(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Leaving single wild values out of an analysis."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -39,14 +39,9 @@ def are_common(job: Job, record: Record) -> bool:
     return bool(found > LEAST_SHARE * observed)
 
 
-def _rejecting(record: Record, marks: Field) -> Record:
-    rejected = Apply(np.logical_or, marks, record.rejected) if record.rejected else marks
-    return replace(record, rejected=rejected)
-
-
 def on_trial(record: Record) -> Record:
     """`record` without its wild values, for a few tiles to be read of it."""
-    return _rejecting(record, _Wild(record.anomaly))
+    return record.rejecting(_Wild(record.anomaly))
 
 
 def _marks(values: Field, tile: Tile) -> np.ndarray:
@@ -55,4 +50,4 @@ def _marks(values: Field, tile: Tile) -> np.ndarray:
 
 def removed(job: Job, record: Record) -> Record:
     marks = tiles.mosaic(job, record, partial(_marks, record.anomaly), tiles.NARROW_HALOS)
-    return _rejecting(record, Apply(np.greater, marks, Constant(0.5)))
+    return record.rejecting(Apply(np.greater, marks, Constant(0.5)))

@@ -144,8 +144,7 @@ def measure(
         hidden = [_hide(job, *pair) for pair in zip(records, new, strict=True)]
     blind = [
         replace(
-            record,
-            rejected=Apply(np.logical_or, record.rejected, at) if record.rejected else at,
+            record.rejecting(at),
             wanted=span_of(np.flatnonzero(own), MORE_CONTEXT),
             trial=True,
         )
