@@ -12,6 +12,7 @@ from xdineof.cubes.time_axis import OutputAxis, on_axis, output_axes
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.methods import covariates, model, schema
+from xdineof.methods.voids import EACH_IMAGE_ALONE
 from xdineof.output import diagnostics
 from xdineof.output.contents import Contents, OutputVariable
 from xdineof.output.frame import frames
@@ -22,7 +23,6 @@ from xdineof.stages import dineof, intake
 
 log = logging.getLogger(__name__)
 
-EACH_IMAGE_ALONE = ("projection", "oi")
 METHODS_THAT_USE = {
     ("filter_alpha", "filter_steps", "tolerance", "max_iterations"): (
         "dineof",

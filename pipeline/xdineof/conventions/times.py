@@ -35,3 +35,7 @@ def positions(wanted: np.ndarray, days: np.ndarray, reach: float = 0.0) -> np.nd
         return np.full(len(wanted), -1)
     found = nearest(wanted, days)
     return np.where(abs(days[found] - wanted) <= reach, found, -1)
+
+
+def typical_step(days: np.ndarray) -> float:
+    return float(np.median(np.diff(days))) if len(days) > 1 else 1.0

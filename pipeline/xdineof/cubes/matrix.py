@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from xdineof.conventions.times import nearest
+from xdineof.conventions.times import nearest, typical_step
 from xdineof.cubes.fields import Apply, Constant, Field, Reindexed, Static, without
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, Shape, extent, regions, spans
@@ -153,10 +153,6 @@ class Matrix:
         counts = np.array([m.per_column(m.record.census.per_image) for m in self.members])
         shares = np.array([m.per_column(m.record.census.clustering) for m in self.members])
         return (counts * shares).sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
-
-
-def typical_step(days: np.ndarray) -> float:
-    return float(np.median(np.diff(days))) if len(days) > 1 else 1.0
 
 
 def _lags(record: Record) -> list[int | str]:

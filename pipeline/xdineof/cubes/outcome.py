@@ -1,11 +1,11 @@
 """What every method hands on to the store. Fields are in the records' scaled units."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from xdineof.cubes.fields import Field
+from xdineof.cubes.fields import Apply, Constant, Field
 from xdineof.execution.job import Array
 from xdineof_tasks.calibration import reliability
 
@@ -28,6 +28,13 @@ class Analysis:
     @property
     def estimate(self) -> Field:
         return self.large + self.small if self.small else self.large
+
+    def with_variance(self, variance: Field) -> "Analysis":
+        """Whatever it adds to the error counts as error of the large scales."""
+        if scales := self.scale_variances:
+            added = Apply(np.maximum, variance - self.variance, Constant(0.0))
+            scales = scales[0] + added, scales[1]
+        return replace(self, variance=variance, scale_variances=scales)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from math import ceil
 
 import numpy as np
 
-from xdineof.cubes.fields import Apply, Constant, Field
+from xdineof.conventions.times import typical_step
+from xdineof.cubes.fields import Apply, Constant, Field, Static
 from xdineof.cubes.plan import Layout
 from xdineof.cubes.regions import Region
 from xdineof.execution.job import Array
@@ -58,6 +59,10 @@ class Census:
     """For each image, the share of its observations that have an observed neighbour."""
     staged: Array = None
     """`per_pixel` as a (1, row, column) array for tasks, and -1 outside the domain."""
+
+
+def _in_domain(counts: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(counts[:1] >= 0, counts.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,8 +128,19 @@ class Record:
         return self.series.time.days
 
     @property
+    def step(self) -> float:
+        """The usual time between two images that have observations, in days."""
+        seen = self.days[self.census.per_image > 0]
+        return typical_step(seen if len(seen) > 1 else self.days)
+
+    @property
     def anomaly(self) -> Field:
         return _Anomaly(self.observations, self.scaling, self.climatology, self.rejected)
+
+    @property
+    def sea(self) -> Field:
+        """The `domain`, for tasks."""
+        return Apply(_in_domain, Static(self.census.staged))
 
     @property
     def precision(self) -> Field:
@@ -143,6 +159,10 @@ class Record:
     def coverage(self) -> np.ndarray:
         """The observed share of the domain in each image."""
         return self.census.per_image / max(np.count_nonzero(self.domain), 1)
+
+    def lacks_images(self) -> bool:
+        """Whether any image that will be delivered has no observation."""
+        return not self.trial and not self.census.per_image[self.wanted or slice(None)].all()
 
     def usable_images(self, min_coverage: float) -> np.ndarray:
         return (self.coverage >= min_coverage) & (self.coverage > 0)

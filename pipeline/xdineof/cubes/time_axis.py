@@ -8,7 +8,8 @@ import numpy as np
 
 from xdineof.conventions import times
 from xdineof.conventions.calendars import DAY
-from xdineof.cubes.matrix import TIE, typical_step
+from xdineof.conventions.times import typical_step
+from xdineof.cubes.matrix import TIE
 from xdineof.cubes.regions import Region, extent
 from xdineof.errors import InputError
 from xdineof.reading import Lazy, Series, TimeAxis

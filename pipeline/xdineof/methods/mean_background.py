@@ -6,7 +6,6 @@ import numpy as np
 
 from xdineof.cubes.fields import Constant, Field, Static
 from xdineof.cubes.lattice import Lattice, PerImageNodes
-from xdineof.cubes.matrix import typical_step
 from xdineof.cubes.record import Record
 from xdineof.execution.job import Array, Job
 from xdineof.stages import means
@@ -33,7 +32,7 @@ class Means:
             sums = means.per_pixel(job, record, record.anomaly - trend)[0]
             sharp = means.Smoothing(1.0, periodic, finish=_own_mean).apply(job, sums)
             if remaining:
-                trend = _trend(job, record, Static(sharp), typical_step(record.days), jitter=True)
+                trend = _trend(job, record, Static(sharp), record.step, jitter=True)
                 job.discard(sums, sharp)
         smooth = means.Smoothing(SMOOTH_PIXELS, periodic).apply(job, sums)
         job.discard(sums)

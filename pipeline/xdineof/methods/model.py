@@ -11,13 +11,14 @@ from xdineof.cubes.matrix import Matrix
 from xdineof.cubes.outcome import Analysis, Diagnostics
 from xdineof.cubes.record import Record, Scaling
 from xdineof.execution.job import Array, Job
-from xdineof.methods import auto, climatology, covariates, dineofoi, reduced, screening
+from xdineof.methods import auto, climatology, covariates, dineofoi, reduced, screening, voids
 from xdineof.methods.auto import AutoModel
 from xdineof.methods.climatology import Climatology
 from xdineof.methods.covariates import CovariateModel
 from xdineof.methods.dineofoi import CombinedModel
 from xdineof.methods.reduced_model import ReducedModel
 from xdineof.methods.screening import Screen
+from xdineof.methods.voids import Voids
 from xdineof.output.layers import gap_flags
 from xdineof.stages import points
 from xdineof.stages.error_map import ErrorModel
@@ -48,6 +49,8 @@ class Model:
     reduced: ReducedModel | None = None
     combined: CombinedModel | None = None
     auto: AutoModel | None = None
+    voids: list[Voids] = field(default_factory=list)
+    """For each variable that is not constant."""
 
     @property
     def error_models(self) -> list[ErrorModel]:
@@ -111,6 +114,10 @@ def fit(job: Job, staged: Sequence[Record], earlier: covariates.ByVariable | Non
     else:
         found, analyses, diagnostics = reduced.fit(job, Matrix.of(varying))
         model = replace(model, reduced=found)
+    with job.stage("voids"):
+        pairs = zip(varying, analyses, strict=True)
+        model = replace(model, voids=[Voids.fit(job, *pair, diagnostics) for pair in pairs])
+    analyses = voids.applied(job, model.voids, varying, analyses)
     return Fitted(model, records, _with_constants(records, analyses), diagnostics)
 
 
@@ -133,4 +140,7 @@ def apply(job: Job, model: Model, records: Sequence[Record]) -> list[Analysis]:
     """Analyse any images on the model's grids, fitting nothing anew."""
     method = model.auto or model.combined or model.reduced
     varying = [record for record in records if not record.constant]
-    return _with_constants(records, method.apply(job, Matrix.of(varying)) if method else [])
+    analyses = (
+        method.apply(job, Matrix.of(list(map(voids.with_context, varying)))) if method else []
+    )
+    return _with_constants(records, voids.applied(job, model.voids, varying, analyses))

@@ -17,11 +17,14 @@ from xdineof.methods.auto.patterns import Patterns
 from xdineof.methods.auto.relations import Relation
 from xdineof.methods.climatology import Climatology
 from xdineof.methods.covariates import CovariateModel
+from xdineof.methods.cycle import Cycle
 from xdineof.methods.dineofoi import CombinedModel
 from xdineof.methods.mean_background import Means
 from xdineof.methods.model import Model, Preparation
+from xdineof.methods.outages import Outages
 from xdineof.methods.reduced_model import ReducedModel
 from xdineof.methods.screening import Screen
+from xdineof.methods.voids import Voids
 from xdineof.output.result import Result
 from xdineof.stages.error_map import ErrorModel
 from xdineof.stages.local import LocalModel, Tuning
@@ -36,12 +39,15 @@ def _keys(same: str, **renamed: str) -> dict[str, str]:
 
 
 SCHEMA: dict[type, dict[str, str]] = {
-    Model: _keys("variables reduced combined auto"),
+    Model: _keys("variables reduced combined auto voids"),
     Preparation: _keys("name scaling constant gap_flags screen climatology covariates"),
     CovariateModel: _keys("name scaling static units record_step step place missing"),
     Scaling: _keys("log mean scale typical_error"),
     Screen: _keys("means step local weights"),
     Climatology: _keys("maps phases common spread"),
+    Voids: _keys("outages unseen"),
+    Outages: _keys("scales variances cycle"),
+    Cycle: _keys("waves gaps centre rotation maps"),
     Means: _keys("sharp smooth"),
     ReducedModel: _keys(
         "method bases noise prior truncated beta inflation error_inflation error_weights "

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from xdineof.cubes.fields import Apply, Field, Static, Stored
-from xdineof.cubes.matrix import typical_step
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, Shape
 from xdineof.execution.job import Array, Job
@@ -75,7 +74,7 @@ class Screen:
 
 
 def fit(job: Job, record: Record) -> tuple[Screen, Record, int]:
-    means, step = Means.fit(job, record), typical_step(record.days)
+    means, step = Means.fit(job, record), record.step
     anomaly = record.anomaly - means.fields(job, record, step)[SMOOTH]
     screen = Screen(means, step, covariances.calibrate(job, record, anomaly), np.zeros(2))
     evidence = screen._evidence(job, record, anomaly)

@@ -9,7 +9,6 @@ import numpy as np
 from xdineof.cubes.fields import Field
 from xdineof.cubes.geometry import Geometry
 from xdineof.cubes.lattice import Lattice
-from xdineof.cubes.matrix import typical_step
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, indices_of
 from xdineof.execution.job import Job
@@ -20,6 +19,7 @@ from xdineof_tasks import census
 from xdineof_tasks.local import gaussian_fit, variogram
 from xdineof_tasks.local.covariance import Axes, Covariance
 from xdineof_tasks.local.variogram import Variogram
+from xdineof_tasks.local.waters import Shores
 
 WINDOW = (48, 96, 128)
 WINDOW_CELLS = 3_000_000
@@ -38,9 +38,13 @@ def is_set(settings: Settings) -> bool:
     return bool(settings.length_km or settings.time_scale or settings.snr)
 
 
-def _measure(values: Field, precision: Field, region: Region, axes: Axes) -> tuple:
+def _measure(values: Field, precision: Field, sea: Field, region: Region, axes: Axes) -> tuple:
     """Sums that add up over windows."""
     kept, (count, noise) = windows.reliable(values, precision, region)
+    main, *others = Shores.of(sea.read(region)[0]).waters(kept)
+    if others:
+        kept = np.where(main, kept, np.float32(np.nan))
+        count, noise = np.count_nonzero(kept == kept) * np.array([1, noise / count])
     stride = int(np.clip(np.sqrt(count / PAIRED_OBSERVATIONS) + 0.5, 1, 3))
     found = variogram.measure(kept, axes, stride)
     known = census.without_gaps(kept)
@@ -83,7 +87,7 @@ def _one_scale(settings: Settings, total: tuple) -> Covariance:
 def _dictionary(record: Record) -> tuple[np.ndarray, np.ndarray]:
     from xdineof_tasks.local import multiscale_fit
 
-    return multiscale_fit.dictionary(Geometry(record.series.grid).pixel, typical_step(record.days))
+    return multiscale_fit.dictionary(Geometry(record.series.grid).pixel, record.step)
 
 
 def _placed(record: Record, regions: Sequence[Region]) -> list[tuple[Region, Axes]]:
@@ -103,7 +107,9 @@ def calibrate(job: Job, record: Record, residual: Field, one_scale: bool = False
         else partial(_several_scales, *_dictionary(record))
     )
     places = _placed(record, windows.choose(record, WINDOW, WINDOW_CELLS))
-    (found,) = job.totals(partial(_measure, residual, record.precision), [places], fit, Covariance)
+    (found,) = job.totals(
+        partial(_measure, residual, record.precision, record.sea), [places], fit, Covariance
+    )
     return LocalModel(found.pruned())
 
 
@@ -127,7 +133,9 @@ def calibrate_regions(
     chosen = windows.by_node(record, lattice, WINDOW, REGION_CELLS)
     places = [_placed(record, regions) for regions in chosen.values()]
     found = job.totals(
-        partial(_measure, residual, record.precision), places, partial(_fit_region, like)
+        partial(_measure, residual, record.precision, record.sea),
+        places,
+        partial(_fit_region, like),
     )
     sums = np.zeros((like.variances.size + 2, *lattice.nodes))
     for node, own in zip(chosen, found, strict=True):

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xdineof.cubes.matrix import Matrix, typical_step
+from xdineof.conventions.times import typical_step
+from xdineof.cubes.matrix import Matrix
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.settings import Settings

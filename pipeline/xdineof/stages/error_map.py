@@ -9,7 +9,6 @@ import numpy as np
 from xdineof.cubes.fields import Apply, Field, LowRankVariance, Static, Stored
 from xdineof.cubes.geometry import Geometry
 from xdineof.cubes.lattice import Interpolated, Lattice, Regional
-from xdineof.cubes.matrix import typical_step
 from xdineof.cubes.outcome import Score
 from xdineof.cubes.record import Record
 from xdineof.cubes.tiles import Tile
@@ -27,6 +26,8 @@ FEWEST_POINTS = 30
 REGION_PIXELS = 40
 LEAST_SIGNAL = 0.02
 """The share of the activity that always counts as signal."""
+MOST_RESOLVED = 2.0
+"""How much calibration may add to the amplitudes' error variance, relative to the ceiling."""
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,10 @@ class _ErrorTerms:
             return sum((weight * level for weight, level in terms if weight), np.zeros(1, "f4"))
 
         usual, narrow = levels[True][1], np.zeros_like(precision)
-        wide = np.float32(model.resolved_weight) * resolved + variance_of(-1, True)
+        # A weight that suits well observed images may be far too large for an empty one.
+        most = 2 * resolved + np.float32(MOST_RESOLVED * model.ceiling) * usual
+        wide = np.minimum(np.float32(model.resolved_weight) * resolved, most)
+        wide = wide + variance_of(-1, True)
         for scale, share in self._unexplained(precision, used, tile):
             total = wide if voids.is_wide(scale) else narrow
             total += variance_of(scale, voids.is_wide(scale)) * share
@@ -197,7 +201,7 @@ def calibrate(
     weights[1, -1] = ceiling
     model = ErrorModel(
         pixel=Geometry(training.series.grid).pixel,
-        step=typical_step(training.days),
+        step=training.step,
         activity=activity,
         noise=noise,
         ceiling=ceiling,

@@ -16,6 +16,7 @@ from xdineof.stages import tiles
 from xdineof.stages.compare import Points
 from xdineof.stages.tiles import Index, Probe
 from xdineof_tasks.local import solver
+from xdineof_tasks.local.analysis import TileAnalysis
 from xdineof_tasks.local.covariance import Covariance
 
 TILTED_PIXELS, PIVOT_PIXELS = (1, 60), 3
@@ -86,9 +87,7 @@ class LocalModel:
 
     def _on(self, record: Record, rough: bool) -> "_TileSolver":
         lattice = Lattice.under(record, self.regional) if self.regional else None
-        return _TileSolver(
-            self, lattice, record.precision, solver.ROUGH_TOLERANCE if rough else solver.TOLERANCE
-        )
+        return _TileSolver(self, lattice, record.precision, record.sea, rough)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +95,8 @@ class _TileSolver:
     model: LocalModel
     lattice: Lattice | None
     precision: Field
-    tolerance: float
+    sea: Field
+    rough: bool
 
     def covariance(self, tile: Tile) -> Covariance:
         model, found = self.model, self.model.covariance
@@ -109,7 +109,9 @@ class _TileSolver:
         return found if model.lasting else found.within_images()
 
     def analyse(self, residual: Field, tile: Tile) -> np.ndarray:
-        return self.on(tile)(tile.read(residual), tile.read(self.precision))
+        own = self.on(tile)
+        solve = own if self.rough else own.with_steps
+        return solve(tile.read(residual), tile.read(self.precision))
 
     def corrected(
         self, backgrounds: Sequence[Field], values: Field, tile: Tile, index: Index
@@ -122,8 +124,10 @@ class _TileSolver:
         for large in map(tile.read, backgrounds):
             yield large[index] + solve(observed - large, precision)[index]
 
-    def on(self, tile: Tile) -> solver.Solver:
-        return solver.Solver(self.covariance(tile), tile.axes, self.tolerance)
+    def on(self, tile: Tile) -> TileAnalysis:
+        tolerance = solver.ROUGH_TOLERANCE if self.rough else solver.TOLERANCE
+        sea = tile.read(self.sea, slice(0, 1))[0]
+        return TileAnalysis(self.covariance(tile), tile.axes, sea, tolerance)
 
 
 def _tried(

@@ -6,7 +6,6 @@ import numpy as np
 
 from xdineof.cubes.fields import Field
 from xdineof.cubes.geometry import Geometry
-from xdineof.cubes.matrix import typical_step
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, extent, indices_of, read_at
 from xdineof.execution.job import Array
@@ -27,7 +26,7 @@ def may_help(record: Record, covariance: Covariance) -> bool:
     lengths = np.sqrt(covariance.lengths.prod(axis=1))
     detail = lengths < DETAIL_PIXELS * Geometry(record.series.grid).pixel
     changing = covariance.changing()[detail].sum(axis=0)
-    persistence = temporal_terms(covariance.time_terms, np.array(typical_step(record.days)))
+    persistence = temporal_terms(covariance.time_terms, np.array(record.step))
     return bool(changing @ persistence < MOST_PERSISTENCE * changing.sum())
 
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from xdineof.cubes.fields import Apply, Constant, Field
+from xdineof.cubes.fields import Apply, Constant, Field, Reindexed
 from xdineof.cubes.lattice import Lattice
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, areas, indices_of, read_at, slabs, spans
@@ -74,6 +74,19 @@ def per_node(job: Job, record: Record, values: Field, lattice: Lattice) -> np.nd
     groups = slabs(record.layout.shape, record.layout.block)
     found = job.totals(partial(_node_sums, values, record.precision, lattice), groups)
     return np.concatenate([sums for (sums,) in found], axis=1)
+
+
+def at_nodes(
+    job: Job, record: Record, values: Field, images: np.ndarray, lattice: Lattice
+) -> np.ndarray:
+    """(image, row, column): the means of a field without gaps around each node, in some images."""
+    layout, sea = record.layout, record.sea
+    groups = slabs((len(images), *layout.shape[1:]), layout.block)
+    found = job.totals(partial(_node_sums, Reindexed(values, images), sea, lattice), groups)
+    total, weight = np.concatenate([sums for (sums,) in found], axis=1)
+    # A node with next to no sea around it takes the mean of the whole domain.
+    whole = total.sum(axis=(1, 2), keepdims=True) / weight.sum(axis=(1, 2), keepdims=True)
+    return (total + 1e-3 * whole) / (weight + 1e-3)
 
 
 def _coarsen(sums: Array, target: Array, place: Place) -> None:

@@ -12,7 +12,7 @@ import xarray as xr
 from xdineof.commands.fill import fill_dataset
 from xdineof.commands.fortran.initfile import Setup
 from xdineof.commands.fortran.packing import Problem
-from xdineof.cubes.matrix import typical_step
+from xdineof.conventions.times import typical_step
 from xdineof.errors import InputError
 from xdineof.execution.progress import Stages
 from xdineof.settings import MAX_MODES, Settings

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xdineof.commands.update.schedule import Schedule
-from xdineof.conventions.times import SECOND
-from xdineof.cubes.matrix import typical_step
+from xdineof.conventions.times import SECOND, typical_step
 from xdineof.cubes.regions import runs
 from xdineof.cubes.time_axis import OutputAxis
 from xdineof.settings import Settings, duration_in_days

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from xdineof.cubes.fields import Field
-from xdineof.cubes.matrix import typical_step
 from xdineof.cubes.record import Record
 from xdineof.execution.job import Job
 from xdineof.methods.mean_background import SHARP, SMOOTH, Means
@@ -35,7 +34,7 @@ class Start:
 
     @classmethod
     def of(cls, job: Job, record: Record, robust: bool = False) -> "Start":
-        training, step = record.training(), typical_step(record.days)
+        training, step = record.training(), record.step
         with job.stage("means"):
             means = Means.fit(job, training)
             fields = means.fields(job, training, step)

@@ -1,0 +1,76 @@
+"""What follows a method where it has no data at all: in empty images, and at unseen pixels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xdineof.conventions.times import nearest
+from xdineof.cubes.fields import Apply, Static
+from xdineof.cubes.outcome import Analysis, Diagnostics
+from xdineof.cubes.record import Record
+from xdineof.execution.job import Array, Job
+from xdineof.methods.outages import Outages
+from xdineof.stages import unseen_pixels
+from xdineof.stages.time_structure import clock_of
+from xdineof_tasks.temporal import cycles
+
+EACH_IMAGE_ALONE = ("projection", "oi")
+LOCAL_METHODS = ("auto", "dineofoi")
+"""The others have errors of their own for both kinds of void, but no cycles."""
+LEADING_MODES = 3
+
+
+def _with_unseen(variance: np.ndarray, unseen: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    # Each holds much of the other, and an update may see a pixel that the fit did not.
+    return np.hypot(variance, unseen[:1] * (counts[:1] == 0))
+
+
+def _has_cycles(record: Record, diagnostics: Diagnostics) -> bool:
+    """The amplitudes tell, without a pass over the record."""
+    if not (clock := clock_of(record)):
+        return False
+    clock = clock.at(record.census.per_image > 0)
+    amplitudes = diagnostics.amplitudes[nearest(clock.days, diagnostics.days), :LEADING_MODES]
+    return bool(cycles.find(amplitudes, clock)[0].any())
+
+
+@dataclass(frozen=True)
+class Voids:
+    outages: Outages | None = None
+    unseen: Array | None = None
+    """(1, row, column): the error variance at the pixels that no image saw."""
+
+    @classmethod
+    def fit(cls, job: Job, record: Record, analysis: Analysis, found: Diagnostics) -> "Voids":
+        method = job.settings.method
+        if method in LOCAL_METHODS:
+            unseen = unseen_pixels.errors(job, record, analysis.noise)
+            return cls(Outages.fit(job, record, analysis), unseen)
+        if method not in EACH_IMAGE_ALONE and _has_cycles(record, found):
+            return cls(Outages.fit(job, record, analysis))
+        return cls()
+
+    def apply(self, job: Job, record: Record, analysis: Analysis) -> Analysis:
+        if self.outages and record.lacks_images():
+            analysis = self.outages.apply(job, record, analysis)
+        if self.unseen is None:
+            return analysis
+        maps = Static(self.unseen), Static(record.census.staged)
+        return analysis.with_variance(Apply(_with_unseen, analysis.variance, *maps))
+
+
+def with_context(record: Record) -> Record:
+    """An empty image is made of the analyses around it, so those are wanted too."""
+    return replace(record, wanted=None) if record.lacks_images() else record
+
+
+def applied(
+    job: Job, voids: Sequence[Voids], records: Sequence[Record], analyses: list[Analysis]
+) -> list[Analysis]:
+    """The model of an earlier version has no `voids`."""
+    if not voids:
+        return analyses
+    with job.stage("voids"):
+        each = zip(voids, records, analyses, strict=True)
+        return [own.apply(job, record, analysis) for own, record, analysis in each]

@@ -1,0 +1,57 @@
+"""The map of the error variance at the pixels that a mask adds and no image sees."""
+
+from functools import partial
+
+import numpy as np
+
+from xdineof.cubes.fields import Field, Reindexed
+from xdineof.cubes.record import Record
+from xdineof.cubes.regions import areas, extent
+from xdineof.execution.job import Array, Job
+from xdineof.stages import means, windows
+
+SIDE, REACH, IMAGES = 128, 48, 40
+"""Pixels that are further than `REACH` from data take the error of those at that distance."""
+
+
+def _paint(
+    values: Field, images: int, counts: Array, noise: float, target: Array, place: tuple
+) -> None:
+    from scipy.ndimage import distance_transform_edt
+
+    from xdineof_tasks.local import unseen
+
+    sums = np.zeros((2, *extent(place)), np.float32)
+    window = tuple(
+        slice(max(own.start - REACH, 0), min(own.stop + REACH, size))
+        for own, size in zip(place, target.shape[1:], strict=True)
+    )
+    core = tuple(
+        slice(a.start - b.start, a.stop - b.start) for a, b in zip(place, window, strict=True)
+    )
+    seen = counts[:, *window][0]
+    sums[1] = 1e-12 * (seen[core] != 0)
+    if (seen[core] == 0).any() and (seen > 0).any():
+        distance = distance_transform_edt(seen <= 0) * (seen == 0)
+        found = unseen.variance(values.read((slice(0, images), *window)), distance, noise)
+        sums[1] += ((distance / REACH) ** 4 * (distance <= REACH))[core]
+        sums[0] = sums[1] * found[core]
+    target[:, *place] = sums
+
+
+def _own_or_near(sums: np.ndarray, near: np.ndarray) -> np.ndarray:
+    return np.divide(sums[0], sums[1], out=near, where=sums[1] > 0)
+
+
+def errors(job: Job, record: Record, noise: float) -> Array | None:
+    """(1, row, column), or None if every pixel of the domain is seen."""
+    if np.count_nonzero(record.census.per_pixel) == np.count_nonzero(record.domain):
+        return None
+    chosen, shape = windows.spread_over(record.census.per_image, IMAGES), record.layout.shape
+    sums = job.array((2, *shape[1:]), (2, SIDE, SIDE))
+    values = Reindexed(record.anomaly, chosen)
+    paint = partial(_paint, values, len(chosen), record.census.staged, noise, sums)
+    job.map(paint, areas(shape, (1, SIDE, SIDE)), staged=True)
+    found = means.Smoothing(1.0, record.series.grid.periodic, finish=_own_or_near).apply(job, sums)
+    job.discard(sums)
+    return found

@@ -1,0 +1,84 @@
+"""The local analysis of one tile: an OI for each separate water, and the steps of single pixels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from xdineof_tasks.local.covariance import Axes, Covariance
+from xdineof_tasks.local.solver import Solver
+from xdineof_tasks.local.waters import Shores
+from xdineof_tasks.temporal import kriging, steps
+
+OVERLAP = 5
+"""Where two waters meet, each also sees so many pixels into the other."""
+
+
+def _with_own_level(covariance: Covariance, values: np.ndarray, days: np.ndarray) -> Covariance:
+    """With terms for the changes that all of these (image, pixel) `values` share."""
+    seen = (values == values).any(axis=1)
+    values, days = values[seen], days[seen]
+    if len(days) < 2 or not kriging.pair_sums(values, 1)[1].any():
+        return covariance
+    scales = kriging.time_scales(float(np.median(np.diff(days))), days[-1] - days[0])
+    shared, detail = kriging.fit(*kriging.measure(values, days), scales, 0.0)
+    terms = [(scale, power, np.inf) for power in (1.0, 2.0) for scale in scales]
+    return Covariance(
+        np.vstack([covariance.lengths, [np.inf, np.inf]]),
+        np.vstack([covariance.time_terms, terms]),
+        linalg.block_diag(covariance.variances, shared + detail * (values.shape[1] == 1)),
+        covariance.noise,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class TileAnalysis:
+    covariance: Covariance
+    axes: Axes
+    sea: np.ndarray
+    tolerance: float
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return Solver(self.covariance, self.axes, self.tolerance)
+
+    @cached_property
+    def _shores(self) -> Shores:
+        return Shores.of(self.sea)
+
+    def __call__(self, values: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        """As `Solver`."""
+        main, *others = self._shores.waters(values)
+        if not others:
+            return self._solver(values, precision)
+        found = self._solver(values * self._reach(main), precision)
+        for water in others:
+            reach = self._reach(water)
+            ((rows, columns),) = ndimage.find_objects((reach == 1).view(np.uint8))
+            box = slice(None), rows, columns
+            series = values[:, water]
+            level = np.nanmean(series)
+            own = Solver(
+                _with_own_level(self.covariance, series, self.axes.days),
+                Axes(self.axes.days, self.axes.y[rows], self.axes.x[columns]),
+                self.tolerance,
+            )
+            weights = np.broadcast_to(precision, values.shape)[box]
+            solved = own((values[box] - level) * reach[rows, columns], weights)
+            found[:, water] = level + solved[:, water[rows, columns]]
+        return found
+
+    def _reach(self, water: np.ndarray) -> np.ndarray:
+        """One at the pixels that count for a water, and NaN elsewhere."""
+        near = ndimage.binary_dilation(water, iterations=OVERLAP, mask=self.sea)
+        return np.where(near, np.float32(1), np.float32(np.nan))
+
+    def with_steps(self, values: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        """A pixel with a lasting change of its own follows it, and leaves its neighbours alone."""
+        found = self(values, precision)
+        changed = steps.find(values - found, self.covariance.noise)
+        if changed.any():
+            found = self(values * np.where(changed, np.float32(np.nan), np.float32(1)), precision)
+            found[:, changed] += steps.follow((values - found)[:, changed], self.axes.days)
+        return found

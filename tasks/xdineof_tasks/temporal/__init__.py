@@ -1,0 +1,1 @@
+"""Series of single pixels: their cycles, their steps, and how fast they forget."""

@@ -1,0 +1,134 @@
+"""Ordinary kriging in time, of images without observations from those around them.
+
+The change of a region has two parts: that of its mean, which lasts, and that of its detail, which
+fades sooner. Each has a variogram: a sum of rough and smooth terms, at time scales that double.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.sparse import csr_array
+
+from xdineof_tasks.census import without_gaps
+
+LAGS, LONGEST_LAG = 18, 0.6
+"""How many lags are measured, up to this share of the record."""
+CLASSES_PER_OCTAVE = 2.5
+ROUGH_SHARE = 0.1
+"""Of a fit without smooth terms. Those alone would extrapolate every wiggle."""
+NEAREST, MOST_ANCHORS, FORECAST_ANCHORS = 3, 60, 12
+"""The images taken on each side of a gap. A longer gap takes more, and a forecast more still."""
+
+
+def time_scales(step: float, span: float) -> np.ndarray:
+    return step * 2.0 ** np.arange(-1, np.log2(max(span / step, 1)) + 1)
+
+
+def _terms(lags: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Each term's variogram along a new last axis: the rough ones, and then the smooth."""
+    ratios = np.minimum(abs(lags)[..., None] / scales, 50)
+    return -np.expm1(-np.concatenate([ratios, ratios**2], axis=-1))
+
+
+def pair_sums(values: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of (image, pixel) `values`: the (part, pair) half squared changes, and the pairs' weights."""
+    change = values[lag:] - values[:-lag]
+    count, change = np.count_nonzero(change == change, axis=1), without_gaps(change)
+    total, squares = change.sum(axis=1, dtype=float), np.einsum("tp,tp->t", change, change)
+    shared = (total**2 - squares) / np.maximum(count * (count - 1), 1)
+    parts = np.array([shared, squares / np.maximum(count, 1) - shared]) / 2
+    return parts, count / (count + 0.1 * count.max() + 1)
+
+
+def measure(values: np.ndarray, days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lags in days, the (part, lag) variograms of the mean and the detail, and weights."""
+    longest = max(LONGEST_LAG * len(days), 1)
+    steps = np.unique(np.geomspace(1, longest, LAGS).round().astype(int))
+    lags = np.concatenate([days[step:] - days[:-step] for step in steps])
+    parts, weights = map(np.hstack, zip(*(pair_sums(values, s) for s in steps), strict=True))
+    classes = np.unique(np.round(CLASSES_PER_OCTAVE * np.log2(lags)), return_inverse=True)[1]
+    sums = np.array([np.bincount(classes, own * weights) for own in (1, lags, *parts)])
+    total, *sums = sums[:, sums[0] > 0]
+    return sums[0] / total, np.array(sums[1:]) / total, total
+
+
+def fit(
+    lags: np.ndarray, variograms: np.ndarray, weights: np.ndarray, scales: np.ndarray, noise: float
+) -> np.ndarray:
+    """(part, term): the variances that fit the `variograms`, once the `noise` is left out."""
+    design, found = _terms(lags, scales), np.zeros((2, 2 * len(scales)))
+    # Long lags are measured on few independent stretches.
+    trust = np.sqrt(weights / weights.max()) * (lags[0] / lags) ** 0.25
+    whole = variograms.sum(axis=0) + 1e-12
+    noise = min(noise, 0.9 * variograms[1, np.argmax(trust)])
+    for own, values in zip(found, (variograms[0], variograms[1] - noise), strict=True):
+        values = level = np.maximum(values, 0.003 * whole)
+        for terms, share in ((len(scales), ROUGH_SHARE), (len(own), 1 - ROUGH_SHARE)):
+            for _ in range(2):  # Errors are relative: first to the measurement, then to the fit.
+                weight = trust / level
+                solution = nnls(design[:, :terms] * weight[:, None], values * weight, maxiter=999)
+                level = np.maximum(design[:, :terms] @ solution[0], 1e-3 * whole)
+            # A scale longer than any lag can take on a variance that nothing measured.
+            own[:terms] += share * np.minimum(solution[0], 10 * level.max())
+    return found
+
+
+@dataclass(frozen=True)
+class Weights:
+    """How the empty images follow from the others."""
+
+    mean: csr_array
+    """(empty image, image)."""
+    detail: csr_array
+    nearest: csr_array
+    """Linear interpolation."""
+    errors: np.ndarray
+    """(empty image, part, term): the error variance, for a term of unit variance."""
+
+
+def _solve(between: np.ndarray, towards: np.ndarray) -> np.ndarray:
+    """(target, anchor) weights that add up to one, from variograms to and between the anchors."""
+    size, unit = len(between), between.max() + 1e-300
+    system = np.ones((size + 1, size + 1))
+    system[:size, :size], system[size, size] = between / unit - 1e-7 * np.eye(size), 0
+    return np.linalg.solve(system, np.vstack([towards.T / unit, np.ones(len(towards))]))[:size].T
+
+
+def _sparse(blocks: list[tuple[np.ndarray, np.ndarray]], images: int) -> csr_array:
+    values = np.concatenate([own.ravel() for _, own in blocks]).astype(np.float32)
+    columns = np.concatenate([np.tile(anchors, len(own)) for anchors, own in blocks])
+    lengths = np.concatenate([np.full(len(own), len(anchors)) for anchors, own in blocks])
+    starts = np.append(0, np.cumsum(lengths))
+    return csr_array((values, columns, starts), (len(lengths), images))
+
+
+def weights(
+    days: np.ndarray, seen: np.ndarray, scales: np.ndarray, variances: np.ndarray, later: bool
+) -> Weights:
+    """For the images that are not `seen`. `later` images count only if so set, or if none other."""
+    known, empty = np.flatnonzero(seen), np.flatnonzero(~seen)
+    after, step = np.searchsorted(known, empty), 2 * scales[0]
+    blocks: list[list[tuple[np.ndarray, np.ndarray]]] = [[], [], []]
+    errors = []
+    for first, last in pairwise([0, *np.flatnonzero(np.diff(after)) + 1, len(empty)]):
+        times, split = days[empty[first:last]], after[first]
+        end = len(known) if later or not split else split
+        count = NEAREST + 2 * (times[-1] - times[0] + step) / step
+        count = int(min(count + FORECAST_ANCHORS * (split in (0, end)), MOST_ANCHORS))
+        anchors = known[max(split - count, 0) : min(split + count, end)]
+        between = _terms(days[anchors, None] - days[anchors], scales)
+        towards = _terms(times[:, None] - days[anchors], scales)
+        found = [_solve(between @ own, towards @ own) for own in variances]
+        errors.append(
+            [np.einsum("ta,tak->tk", w, 2 * towards - np.tensordot(w, between, 1)) for w in found]
+        )
+        ends = known[max(split - 1, 0) : min(split + 1, end)]
+        linear = np.column_stack([np.interp(times, days[ends], own) for own in np.eye(len(ends))])
+        for own, block in zip(
+            blocks, [*((anchors, w) for w in found), (ends, linear)], strict=True
+        ):
+            own.append(block)
+    mean, detail, nearest = (_sparse(own, len(days)) for own in blocks)
+    return Weights(mean, detail, nearest, np.concatenate(errors, axis=1).swapaxes(0, 1).clip(0))

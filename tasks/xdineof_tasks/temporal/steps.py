@@ -1,0 +1,45 @@
+"""Lasting changes of single pixels, such as a cleared field.
+
+They are too rare to show in a covariance, so an OI takes them for noise. What it leaves of such a
+pixel is large, and much the same from one observation to the next.
+"""
+
+import numpy as np
+
+from xdineof_tasks.census import without_gaps
+
+FEWEST_OBSERVATIONS = 6
+LARGE = 5.0
+"""The mean square of a pixel's residuals, over that of the median pixel and over the noise."""
+LASTING = 3.0
+"""The same over half of their mean squared change, which is 1 for noise."""
+MEDIAN_OF = 5
+"""Observations. A running median keeps a step sharp, and passes over single wild values."""
+
+
+def find(residuals: np.ndarray, noise: float) -> np.ndarray:
+    """The (row, column) mask of such pixels, from residuals that have NaN in their gaps."""
+    known = without_gaps(residuals)
+    counts = np.count_nonzero(residuals == residuals, axis=0)
+    squares = np.einsum("tyx,tyx->yx", known, known) / np.maximum(counts, 1)
+    found = counts >= FEWEST_OBSERVATIONS
+    if not found.any():
+        return found
+    found &= squares > LARGE * max(float(np.median(squares[found])), noise / 2)
+    series = residuals[:, found].T
+    pixels, times = np.nonzero(series == series)
+    changes = np.diff(series[pixels, times]) ** 2 * (np.diff(pixels) == 0)
+    rough = np.bincount(pixels[1:], changes, len(series)) / (counts[found] - 1) / 2
+    found[found] = squares[found] > LASTING * rough
+    return found
+
+
+def follow(departures: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """The lasting part of (image, pixel) `departures`, at all images."""
+    found = np.zeros_like(departures)
+    for own, series in zip(found.T, departures.T, strict=True):
+        seen = series == series
+        padded = np.pad(series[seen], MEDIAN_OF // 2, "reflect")
+        near = np.lib.stride_tricks.sliding_window_view(padded, MEDIAN_OF)
+        own[:] = np.interp(days, days[seen], np.sort(near, axis=1)[:, MEDIAN_OF // 2])
+    return found
