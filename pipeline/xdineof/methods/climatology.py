@@ -7,13 +7,14 @@ import numpy as np
 
 from xdineof.conventions.references import is_map
 from xdineof.cubes.fields import Apply, Field, LowRank, PerImage, Reindexed, Stored
-from xdineof.cubes.matrix import Matrix
+from xdineof.cubes.matrix import Matrix, Panel
 from xdineof.cubes.record import Record, Scaling
-from xdineof.cubes.regions import Region, regions
+from xdineof.cubes.regions import Region, areas, extent, regions
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
 from xdineof.reading import Lazy, open_cycle
 from xdineof.stages import intake, means, patterns
+from xdineof_tasks.reduced import normal
 from xdineof_tasks.reduced.regression import Regression
 
 HARMONICS = 2
@@ -21,6 +22,11 @@ LONGEST_GAP = 0.3
 """Harmonics run wild in a part of the year longer than this that has no data."""
 RIDGE = 0.5
 """In observations: how strongly each pixel is drawn to the cycle of the whole domain."""
+RIDGE_SHARE = 0.02
+"""Of a usual pixel's observations, on top of that. It holds the harmonics in an unseen season."""
+WELL_SEEN, INDEPENDENT = 0.3, 20
+"""A mixture of harmonics with less than this mean square at a pixel's observations is in doubt, as
+though there were so many. More years do not help, since harmonics miss each one alike."""
 
 
 def _harmonics(phase: np.ndarray) -> np.ndarray:
@@ -71,8 +77,39 @@ def _fitted(job: Job, training: Record) -> Climatology:
     design, root = _harmonics(phase), np.sqrt(weight)
     common = np.linalg.lstsq(design * root[:, None], total / np.maximum(root, 1e-9), rcond=1e-6)[0]
     (panel,) = Matrix.alone(training).panels_of([training.anomaly - PerImage(design @ common)])
-    basis = patterns.regress(job, panel, Regression(design, np.full(design.shape[1], RIDGE), 0.0))
+    usual = training.census.per_image.sum() / np.count_nonzero(training.domain)
+    ridge = RIDGE + RIDGE_SHARE * usual * (np.arange(design.shape[1]) > 0)
+    basis = patterns.regress(job, panel, Regression(design, ridge, 0.0))
     return Climatology(basis.patterns, None, common)
+
+
+def _doubt(panel: Panel, design: np.ndarray, target: Array, place: tuple[slice, slice]) -> None:
+    products = normal.outer_products(design.T)
+    sums = sum(
+        np.tensordot(~np.isnan(panel.values.read(slab)), products[:, slab[0]], (0, 1))
+        for slab in panel.slabs(place)
+    )
+    matrices = normal.unpack(np.reshape(sums, (-1, len(products))))
+    seen, vectors = np.linalg.eigh(matrices / np.maximum(matrices[:, :1, :1], 1))
+    excess = np.maximum(1 / (seen + RIDGE_SHARE) - 1 / WELL_SEEN, 0) * matrices[:, :1, 0].clip(0, 1)
+    covariances = (vectors * excess[:, None] / INDEPENDENT) @ vectors.swapaxes(1, 2)
+    target[:, *place] = covariances.reshape(*extent(place), -1).transpose(2, 0, 1)
+
+
+def uncertainty(job: Job, record: Record) -> Array:
+    """(pair, row, column): the covariances of fitted harmonics that unseen seasons leave open."""
+    design, (panel,) = _harmonics(record.series.time.year_phase()), Matrix.alone(record).panels()
+    area, pairs = patterns.area_of_task(panel, design.shape[1]), design.shape[1] ** 2
+    target = job.array((pairs, *panel.shape[1:]), (pairs, *area[1:]))
+    job.map(partial(_doubt, panel, design, target), areas(panel.shape, area), staged=True)
+    return target
+
+
+def variance(record: Record, covariances: Array) -> Field:
+    """Of the error that this `uncertainty` makes in the gaps."""
+    design = _harmonics(record.series.time.year_phase())
+    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+    return Apply(np.abs, LowRank(covariances, products)) * Apply(np.isnan, record.anomaly)
 
 
 def _copy(source: Lazy, scaling: Scaling, counts: Array, target: Array, region: Region) -> int:

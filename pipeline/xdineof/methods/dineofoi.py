@@ -142,7 +142,7 @@ def _calibrate(fitting: Fitting, trial: ReducedModel) -> tuple[CombinedModel, li
         points = probe(partial(_read, large.parts[i] + small.parts[i]))
         misses, noise = points.misses[0], fitting.noise[primaries[i]]
         error, score = error_map.calibrate(
-            job, record, probe, coarse[i], resolved[i], noise, misses
+            job, record, probe, coarse[i], resolved[i], models[i], noise, misses
         )
         errors.append(error)
         scores.append(score)

@@ -45,7 +45,7 @@ SCHEMA: dict[type, dict[str, str]] = {
     Scaling: _keys("log mean scale typical_error"),
     Screen: _keys("means step local weights"),
     Climatology: _keys("maps phases common spread"),
-    Voids: _keys("outages unseen"),
+    Voids: _keys("outages unseen seasons"),
     Outages: _keys("scales variances cycle"),
     Cycle: _keys("waves gaps centre rotation maps"),
     Means: _keys("sharp smooth"),
@@ -67,7 +67,8 @@ SCHEMA: dict[type, dict[str, str]] = {
     Regional: _keys("values seasons"),
     Covariance: _keys("lengths variances noise", memories="time_terms"),
     ErrorModel: _keys(
-        "pixel step activity noise ceiling weights resolved_weight correlation regional noise_share"
+        "pixel step activity noise ceiling weights resolved_weight correlation regional "
+        "noise_share observed growth"
     ),
 }
 """For each class of a model, its fields by their stored names."""

@@ -1,4 +1,4 @@
-"""What follows a method where it has no data at all: in empty images, and at unseen pixels."""
+"""What follows a method where it has no data at all: empty images, unseen pixels and seasons."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ from xdineof.cubes.fields import Apply, Static
 from xdineof.cubes.outcome import Analysis, Diagnostics
 from xdineof.cubes.record import Record
 from xdineof.execution.job import Array, Job
+from xdineof.methods import climatology
 from xdineof.methods.outages import Outages
 from xdineof.stages import unseen_pixels
 from xdineof.stages.time_structure import clock_of
@@ -40,24 +41,33 @@ class Voids:
     outages: Outages | None = None
     unseen: Array | None = None
     """(1, row, column): the error variance at the pixels that no image saw."""
+    seasons: Array | None = None
+    """The `climatology.uncertainty` of a fitted one."""
 
     @classmethod
     def fit(cls, job: Job, record: Record, analysis: Analysis, found: Diagnostics) -> "Voids":
         method = job.settings.method
-        if method in LOCAL_METHODS:
-            unseen = unseen_pixels.errors(job, record, analysis.noise)
-            return cls(Outages.fit(job, record, analysis), unseen)
-        if method not in EACH_IMAGE_ALONE and _has_cycles(record, found):
-            return cls(Outages.fit(job, record, analysis))
-        return cls()
+        local = method in LOCAL_METHODS
+        kriged = local or (method not in EACH_IMAGE_ALONE and _has_cycles(record, found))
+        return cls(
+            Outages.fit(job, record, analysis) if kriged else None,
+            unseen_pixels.errors(job, record, analysis.noise) if local else None,
+            climatology.uncertainty(job, record) if record.options.climatology == "fit" else None,
+        )
 
     def apply(self, job: Job, record: Record, analysis: Analysis) -> Analysis:
         if self.outages and record.lacks_images():
             analysis = self.outages.apply(job, record, analysis)
-        if self.unseen is None:
-            return analysis
-        maps = Static(self.unseen), Static(record.census.staged)
-        return analysis.with_variance(Apply(_with_unseen, analysis.variance, *maps))
+        variance = analysis.variance
+        if self.unseen is not None:
+            maps = Static(self.unseen), Static(record.census.staged)
+            variance = Apply(_with_unseen, variance, *maps)
+            if job.settings.method == "dineofoi":  # Its EOFs have no loadings there.
+                change = unseen_pixels.interpolation(job, record, analysis.estimate, self.unseen)
+                analysis = replace(analysis, large=analysis.large + change)
+        if self.seasons is not None:
+            variance += climatology.variance(record, self.seasons)
+        return analysis if variance is analysis.variance else analysis.with_variance(variance)
 
 
 def with_context(record: Record) -> Record:

@@ -1,6 +1,6 @@
 """Error maps for the methods with a local OI: an approximation of Beckers et al. (2014), eq. 22."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,11 +15,14 @@ from xdineof.cubes.tiles import Tile
 from xdineof.execution.job import Array, Job
 from xdineof.stages import error_fit, means, tiles, windows
 from xdineof.stages.error_fit import ErrorFit
+from xdineof.stages.local import LocalModel
 from xdineof.stages.tiles import Index, Probe
 from xdineof_tasks import correlogram
-from xdineof_tasks.local import voids
+from xdineof_tasks.local import remoteness, voids
 from xdineof_tasks.local.binning import bin_means, interpolation
+from xdineof_tasks.local.own_water import OwnChanges
 from xdineof_tasks.local.spectrum import along_space
+from xdineof_tasks.local.waters import Shores
 from xdineof_tasks.reduced.normal import quadratic_forms
 
 FEWEST_POINTS = 30
@@ -28,6 +31,12 @@ LEAST_SIGNAL = 0.02
 """The share of the activity that always counts as signal."""
 MOST_RESOLVED = 2.0
 """How much calibration may add to the amplitudes' error variance, relative to the ceiling."""
+VALIDATED_SHARE, USUAL_GAP = 0.98, (3, 2)
+"""The calibration is trusted as far from data as this share of its points lie, and at least for
+so many time steps and bins."""
+SIMULATED_TILES, LEAST_OBSERVED = 2, 0.2
+
+Simulated = Callable[[Tile, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,10 @@ class ErrorModel:
     """For each region and season, the logs of factors on the variance, noise and activity."""
     noise_share: float = 0.0
     """The part of the activity that is noise, and so adds nothing to the error in a gap."""
+    observed: float = 1.0
+    """A factor on the variance at observed cells."""
+    growth: np.ndarray | None = None
+    """As `remoteness.table`: what a void adds, where it is deeper than those of validation."""
 
     def variance(
         self,
@@ -71,9 +84,10 @@ class _ErrorTerms:
     """What is wide is worked out on the grid of half the resolution."""
 
     model: ErrorModel
-    residual: Field
-    """The observations less the large scales, with NaN in the gaps."""
+    values: Field
+    large: Field
     precision: Field
+    sea: Field
     resolved: LowRankVariance
     """The error variance of the EOF amplitudes."""
     factors: list[Interpolated]
@@ -85,7 +99,7 @@ class _ErrorTerms:
     ) -> "_ErrorTerms":
         regional = model.regional or Regional(np.zeros((3, 1, 1), np.float32), 1)
         factors = Interpolated.layers(record, regional)
-        return cls(model, record.anomaly - large, record.precision, resolved, factors)
+        return cls(model, record.anomaly, large, record.precision, record.sea, resolved, factors)
 
     def _factor(self, layer: int, tile: Tile) -> np.ndarray:
         """One map if it has no seasons, and else a cube."""
@@ -95,7 +109,8 @@ class _ErrorTerms:
     def _read(self, tile: Tile) -> tuple[np.ndarray, ...]:
         """The precisions, the factor on the noise, the signal's activity, and the binned variance
         ratio and `resolved`."""
-        model, residual, noisier = self.model, tile.read(self.residual), self._factor(1, tile)
+        model, noisier = self.model, self._factor(1, tile)
+        residual = tile.read(self.values - self.large)
         activity = tile.read(Static(model.activity), slice(0, 1)) * self._factor(2, tile)
         noise = np.float32(model.noise_share) * noisier
         signal = np.maximum(activity - noise, np.float32(LEAST_SIGNAL) * activity)
@@ -127,6 +142,15 @@ class _ErrorTerms:
         yield from (noisier, usual, ratio[bins], resolved[bins])
         for scale, share in self._unexplained(precision, range(len(voids.SCALES)), tile):
             yield share[bins if voids.is_wide(scale) else index]
+        yield self._growth(precision, tile)[bins]
+
+    def _growth(self, precision: np.ndarray, tile: Tile) -> np.ndarray:
+        """Binned, as the wide scales are."""
+        images, *shape = (len(precision), *(-(-size // 2) for size in precision.shape[1:]))
+        if self.model.growth is None:
+            return np.zeros((images, *shape), np.float32)
+        lost = remoteness.lost(self.model.growth, precision > 0, tile.days / self.model.step)
+        return along_space(lost, *map(interpolation, shape))
 
     def variance(self, tile: Tile) -> np.ndarray:
         model, (precision, noisier, activity, ratio, resolved) = self.model, self._read(tile)
@@ -154,11 +178,31 @@ class _ErrorTerms:
         variance = (narrow + along_space(wide, rows, columns)) * self._factor(0, tile)
         # No validation point is that far from data, so there the prior variance takes over.
         lacking = np.float32(model.ceiling) * usual + resolved - variance[:, ::2, ::2]
-        variance += along_space(remote * np.maximum(lacking, 0), rows, columns)
+        added = np.maximum(remote * lacking, self._growth(precision, tile) * usual)
+        variance += along_space(added, rows, columns)
         if self.losses is not None:
             variance *= self.losses[tile.window_times, None, None].astype(np.float32)
+        self._raise_in_separate_waters(variance, tile)
+        divisor = (precision > 0) * np.float32(1 / model.observed - 1) + 1
         precision /= noisier * np.float32(model.noise)
-        return variance / (1 + variance * precision)
+        return variance / (divisor + variance * precision * divisor)
+
+    def _raise_in_separate_waters(self, variance: np.ndarray, tile: Tile) -> None:
+        """Data on another water say nothing of an image that does not see this one."""
+        shores = Shores.of(tile.read(self.sea, slice(0, 1))[0])
+        if not shores.crossings.size:
+            return
+        values = tile.read(self.values)
+        for water in shores.waters(values)[1:]:
+            if own := OwnChanges.of(values[:, water], tile.days, self.model.noise):
+                variance[:, water] = np.maximum(variance[:, water], own.errors()[:, None])
+
+    def at_observations(self, simulated: Simulated, tile: Tile) -> tuple[float, int]:
+        """The sum of the simulated squared misses over their variances, and their number."""
+        noise = self.model.noise * self._factor(1, tile) / tile.read(self.precision)
+        noise = (noise + 0 * tile.read(self.values)).astype(np.float32)
+        squares = (simulated(tile, noise) ** 2 / self.variance(tile))[noise == noise]
+        return float(squares.sum(dtype=float)), len(squares)
 
 
 def _binned(maps: np.ndarray) -> np.ndarray:
@@ -179,6 +223,7 @@ def calibrate(
     probe: Probe,
     large: Field,
     resolved: LowRankVariance,
+    local: LocalModel,
     noise: float,
     misses: np.ndarray,
     losses: np.ndarray | float = 1.0,
@@ -215,8 +260,11 @@ def calibrate(
         _, usual, _, amplitudes = points.fields[:4]
         return model, Score.of(misses, ceiling * usual + amplitudes + noise / points.precision)
 
-    model = replace(model, noise_share=noise / ceiling)
+    growth = remoteness.table(local.covariance, model.pixel, model.step)
+    model = replace(model, noise_share=noise / ceiling, growth=growth)
     points = probe(_ErrorTerms.of(model, training, large, resolved).at_points)
+    validated = max(np.quantile(points.fields[-1], VALIDATED_SHARE), growth[USUAL_GAP])
+    points = replace(points, fields=points.fields[:-1])
     (found,) = job.map(partial(error_fit.fit, lattice, points, misses), [noise], ErrorFit)
     logs[0] = found.log_factors
     fitted = replace(
@@ -225,6 +273,24 @@ def calibrate(
         weights=found.weights,
         resolved_weight=found.resolved_weight,
         correlation=found.correlation,
+        growth=np.maximum(growth - validated, 0).astype(np.float32),
         regional=lattice.keep(job, logs),
     )
     return fitted, found.score
+
+
+def with_observed_cells(
+    model: ErrorModel,
+    training: Record,
+    probe: Probe,
+    large: Field,
+    resolved: LowRankVariance,
+    local: LocalModel,
+) -> ErrorModel:
+    """Their error is lost in the noise of any real miss, so it comes from simulated ones."""
+    terms, job = _ErrorTerms.of(model, training, large, resolved), probe.job
+    trial = partial(terms.at_observations, local.simulated(training, job.settings.seed))
+    some = windows.spread_over(np.ones(len(probe.tiles)), SIMULATED_TILES)
+    squares, count = np.sum(job.map(trial, [probe.tiles[i] for i in some]), axis=0)
+    factor = (squares + FEWEST_POINTS) / (count + FEWEST_POINTS)
+    return replace(model, observed=float(np.clip(factor, LEAST_OBSERVED, 1)))

@@ -1,6 +1,6 @@
 """Local space-time OI (K2), fanned out over tiles."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,6 +18,7 @@ from xdineof.stages.tiles import Index, Probe
 from xdineof_tasks.local import solver
 from xdineof_tasks.local.analysis import TileAnalysis
 from xdineof_tasks.local.covariance import Covariance
+from xdineof_tasks.local.spectrum import Spectrum
 
 TILTED_PIXELS, PIVOT_PIXELS = (1, 60), 3
 
@@ -75,6 +76,10 @@ class LocalModel:
         analyse = partial(self._on(record, rough).analyse, residual)
         return tiles.mosaic(job, record, analyse, tiles.NARROW_HALOS if rough else (), wanted)
 
+    def simulated(self, record: Record, seed: int) -> Callable[[Tile, np.ndarray], np.ndarray]:
+        """Gives its misses on a field of its own covariance, seen with these noise variances."""
+        return partial(self._on(record, False).simulated, seed)
+
     def describe(self) -> dict[str, float]:
         """The parameters of a single Gaussian scale."""
         (along_y, along_x), covariance = self.covariance.lengths[0], self.covariance
@@ -123,6 +128,14 @@ class _TileSolver:
         )
         for large in map(tile.read, backgrounds):
             yield large[index] + solve(observed - large, precision)[index]
+
+    def simulated(self, seed: int, tile: Tile, noise: np.ndarray) -> np.ndarray:
+        covariance, rng = self.covariance(tile).pruned(), np.random.default_rng(seed)
+        spectrum = Spectrum.of(covariance, tile.axes)
+        field, errors = rng.standard_normal((2, *noise.shape), np.float32)
+        field = spectrum.to_grid(field * np.sqrt(spectrum.power))
+        solve = solver.Solver(covariance, tile.axes)
+        return solve(field + errors * np.sqrt(noise), tile.read(self.precision)) - field
 
     def on(self, tile: Tile) -> TileAnalysis:
         tolerance = solver.ROUGH_TOLERANCE if self.rough else solver.TOLERANCE

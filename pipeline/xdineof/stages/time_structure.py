@@ -41,13 +41,12 @@ def _seasonal(values: np.ndarray, seasons: np.ndarray) -> np.ndarray:
     """(part, season): the change between successive images, over that of the whole year."""
     parts, weights = kriging.pair_sums(values, 1)
     parts = parts.clip(0) / (parts.clip(0) @ weights / weights.sum() + 1e-20)[:, None]
-    shares = seasons[1:] * weights[:, None]
+    shares = (seasons[1:] == seasons[1:].max(axis=1, keepdims=True)) * weights[:, None]
     return (parts @ shares + WIDER_PAIRS) / (shares.sum(axis=0) + WIDER_PAIRS)
 
 
-def _doubled(scales: np.ndarray, periods: np.ndarray, days: np.ndarray) -> np.ndarray:
-    """Factors on the terms. A cycle fitted to n turns takes up 1 / n of the slower ones, and is
-    wrong by as much."""
+def _cycle_factors(scales: np.ndarray, periods: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """On the terms: a cycle fitted to n turns takes up 1 / n of some, and is wrong by as much."""
     factors = np.ones(len(scales))
     for period in np.unique(periods):
         turns = max(len(np.unique(np.floor((days - days[0]) / period))), 1.5)
@@ -71,12 +70,12 @@ def _measure(
     values, shown = sample(place), np.zeros(len(WAVES), bool)
     seen = np.flatnonzero((values == values).any(axis=1))
     values, days = values[seen], days[seen]
-    if len(seen) < 2 or not kriging.pair_sums(values, 1)[1].any():
+    if not kriging.has_pairs(values):
         return shown, np.zeros((2, 2 * len(scales), seasons.shape[1])), 0.0
     if clock:
         shown, values = cycles.find(values, clock.at(seen))
     variances = kriging.fit(*kriging.measure(values, days), scales, noise)
-    variances *= _doubled(scales, np.append(WAVES[shown, 0], removed), days)
+    variances *= _cycle_factors(scales, np.append(WAVES[shown, 0], removed), days)
     variances = variances[:, :, None] * _seasonal(values, seasons[seen])[:, None]
     return shown, variances, float(np.count_nonzero(values == values))
 

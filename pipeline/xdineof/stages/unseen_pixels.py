@@ -1,17 +1,22 @@
-"""The map of the error variance at the pixels that a mask adds and no image sees."""
+"""The pixels that a mask adds and no image sees."""
 
 from functools import partial
 
 import numpy as np
 
-from xdineof.cubes.fields import Field, Reindexed
+from xdineof.cubes.fields import Field, Reindexed, Static
+from xdineof.cubes.plan import HALO_PIXELS
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import areas, extent
+from xdineof.cubes.tiles import Tile
 from xdineof.execution.job import Array, Job
-from xdineof.stages import means, windows
+from xdineof.stages import means, tiles, windows
+from xdineof_tasks.local import neighbours
 
 SIDE, REACH, IMAGES = 128, 48, 40
 """Pixels that are further than `REACH` from data take the error of those at that distance."""
+LENGTHS, WIDER_PIXELS = (12.0, 6.0, 3.0, 1.5), 0.05
+"""Each mean takes the next wider one for so many pixels."""
 
 
 def _paint(
@@ -44,7 +49,7 @@ def _own_or_near(sums: np.ndarray, near: np.ndarray) -> np.ndarray:
 
 
 def errors(job: Job, record: Record, noise: float) -> Array | None:
-    """(1, row, column), or None if every pixel of the domain is seen."""
+    """(1, row, column): their error variance. None if every pixel of the domain is seen."""
     if np.count_nonzero(record.census.per_pixel) == np.count_nonzero(record.domain):
         return None
     chosen, shape = windows.spread_over(record.census.per_image, IMAGES), record.layout.shape
@@ -55,3 +60,22 @@ def errors(job: Job, record: Record, noise: float) -> Array | None:
     found = means.Smoothing(1.0, record.series.grid.periodic, finish=_own_or_near).apply(job, sums)
     job.discard(sums)
     return found
+
+
+def _correction(estimate: Field, sea: Field, errors: Array, tile: Tile) -> np.ndarray:
+    unseen = tile.read(Static(errors), slice(0, 1)) > 0
+    if not unseen.any():
+        return np.zeros(extent(tile.window), np.float32)
+    values = tile.read(estimate)
+    seen = (tile.read(sea, slice(0, 1)) & ~unseen).astype(np.float32)
+    found = values
+    for length in LENGTHS:
+        sums, counts = (neighbours.sums(own, length) for own in (values * seen, seen))
+        found = (sums + WIDER_PIXELS * found) / (counts + WIDER_PIXELS)
+    return (found - values) * unseen
+
+
+def interpolation(job: Job, record: Record, estimate: Field, errors: Array) -> Field:
+    """What turns an `estimate` at those pixels into a mean of the pixels around them."""
+    correction = partial(_correction, estimate, record.sea, errors)
+    return tiles.mosaic(job, record, correction, (HALO_PIXELS, 0), record.wanted)

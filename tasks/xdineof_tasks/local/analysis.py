@@ -4,32 +4,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import ndimage
 
 from xdineof_tasks.local.covariance import Axes, Covariance
+from xdineof_tasks.local.own_water import OwnChanges
 from xdineof_tasks.local.solver import Solver
 from xdineof_tasks.local.waters import Shores
-from xdineof_tasks.temporal import kriging, steps
+from xdineof_tasks.temporal import steps
 
 OVERLAP = 5
 """Where two waters meet, each also sees so many pixels into the other."""
-
-
-def _with_own_level(covariance: Covariance, values: np.ndarray, days: np.ndarray) -> Covariance:
-    """With terms for the changes that all of these (image, pixel) `values` share."""
-    seen = (values == values).any(axis=1)
-    values, days = values[seen], days[seen]
-    if len(days) < 2 or not kriging.pair_sums(values, 1)[1].any():
-        return covariance
-    scales = kriging.time_scales(float(np.median(np.diff(days))), days[-1] - days[0])
-    shared, detail = kriging.fit(*kriging.measure(values, days), scales, 0.0)
-    terms = [(scale, power, np.inf) for power in (1.0, 2.0) for scale in scales]
-    return Covariance(
-        np.vstack([covariance.lengths, [np.inf, np.inf]]),
-        np.vstack([covariance.time_terms, terms]),
-        linalg.block_diag(covariance.variances, shared + detail * (values.shape[1] == 1)),
-        covariance.noise,
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +43,9 @@ class TileAnalysis:
             box = slice(None), rows, columns
             series = values[:, water]
             level = np.nanmean(series)
+            changes = OwnChanges.of(series, self.axes.days, self.covariance.noise)
             own = Solver(
-                _with_own_level(self.covariance, series, self.axes.days),
+                changes.added_to(self.covariance) if changes else self.covariance,
                 Axes(self.axes.days, self.axes.y[rows], self.axes.x[columns]),
                 self.tolerance,
             )

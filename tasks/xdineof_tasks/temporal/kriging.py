@@ -20,6 +20,9 @@ ROUGH_SHARE = 0.1
 """Of a fit without smooth terms. Those alone would extrapolate every wiggle."""
 NEAREST, MOST_ANCHORS, FORECAST_ANCHORS = 3, 60, 12
 """The images taken on each side of a gap. A longer gap takes more, and a forecast more still."""
+FORECAST_DOUBT = 1.25
+"""On the error variance where data lie on one side alone. Kriging takes the variogram as known, and
+an extrapolation suffers most where it is not."""
 
 
 def time_scales(step: float, span: float) -> np.ndarray:
@@ -37,9 +40,14 @@ def pair_sums(values: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
     change = values[lag:] - values[:-lag]
     count, change = np.count_nonzero(change == change, axis=1), without_gaps(change)
     total, squares = change.sum(axis=1, dtype=float), np.einsum("tp,tp->t", change, change)
-    shared = (total**2 - squares) / np.maximum(count * (count - 1), 1)
+    shared = np.where(count > 1, total**2 - squares, squares) / np.maximum(count * (count - 1), 1)
     parts = np.array([shared, squares / np.maximum(count, 1) - shared]) / 2
     return parts, count / (count + 0.1 * count.max() + 1)
+
+
+def has_pairs(values: np.ndarray) -> bool:
+    """Whether any pixel is seen in two successive images."""
+    return bool(np.isfinite(values[1:] - values[:-1]).any())
 
 
 def measure(values: np.ndarray, days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -116,14 +124,16 @@ def weights(
         times, split = days[empty[first:last]], after[first]
         end = len(known) if later or not split else split
         count = NEAREST + 2 * (times[-1] - times[0] + step) / step
-        count = int(min(count + FORECAST_ANCHORS * (split in (0, end)), MOST_ANCHORS))
+        one_sided = split in (0, end)
+        count = int(min(count + FORECAST_ANCHORS * one_sided, MOST_ANCHORS))
         anchors = known[max(split - count, 0) : min(split + count, end)]
         between = _terms(days[anchors, None] - days[anchors], scales)
         towards = _terms(times[:, None] - days[anchors], scales)
         found = [_solve(between @ own, towards @ own) for own in variances]
-        errors.append(
-            [np.einsum("ta,tak->tk", w, 2 * towards - np.tensordot(w, between, 1)) for w in found]
-        )
+        lost = [
+            np.einsum("ta,tak->tk", w, 2 * towards - np.tensordot(w, between, 1)) for w in found
+        ]
+        errors.append(np.array(lost) * (FORECAST_DOUBT if one_sided else 1))
         ends = known[max(split - 1, 0) : min(split + 1, end)]
         linear = np.column_stack([np.interp(times, days[ends], own) for own in np.eye(len(ends))])
         for own, block in zip(

@@ -203,16 +203,10 @@ class _Selection:
         if second := patterns.fit(self.start, self.fill, local, _blended(_misses(self.entries))):
             second, misses = second.surveyed(self.start, self.fill, local, survey, misses)
         self.discard_fill()
-        error, score = error_map.calibrate(
-            job,
-            training,
-            survey,
-            self.backgrounds.coarse(),
-            self.backgrounds.variance(job, mixture),
-            noise,
-            misses,
-            self.losses[points.images],
-        )
+        parts = survey, self.backgrounds.coarse(), self.backgrounds.variance(job, mixture), local
+        losses = self.losses[points.images]
+        error, score = error_map.calibrate(job, training, *parts, noise, misses, losses)
+        error = error_map.with_observed_cells(error, training, *parts)
         model = VariableModel(
             self.start.means,
             self.start.step,
