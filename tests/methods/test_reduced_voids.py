@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter
 import xdineof
 from archives import command, load, save
 from scoring import rms
+from simulated import z
 from xdineof_tasks.reduced import outages
 from xdineof_tasks.reduced.markov import Markov
 
@@ -27,10 +28,6 @@ def observed(truth):
     values[smooth(truth.shape, (0.5, 3, 3), 2) > 0.5] = np.nan
     time = xr.date_range("2020", periods=len(truth))
     return xr.DataArray(values, {"time": time}, ("time", "y", "x"), "v")
-
-
-def z(result, truth, cells):
-    return rms(((result.v - truth) / result.v_error).values[cells])
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -12,7 +12,7 @@ Outline = Sequence[tuple[str, float]]
 _SELECTION = [("means", 4), ("validate", 9), ("first fill", 14), ("fit EOFs", 3), ("validate", 3)]
 _TILES = [("per-image OI", 1), ("local OI", 28), ("error maps", 6)]
 _SAMPLE = [("pack", 1), ("fit EOFs", 16), ("calibrate", 3), ("per-image OI", 2)]
-_ENDING = [("write", 4), ("publish", 4)]
+_ENDING = [("voids", 1), ("write", 4), ("publish", 4)]
 
 _MILESTONES = ("local OI", "write", "publish")
 """Once one of these begins, the stages that were expected before it will not come."""

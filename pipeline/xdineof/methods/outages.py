@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xdineof.cubes.fields import Apply, Constant, Field, PerImage, Reindexed
+from xdineof.cubes.fields import Apply, Constant, Field, PerImage, Reindexed, patched
 from xdineof.cubes.lattice import Lattice, PerImageNodes, Regional
 from xdineof.cubes.outcome import Analysis
 from xdineof.cubes.record import Record
@@ -29,7 +29,7 @@ SLAB_IMAGES = 32
 
 
 @dataclass(frozen=True, eq=False)
-class _Sums(Field):
+class _Combined(Field):
     """Each image is a weighted sum of the images of another field."""
 
     source: Field
@@ -82,14 +82,17 @@ class Outages:
     cycle: Cycle | None = None
 
     @classmethod
-    def fit(cls, job: Job, record: Record, analysis: Analysis) -> "Outages | None":
+    def fit(cls, job: Job, record: Record, analysis: Analysis, exact: bool) -> "Outages | None":
+        """`exact` says that the analysis follows the observations closely, and so their slopes."""
         scales = kriging.time_scales(record.step, record.days[-1] - record.days[0])
         if not (found := time_structure.measure(job, record, scales, analysis.noise)):
             return None
         waves, lattice, variances = found
+        variances = variances.reshape(2, -1, *lattice.nodes)
+        variances = variances if exact else kriging.roughened(variances)
         clock, cycle = clock_of(record), None
         if clock and len(waves):
-            cycle = Cycle.fit(job, record, clock, analysis.estimate, waves)
+            cycle = Cycle.fit(job, record, clock, patched(record.anomaly, analysis.estimate), waves)
         return cls(scales, lattice.keep(job, variances), cycle)
 
     def apply(self, job: Job, record: Record, analysis: Analysis) -> Analysis:
@@ -116,10 +119,10 @@ class Outages:
             anchors = np.unique(found.mean.indices)
             regional = means.at_nodes(job, record, steady, anchors, lattice)
             shift = (found.mean - found.detail)[:, anchors] @ regional.reshape(len(anchors), -1)
-            large = _Sums(analysis.large, found.detail)
+            large = _Combined(analysis.large, found.detail)
             large += _on_nodes(job, lattice, shift.reshape(-1, *regional.shape[1:]))
-            small = analysis.small and _Sums(analysis.small, found.detail)
-            kept = _Sums(analysis.variance, found.nearest)
+            small = analysis.small and _Combined(analysis.small, found.detail)
+            kept = _Combined(analysis.variance, found.nearest)
             carried = kept * PerImage(np.minimum((found.detail**2).sum(axis=1), 1))
 
         seasons = lattice.shares(empty, np.zeros(0), np.zeros(0))[0]

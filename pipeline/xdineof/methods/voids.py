@@ -50,8 +50,8 @@ class Voids:
         local = method in LOCAL_METHODS
         kriged = local or (method not in EACH_IMAGE_ALONE and _has_cycles(record, found))
         return cls(
-            Outages.fit(job, record, analysis) if kriged else None,
-            unseen_pixels.errors(job, record, analysis.noise) if local else None,
+            Outages.fit(job, record, analysis, local) if kriged else None,
+            unseen_pixels.errors(job, record, analysis.noise, method == "auto") if local else None,
             climatology.uncertainty(job, record) if record.options.climatology == "fit" else None,
         )
 

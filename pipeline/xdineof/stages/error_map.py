@@ -31,7 +31,7 @@ LEAST_SIGNAL = 0.02
 """The share of the activity that always counts as signal."""
 MOST_RESOLVED = 2.0
 """How much calibration may add to the amplitudes' error variance, relative to the ceiling."""
-VALIDATED_SHARE, USUAL_GAP = 0.98, (3, 2)
+VALIDATED_SHARE, USUAL_GAP = 0.98, (2, 2)
 """The calibration is trusted as far from data as this share of its points lie, and at least for
 so many time steps and bins."""
 SIMULATED_TILES, LEAST_OBSERVED = 2, 0.2

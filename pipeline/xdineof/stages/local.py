@@ -130,11 +130,10 @@ class _TileSolver:
             yield large[index] + solve(observed - large, precision)[index]
 
     def simulated(self, seed: int, tile: Tile, noise: np.ndarray) -> np.ndarray:
-        covariance, rng = self.covariance(tile).pruned(), np.random.default_rng(seed)
-        spectrum = Spectrum.of(covariance, tile.axes)
+        solve, rng = self.on(tile), np.random.default_rng(seed)
+        spectrum = Spectrum.of(solve.covariance.pruned(), tile.axes)
         field, errors = rng.standard_normal((2, *noise.shape), np.float32)
         field = spectrum.to_grid(field * np.sqrt(spectrum.power))
-        solve = solver.Solver(covariance, tile.axes)
         return solve(field + errors * np.sqrt(noise), tile.read(self.precision)) - field
 
     def on(self, tile: Tile) -> TileAnalysis:

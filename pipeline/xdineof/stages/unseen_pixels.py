@@ -20,7 +20,13 @@ LENGTHS, WIDER_PIXELS = (12.0, 6.0, 3.0, 1.5), 0.05
 
 
 def _paint(
-    values: Field, images: int, counts: Array, noise: float, target: Array, place: tuple
+    values: Field,
+    images: int,
+    counts: Array,
+    noise: float,
+    kriged: bool,
+    target: Array,
+    place: tuple,
 ) -> None:
     from scipy.ndimage import distance_transform_edt
 
@@ -38,7 +44,7 @@ def _paint(
     sums[1] = 1e-12 * (seen[core] != 0)
     if (seen[core] == 0).any() and (seen > 0).any():
         distance = distance_transform_edt(seen <= 0) * (seen == 0)
-        found = unseen.variance(values.read((slice(0, images), *window)), distance, noise)
+        found = unseen.variance(values.read((slice(0, images), *window)), distance, noise, kriged)
         sums[1] += ((distance / REACH) ** 4 * (distance <= REACH))[core]
         sums[0] = sums[1] * found[core]
     target[:, *place] = sums
@@ -48,14 +54,14 @@ def _own_or_near(sums: np.ndarray, near: np.ndarray) -> np.ndarray:
     return np.divide(sums[0], sums[1], out=near, where=sums[1] > 0)
 
 
-def errors(job: Job, record: Record, noise: float) -> Array | None:
+def errors(job: Job, record: Record, noise: float, kriged: bool) -> Array | None:
     """(1, row, column): their error variance. None if every pixel of the domain is seen."""
     if np.count_nonzero(record.census.per_pixel) == np.count_nonzero(record.domain):
         return None
     chosen, shape = windows.spread_over(record.census.per_image, IMAGES), record.layout.shape
     sums = job.array((2, *shape[1:]), (2, SIDE, SIDE))
     values = Reindexed(record.anomaly, chosen)
-    paint = partial(_paint, values, len(chosen), record.census.staged, noise, sums)
+    paint = partial(_paint, values, len(chosen), record.census.staged, noise, kriged, sums)
     job.map(paint, areas(shape, (1, SIDE, SIDE)), staged=True)
     found = means.Smoothing(1.0, record.series.grid.periodic, finish=_own_or_near).apply(job, sums)
     job.discard(sums)

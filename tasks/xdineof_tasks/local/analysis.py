@@ -8,12 +8,21 @@ from scipy import ndimage
 
 from xdineof_tasks.local.covariance import Axes, Covariance
 from xdineof_tasks.local.own_water import OwnChanges
-from xdineof_tasks.local.solver import Solver
+from xdineof_tasks.local.solver import NotConvergedError, Solver
 from xdineof_tasks.local.waters import Shores
 from xdineof_tasks.temporal import steps
 
 OVERLAP = 5
 """Where two waters meet, each also sees so many pixels into the other."""
+STUBBORN_NOISE = 30
+"""A factor on the noise, for a tile that is too ill-conditioned without it."""
+
+
+def _solved(solver: Solver, values: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    try:
+        return solver(values, precision)
+    except NotConvergedError:
+        return solver(values, precision / STUBBORN_NOISE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +44,8 @@ class TileAnalysis:
         """As `Solver`."""
         main, *others = self._shores.waters(values)
         if not others:
-            return self._solver(values, precision)
-        found = self._solver(values * self._reach(main), precision)
+            return _solved(self._solver, values, precision)
+        found = _solved(self._solver, values * self._reach(main), precision)
         for water in others:
             reach = self._reach(water)
             ((rows, columns),) = ndimage.find_objects((reach == 1).view(np.uint8))
@@ -50,7 +59,7 @@ class TileAnalysis:
                 self.tolerance,
             )
             weights = np.broadcast_to(precision, values.shape)[box]
-            solved = own((values[box] - level) * reach[rows, columns], weights)
+            solved = _solved(own, (values[box] - level) * reach[rows, columns], weights)
             found[:, water] = level + solved[:, water[rows, columns]]
         return found
 

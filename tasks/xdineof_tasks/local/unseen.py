@@ -11,7 +11,7 @@ from xdineof_tasks.census import without_gaps
 
 LAGS = 2 ** np.arange(7)
 """In pixels."""
-ROUGH, SMOOTH = 1.25, 0.3
+ROUGH, SMOOTH, UNKRIGED = 1.25, 0.3, 1.7
 """The error variance over the variogram, if that grows as the lag at most, or as its square."""
 
 
@@ -27,8 +27,11 @@ def _variogram(values: np.ndarray, lag: int) -> np.ndarray | None:
     return maps.smooth(sums, max(lag / 2, 2.0), False) if sums[1].any() else None
 
 
-def variance(values: np.ndarray, distance: np.ndarray, noise: float) -> np.ndarray:
-    """For the pixels of these images, each so many pixels from the nearest one that is seen."""
+def variance(values: np.ndarray, distance: np.ndarray, noise: float, kriged: bool) -> np.ndarray:
+    """For the pixels of these images, each so many pixels from the nearest one that is seen.
+
+    A fill that is not `kriged`, but a mean of the pixels around, loses the slopes of a smooth field.
+    """
     levels: list[np.ndarray] = []
     for lag in LAGS[4 * distance.max() > LAGS].tolist():
         if (found := _variogram(values, lag)) is not None:
@@ -38,7 +41,7 @@ def variance(values: np.ndarray, distance: np.ndarray, noise: float) -> np.ndarr
         levels.append(levels[-1] if found is None else found)
     growing = np.maximum.accumulate(levels)
     powers = np.diff(np.log2(growing), axis=0, append=np.log2(growing[-1:]))
-    errors = growing * np.interp(powers, [1, 2], [ROUGH, SMOOTH])
+    errors = growing * np.interp(powers, [1, 2], [ROUGH, SMOOTH if kriged else UNKRIGED])
     place = np.log2(np.maximum(distance, 1)).clip(max=len(errors) - 1)
     shares = np.maximum(1 - abs(place - np.arange(len(errors))[:, None, None]), 0)
     return (shares * errors).sum(axis=0) * (distance > 0)

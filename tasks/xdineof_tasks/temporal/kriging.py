@@ -83,6 +83,12 @@ def fit(
     return found
 
 
+def roughened(variances: np.ndarray) -> np.ndarray:
+    """Each smooth term as a rough one. Kriging then extrapolates no slope, nor its error."""
+    rough, smooth = np.split(variances, 2, axis=1)
+    return np.concatenate([rough + smooth, 0 * smooth], axis=1)
+
+
 @dataclass(frozen=True)
 class Weights:
     """How the empty images follow from the others."""

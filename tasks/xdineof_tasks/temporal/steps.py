@@ -11,8 +11,9 @@ from xdineof_tasks.census import without_gaps
 FEWEST_OBSERVATIONS = 6
 LARGE = 5.0
 """The mean square of a pixel's residuals, over that of the median pixel and over the noise."""
-LASTING = 3.0
-"""The same over half of their mean squared change, which is 1 for noise."""
+LASTING = 5.0
+"""The same over half of their mean squared change is 1 for noise, and must pass that by so many
+standard errors."""
 MEDIAN_OF = 5
 """Observations. A running median keeps a step sharp, and passes over single wild values."""
 
@@ -30,7 +31,7 @@ def find(residuals: np.ndarray, noise: float) -> np.ndarray:
     pixels, times = np.nonzero(series == series)
     changes = np.diff(series[pixels, times]) ** 2 * (np.diff(pixels) == 0)
     rough = np.bincount(pixels[1:], changes, len(series)) / (counts[found] - 1) / 2
-    found[found] = squares[found] > LASTING * rough
+    found[found] = squares[found] > (1 + LASTING / np.sqrt(counts[found])) * rough
     return found
 
 
