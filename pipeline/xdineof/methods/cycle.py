@@ -9,6 +9,7 @@ from xdineof.cubes.fields import Field, LowRank, LowRankVariance
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import areas, extent, spans
 from xdineof.execution.job import Array, Job
+from xdineof.stages.means import Place
 from xdineof_tasks.reduced import normal
 from xdineof_tasks.temporal import cycles
 from xdineof_tasks.temporal.cycles import Clock
@@ -18,7 +19,7 @@ LEAST_VARIANCE = 1e-3
 
 
 def _project(
-    values: Field, weights: np.ndarray, times: list[slice], target: Array, place: tuple
+    values: Field, weights: np.ndarray, times: list[slice], target: Array, place: Place
 ) -> None:
     total = np.zeros((len(weights), *extent(place)), np.float32)
     for own in times:

@@ -10,6 +10,7 @@ from xdineof.cubes.lattice import SEASONS, Lattice
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import spans
 from xdineof.execution.job import Array, Job
+from xdineof.stages.means import Place
 from xdineof_tasks.temporal import cycles, kriging
 from xdineof_tasks.temporal.cycles import WAVES, Clock
 
@@ -28,7 +29,7 @@ def clock_of(record: Record) -> Clock | None:
     return Clock(time.days, time.year_phase()) if time.calendar else None
 
 
-def _sample(values: Field, counts: Array, times: list[slice], place: tuple) -> np.ndarray:
+def _sample(values: Field, counts: Array, times: list[slice], place: Place) -> np.ndarray:
     """(image, pixel): the series of pixels that are spread over the observations of a place."""
     total = np.cumsum(counts[:, *place].clip(0))
     wanted = int(np.clip(SAMPLE_CELLS / times[-1].stop, *SAMPLE_PIXELS))
@@ -64,7 +65,7 @@ def _measure(
     scales: np.ndarray,
     noise: float,
     removed: np.ndarray,
-    place: tuple[slice, slice],
+    place: Place,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The waves that a place shows, its (part, term, season) variances, and its observations."""
     values, shown = sample(place), np.zeros(len(WAVES), bool)

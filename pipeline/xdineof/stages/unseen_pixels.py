@@ -26,14 +26,14 @@ def _paint(
     noise: float,
     kriged: bool,
     target: Array,
-    place: tuple,
+    place: means.Place,
 ) -> None:
     from scipy.ndimage import distance_transform_edt
 
-    from xdineof_tasks.local import unseen
+    from xdineof_tasks import unseen
 
     sums = np.zeros((2, *extent(place)), np.float32)
-    window = tuple(
+    rows, columns = window = tuple(
         slice(max(own.start - REACH, 0), min(own.stop + REACH, size))
         for own, size in zip(place, target.shape[1:], strict=True)
     )
@@ -44,7 +44,9 @@ def _paint(
     sums[1] = 1e-12 * (seen[core] != 0)
     if (seen[core] == 0).any() and (seen > 0).any():
         distance = distance_transform_edt(seen <= 0) * (seen == 0)
-        found = unseen.variance(values.read((slice(0, images), *window)), distance, noise, kriged)
+        found = unseen.variance(
+            values.read((slice(0, images), rows, columns)), distance, noise, kriged
+        )
         sums[1] += ((distance / REACH) ** 4 * (distance <= REACH))[core]
         sums[0] = sums[1] * found[core]
     target[:, *place] = sums

@@ -58,8 +58,8 @@ def measure(values: np.ndarray, days: np.ndarray) -> tuple[np.ndarray, np.ndarra
     parts, weights = map(np.hstack, zip(*(pair_sums(values, s) for s in steps), strict=True))
     classes = np.unique(np.round(CLASSES_PER_OCTAVE * np.log2(lags)), return_inverse=True)[1]
     sums = np.array([np.bincount(classes, own * weights) for own in (1, lags, *parts)])
-    total, *sums = sums[:, sums[0] > 0]
-    return sums[0] / total, np.array(sums[1:]) / total, total
+    sums = sums[:, sums[0] > 0]
+    return sums[1] / sums[0], sums[2:] / sums[0], sums[0]
 
 
 def fit(

@@ -30,7 +30,7 @@ def _variogram(values: np.ndarray, lag: int) -> np.ndarray | None:
 def variance(values: np.ndarray, distance: np.ndarray, noise: float, kriged: bool) -> np.ndarray:
     """For the pixels of these images, each so many pixels from the nearest one that is seen.
 
-    A fill that is not `kriged`, but a mean of the pixels around, loses the slopes of a smooth field.
+    A fill that is not `kriged`, but a mean of its neighbours, loses the slopes of a smooth field.
     """
     levels: list[np.ndarray] = []
     for lag in LAGS[4 * distance.max() > LAGS].tolist():
