@@ -28,6 +28,7 @@ class Geometry:
         latitude, longitude = self.grid.latitude, self.grid.longitude
         return self._spherical and np.shape(latitude)[1:] == np.shape(longitude)[:1] == (1,)  # type: ignore[arg-type]
 
+    @cached_property
     def shrinking(self) -> np.ndarray:
         """For each row, the log of the width of its cells, up to a constant."""
         if not self._rectilinear or self.grid.latitude is None:
@@ -45,7 +46,7 @@ class Geometry:
         if not self._spherical or grid.latitude is None or grid.longitude is None:
             return rows.astype(float), columns.astype(float)
         if self._rectilinear:
-            east = (grid.longitude[0, inside] + 360 * turns) * np.exp(self.shrinking()[middle])
+            east = (grid.longitude[0, inside] + 360 * turns) * np.exp(self.shrinking[middle])
             return KM_PER_DEGREE * grid.latitude[rows, 0], KM_PER_DEGREE * east
         cells = np.ix_(rows, inside)
         north, east = (
@@ -58,7 +59,7 @@ class Geometry:
     def pixel(self) -> float:
         """The side of a typical cell."""
         height, width = self.grid.shape
-        middle = int(np.argsort(self.shrinking(), kind="stable")[height // 2])
+        middle = int(np.argsort(self.shrinking, kind="stable")[height // 2])
         axes = self.positions(np.arange(height), np.arange(width), middle)
         steps = [np.median(abs(np.diff(axis))) for axis in axes if len(axis) > 1]
         return float(np.prod(steps) ** (1 / len(steps))) if steps else 1.0

@@ -1,5 +1,6 @@
 """One variable once it is staged, and the scaling between its units and the analysis's."""
 
+import sys
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
@@ -93,6 +94,27 @@ class Covariate:
 
 
 @dataclass(frozen=True, eq=False)
+class Wanted:
+    """What will be read of an analysis. The rest of its record is only context."""
+
+    images: slice
+    places: tuple[tuple[slice, slice], ...] = ()
+    """The rows and columns of some parts of the grid, or none for all of it."""
+    trial: bool = False
+    """Whether it will only be scored."""
+
+    def includes(self, place: tuple[slice, slice]) -> bool:
+        """Whether any of this part of the grid is wanted."""
+        return not self.places or any(
+            all(a.start < b.stop and b.start < a.stop for a, b in zip(own, place, strict=True))
+            for own in self.places
+        )
+
+
+EVERYTHING = Wanted(slice(0, sys.maxsize))
+
+
+@dataclass(frozen=True, eq=False)
 class Record:
     series: Series
     options: Variable
@@ -114,10 +136,7 @@ class Record:
     points: Field = Constant(False)  # noqa: RUF009
     """Where observations are set aside for validation."""
     covariates: tuple[Covariate, ...] = ()
-    wanted: slice | None = None
-    """If set, only these images of an analysis will be read, and the others are its context."""
-    trial: bool = False
-    """Whether the analysis will only be scored."""
+    wanted: Wanted = EVERYTHING
 
     @property
     def name(self) -> str:
@@ -162,7 +181,7 @@ class Record:
 
     def lacks_images(self) -> bool:
         """Whether any image that will be delivered has no observation."""
-        return not self.trial and not self.census.per_image[self.wanted or slice(None)].all()
+        return not (self.wanted.trial or self.census.per_image[self.wanted.images].all())
 
     def usable_images(self, min_coverage: float) -> np.ndarray:
         return (self.coverage >= min_coverage) & (self.coverage > 0)

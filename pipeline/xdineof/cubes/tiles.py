@@ -132,7 +132,7 @@ def tile_areas(record: Record, tiling: Tiling) -> list[Area]:
 def _find_areas(grid: Grid, domain: np.ndarray, tiling: Tiling) -> list[Area]:
     geometry = Geometry(grid)
     (height, width), side = grid.shape, tiling.side
-    bending = abs(np.gradient(geometry.shrinking())) / MOST_SHRINKING if height > 1 else np.zeros(1)
+    bending = abs(np.gradient(geometry.shrinking)) / MOST_SHRINKING if height > 1 else np.zeros(1)
     wraps = grid.periodic and width > 2 * BLEND_PIXELS
     edges = (
         _edges(np.maximum(bending.clip(max=1 / FEWEST_ROWS), 1 / side)),

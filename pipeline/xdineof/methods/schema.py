@@ -120,10 +120,10 @@ def migrated(model: dict[str, Any]) -> dict[str, Any]:
     return model
 
 
-def read(result: Result) -> Model:
-    """The model of a store. Its maps stay there until tasks read them."""
+def read(result: Result, load: bool = False) -> Model:
+    """The model of a store. Its maps stay there for tasks to read, unless told to `load`."""
     try:
-        model: Model = decode(migrated(result.model()))
+        model: Model = decode(migrated(result.model(load)))
     except KeyError as error:
         raise InputError(
             f"the model in {result.location} is damaged or from a later version (at {error}); "

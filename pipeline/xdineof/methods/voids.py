@@ -8,7 +8,8 @@ import numpy as np
 from xdineof.conventions.times import nearest
 from xdineof.cubes.fields import Apply, Static
 from xdineof.cubes.outcome import Analysis, Diagnostics
-from xdineof.cubes.record import Record
+from xdineof.cubes.plan import LOCAL_METHODS
+from xdineof.cubes.record import EVERYTHING, Record
 from xdineof.execution.job import Array, Job
 from xdineof.methods import climatology
 from xdineof.methods.outages import Outages
@@ -17,8 +18,6 @@ from xdineof.stages.time_structure import clock_of
 from xdineof_tasks.temporal import cycles
 
 EACH_IMAGE_ALONE = ("projection", "oi")
-LOCAL_METHODS = ("auto", "dineofoi")
-"""The others have errors of their own for both kinds of void, but no cycles."""
 LEADING_MODES = 3
 
 
@@ -46,6 +45,7 @@ class Voids:
 
     @classmethod
     def fit(cls, job: Job, record: Record, analysis: Analysis, found: Diagnostics) -> "Voids":
+        """The methods without a local OI have errors of their own in voids, but no cycles."""
         method = job.settings.method
         local = method in LOCAL_METHODS
         kriged = local or (method not in EACH_IMAGE_ALONE and _has_cycles(record, found))
@@ -72,7 +72,7 @@ class Voids:
 
 def with_context(record: Record) -> Record:
     """An empty image is made of the analyses around it, so those are wanted too."""
-    return replace(record, wanted=None) if record.lacks_images() else record
+    return replace(record, wanted=EVERYTHING) if record.lacks_images() else record
 
 
 def applied(

@@ -121,12 +121,14 @@ class Result:
     def group_attrs(self, path: str) -> dict[str, Any]:
         return nodes.attributes(self.location, path)
 
-    def model(self) -> dict[str, Any]:
-        """The fitted model under its stored names. Its maps stay in the store."""
+    def model(self, load: bool = False) -> dict[str, Any]:
+        """The fitted model under its stored names. Unless told to `load` them, its maps stay in the
+        store."""
 
         def get(node: Any) -> Any:
             if isinstance(node, str):
-                return self.array(f"{STATE}/{node}")
+                array = self.array(f"{STATE}/{node}")
+                return retrying(array.__getitem__, ...) if load else array
             return np.array(trees.restore(node["values"], get), float).reshape(node["shape"])
 
         return trees.restore(self.group_attrs(STATE)["model"], get)

@@ -9,7 +9,7 @@ import numpy as np
 from xdineof.cubes.fields import Field
 from xdineof.cubes.matrix import Matrix, Panel
 from xdineof.cubes.plan import HALO_PIXELS, TILE_IMAGES
-from xdineof.cubes.record import Record
+from xdineof.cubes.record import EVERYTHING, Record, Wanted
 from xdineof.cubes.regions import extent
 from xdineof.cubes.tiles import TIME_CHUNK, Mosaic, Tile, Tiling, tiles
 from xdineof.execution.job import Array, Job
@@ -31,15 +31,19 @@ AtPoints = Callable[[Tile, Index], Iterable[np.ndarray]]
 
 
 def _paint(
-    function: Callable[[Tile], np.ndarray], patches: Array, wanted: slice | None, whole: Tile
+    function: Callable[[Tile], np.ndarray], patches: Array, wanted: Wanted, whole: Tile
 ) -> None:
     area, times = whole.area, whole.times
     painted = np.zeros((times.stop - times.start, *patches.shape[2:]), np.float32)
-    if tile := whole.narrowed(wanted) if wanted else whole:
+    if wanted.includes(area.patch) and (tile := whole.narrowed(wanted.images)):
         patch = tile.cut(function(tile), (tile.times, *area.patch)) * np.outer(*area.taper)
         (images, rows, columns), first = patch.shape, tile.times.start - times.start
         painted[first : first + images, :rows, :columns] = patch
     patches[area.number, times] = painted
+
+
+def tiling_of(job: Job, record: Record, halos: tuple[int, ...] = ()) -> Tiling:
+    return Tiling(job.settings.tile_size or record.layout.tile, TILE_IMAGES, *halos)
 
 
 def mosaic(
@@ -47,13 +51,13 @@ def mosaic(
     record: Record,
     function: Callable[[Tile], np.ndarray],
     halos: tuple[int, ...] = (),
-    wanted: slice | None = None,
+    wanted: Wanted = EVERYTHING,
 ) -> Mosaic:
     """Run `function` on every tile. It returns a cube over the tile and its halos.
 
-    Images other than those `wanted` are left at zero.
+    What is not `wanted` may be left at zero.
     """
-    work = tiles(record, Tiling(job.settings.tile_size or record.layout.tile, TILE_IMAGES, *halos))
+    work = tiles(record, tiling_of(job, record, halos))
     patches = {tile.area.number: tile.area.patch for tile in work}
     bounds = np.array([(y.start, y.stop, x.start, x.stop) for y, x in patches.values()])
     size = (bounds[:, 1::2] - bounds[:, ::2]).max(axis=0).tolist()
@@ -66,9 +70,11 @@ def _read(field: Field, tile: Tile) -> np.ndarray:
     return tile.read(field)
 
 
-def staged(job: Job, record: Record, field: Field) -> Mosaic:
-    """A field whose values depend on their neighbours in the same image, worked out once."""
-    return mosaic(job, record, partial(_read, field), (HALO_PIXELS, 0))
+def staged(
+    job: Job, record: Record, field: Field, halos: tuple[int, int] = (HALO_PIXELS, 0)
+) -> Mosaic:
+    """A field whose values depend on their neighbours, worked out once."""
+    return mosaic(job, record, partial(_read, field), halos)
 
 
 def _count_points(points: Field, tile: Tile) -> int:

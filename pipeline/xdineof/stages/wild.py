@@ -8,7 +8,6 @@ import numpy as np
 from xdineof.cubes.fields import Apply, Constant, Field
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region
-from xdineof.cubes.tiles import Tile
 from xdineof.execution.job import Job
 from xdineof.stages import tiles, windows
 from xdineof_tasks.local import wild
@@ -44,10 +43,6 @@ def on_trial(record: Record) -> Record:
     return record.rejecting(_Wild(record.anomaly))
 
 
-def _marks(values: Field, tile: Tile) -> np.ndarray:
-    return wild.is_wild(tile.read(values)).astype(np.float32)
-
-
 def removed(job: Job, record: Record) -> Record:
-    marks = tiles.mosaic(job, record, partial(_marks, record.anomaly), tiles.NARROW_HALOS)
+    marks = tiles.staged(job, record, _Wild(record.anomaly), tiles.NARROW_HALOS)
     return record.rejecting(Apply(np.greater, marks, Constant(0.5)))

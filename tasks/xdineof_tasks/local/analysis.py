@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from xdineof_tasks.local.covariance import Axes, Covariance
 from xdineof_tasks.local.own_water import OwnChanges
@@ -48,7 +47,7 @@ class TileAnalysis:
         found = _solved(self._solver, values * self._reach(main), precision)
         for water in others:
             reach = self._reach(water)
-            ((rows, columns),) = ndimage.find_objects((reach == 1).view(np.uint8))
+            rows, columns = (slice(at.min(), at.max() + 1) for at in np.nonzero(reach == 1))
             box = slice(None), rows, columns
             series = values[:, water]
             level = np.nanmean(series)
@@ -65,7 +64,9 @@ class TileAnalysis:
 
     def _reach(self, water: np.ndarray) -> np.ndarray:
         """One at the pixels that count for a water, and NaN elsewhere."""
-        near = ndimage.binary_dilation(water, iterations=OVERLAP, mask=self.sea)
+        from scipy.ndimage import binary_dilation
+
+        near = binary_dilation(water, iterations=OVERLAP, mask=self.sea)
         return np.where(near, np.float32(1), np.float32(np.nan))
 
     def with_steps(self, values: np.ndarray, precision: np.ndarray) -> np.ndarray:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from xdineof_tasks.local.covariance import Covariance
 from xdineof_tasks.temporal import kriging
@@ -29,11 +28,13 @@ class OwnChanges:
 
     def added_to(self, covariance: Covariance) -> Covariance:
         """With terms for the changes that the whole water shares."""
+        from scipy.linalg import block_diag
+
         terms = [(scale, power, np.inf) for power in (1.0, 2.0) for scale in self.scales]
         return Covariance(
             np.vstack([covariance.lengths, [np.inf, np.inf]]),
             np.vstack([covariance.time_terms, terms]),
-            linalg.block_diag(covariance.variances, self.variances[0]),
+            block_diag(covariance.variances, self.variances[0]),
             covariance.noise,
         )
 

@@ -8,7 +8,6 @@ through the widest channels first, as long as that unites no such shores.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from xdineof_tasks.census import without_gaps
 
@@ -36,10 +35,12 @@ def _crossings(sea: np.ndarray, pixels: np.ndarray) -> np.ndarray:
 
 def _patches(sea: np.ndarray) -> np.ndarray:
     """A number from 1 up for each connected piece of water in each square, and 0 on land."""
+    from scipy.ndimage import label
+
     rows, columns = (np.arange(size) + np.arange(size) // PATCH for size in sea.shape)
     spaced = np.zeros((rows[-1] + 1, columns[-1] + 1), bool)
     spaced[np.ix_(rows, columns)] = sea
-    return ndimage.label(spaced)[0][np.ix_(rows, columns)]
+    return label(spaced)[0][np.ix_(rows, columns)]
 
 
 def _channels(patches: np.ndarray, rank: np.ndarray) -> np.ndarray:
@@ -103,8 +104,10 @@ class Shores:
         pairs, apart = self._compared(values)
         if not apart.any():
             return [self.sea]
+        from scipy.ndimage import distance_transform_cdt
+
         patches, count = self.patches, self.patches.max() + 1
-        away = ndimage.distance_transform_cdt(~np.isin(patches, pairs[:, apart]))
+        away = distance_transform_cdt(~np.isin(patches, pairs[:, apart]))
         rank = np.bincount(patches.ravel(), away.ravel()) / np.bincount(patches.ravel()).clip(1)
         groups = _joined(count, _channels(patches, rank), pairs[:, apart])
         sizes = np.bincount(groups[patches[self.sea]], minlength=count)

@@ -6,12 +6,14 @@ fades sooner. Each has a variogram: a sum of rough and smooth terms, at time sca
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.optimize import nnls
-from scipy.sparse import csr_array
 
 from xdineof_tasks.census import without_gaps
+
+if TYPE_CHECKING:  # SciPy takes half a second to load, which most runs of `dineof` can save.
+    from scipy.sparse import csr_array
 
 LAGS, LONGEST_LAG = 18, 0.6
 """How many lags are measured, up to this share of the record."""
@@ -66,6 +68,8 @@ def fit(
     lags: np.ndarray, variograms: np.ndarray, weights: np.ndarray, scales: np.ndarray, noise: float
 ) -> np.ndarray:
     """(part, term): the variances that fit the `variograms`, once the `noise` is left out."""
+    from scipy.optimize import nnls
+
     design, found = _terms(lags, scales), np.zeros((2, 2 * len(scales)))
     # Long lags are measured on few independent stretches.
     trust = np.sqrt(weights / weights.max()) * (lags[0] / lags) ** 0.25
@@ -93,10 +97,10 @@ def roughened(variances: np.ndarray) -> np.ndarray:
 class Weights:
     """How the empty images follow from the others."""
 
-    mean: csr_array
+    mean: "csr_array"
     """(empty image, image)."""
-    detail: csr_array
-    nearest: csr_array
+    detail: "csr_array"
+    nearest: "csr_array"
     """Linear interpolation."""
     errors: np.ndarray
     """(empty image, part, term): the error variance, for a term of unit variance."""
@@ -110,7 +114,9 @@ def _solve(between: np.ndarray, towards: np.ndarray) -> np.ndarray:
     return np.linalg.solve(system, np.vstack([towards.T / unit, np.ones(len(towards))]))[:size].T
 
 
-def _sparse(blocks: list[tuple[np.ndarray, np.ndarray]], images: int) -> csr_array:
+def _sparse(blocks: list[tuple[np.ndarray, np.ndarray]], images: int) -> "csr_array":
+    from scipy.sparse import csr_array
+
     values = np.concatenate([own.ravel() for _, own in blocks]).astype(np.float32)
     columns = np.concatenate([np.tile(anchors, len(own)) for anchors, own in blocks])
     lengths = np.concatenate([np.full(len(own), len(anchors)) for anchors, own in blocks])

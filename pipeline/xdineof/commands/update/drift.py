@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime
+from itertools import product
 from math import sqrt
 from typing import Any, Self
 
@@ -10,14 +11,17 @@ import numpy as np
 
 from xdineof.cubes.fields import Apply, Field
 from xdineof.cubes.matrix import Matrix
-from xdineof.cubes.record import Record
-from xdineof.cubes.regions import span_of
+from xdineof.cubes.plan import LOCAL_METHODS
+from xdineof.cubes.record import Record, Wanted
+from xdineof.cubes.regions import Region, extent, span_of
+from xdineof.cubes.tiles import BLEND_PIXELS, tile_areas
 from xdineof.execution.job import Job
 from xdineof.methods import model
 from xdineof.output import stamps
 from xdineof.output.result import Result
 from xdineof.stages import points
 from xdineof.stages.compare import at_points
+from xdineof.stages.tiles import tiling_of
 
 ATTRIBUTE = "upkeep"
 HONEST_Z = 1.25
@@ -27,6 +31,8 @@ FEWEST_IMAGES = 3
 FEWEST_POINTS = 50
 MORE_CONTEXT = 3
 """Images beyond the halo of a tile. With fewer, the trial would miss more than validation did."""
+TILE_SHARE, FEWEST_TILES, MOST_TILES = 4, 3, 64
+"""The trial takes one tile in so many, within these limits."""
 ROUNDING = 1e-5
 """Relative to its mean, how far a constant variable may be missed."""
 
@@ -104,12 +110,45 @@ class Upkeep:
 class _InImages(Field):
     chosen: np.ndarray
 
-    def read(self, region: tuple[slice, slice, slice]) -> np.ndarray:
+    def read(self, region: Region) -> np.ndarray:
         return self.chosen[region[0], None, None]
 
 
-def _hide(job: Job, record: Record, new: np.ndarray) -> tuple[Field, int]:
-    """Points in the `new` images that resemble the fit's validation points, and their number."""
+@dataclass(frozen=True, eq=False)
+class _InPlaces(Field):
+    places: tuple[tuple[slice, slice], ...]
+
+    def read(self, region: Region) -> np.ndarray:
+        found = np.zeros((1, *extent(region[1:])), bool)
+        for place in self.places:
+            rows, columns = (
+                slice(max(own.start - part.start, 0), max(own.stop - part.start, 0))
+                for own, part in zip(place, region[1:], strict=True)
+            )
+            found[0, rows, columns] = True
+        return found
+
+
+def _some_tiles(job: Job, record: Record) -> _InPlaces | None:
+    """The parts of them that no other tile reaches. Which they are changes from date to date."""
+    areas = tile_areas(record, tiling_of(job, record))
+    count = min(max(len(areas) // TILE_SHARE, FEWEST_TILES), MOST_TILES)
+    if job.settings.method not in LOCAL_METHODS or len(areas) <= count:
+        return None
+    rng = np.random.default_rng([job.settings.seed, int(abs(record.days[-1]) * 86_400)])
+    total = np.cumsum([record.census.per_pixel[area.core].sum() for area in areas])
+    chosen = np.unique(
+        np.searchsorted(total, (np.arange(count) + rng.random()) * total[-1] / count)
+    )
+    inner = (
+        [slice(own.start + BLEND_PIXELS, own.stop - BLEND_PIXELS) for own in areas[i].core]
+        for i in chosen
+    )
+    return _InPlaces(tuple((rows, columns) for rows, columns in inner))
+
+
+def _hide(job: Job, record: Record, new: np.ndarray) -> tuple[Field, int, Wanted]:
+    """Points in the `new` images like those of validation, their number, and where they lie."""
     targets = np.flatnonzero(new & (record.coverage > 0))
     # Clouds on every one of many images would make longer gaps than validation did.
     targets = targets[:: 2 if len(targets) >= 2 * FEWEST_IMAGES else 1]
@@ -127,11 +166,14 @@ def _hide(job: Job, record: Record, new: np.ndarray) -> tuple[Field, int]:
     covers: list[Field] = [Apply(np.logical_and, cells, chosen)]
     if record.options.validation != "random" and not record.constant:
         covers.insert(0, points.BorrowedClouds(record.observations, donors[None]))
-    for cover in covers:  # Gaps that never move hide nothing when borrowed.
-        hidden, count = points.under(job, record, cover)
+    # Gaps that never move hide nothing when borrowed, and some tiles may be all cloud.
+    for cover, places in product(covers, dict.fromkeys([_some_tiles(job, record), None])):
+        within = Apply(np.logical_and, cover, places) if places else cover
+        hidden, count = points.under(job, record, within)
         if count:
             break
-    return hidden, count
+    images = span_of(np.flatnonzero(new), MORE_CONTEXT)
+    return hidden, count, Wanted(images, places.places if places else (), trial=True)
 
 
 def measure(
@@ -143,17 +185,13 @@ def measure(
     with job.stage("drift"):
         hidden = [_hide(job, *pair) for pair in zip(records, new, strict=True)]
     blind = [
-        replace(
-            record.rejecting(at),
-            wanted=span_of(np.flatnonzero(own), MORE_CONTEXT),
-            trial=True,
-        )
-        for record, (at, _), own in zip(records, hidden, new, strict=True)
+        replace(record.rejecting(at), wanted=wanted)
+        for record, (at, _, wanted) in zip(records, hidden, strict=True)
     ]
     analyses = model.apply(job, fitted, blind)
     found = []
     with job.stage("drift"):
-        for record, (at, count), analysis in zip(records, hidden, analyses, strict=True):
+        for record, (at, count, _), analysis in zip(records, hidden, analyses, strict=True):
             (panel,) = Matrix.alone(replace(record, points=at)).panels()
             seen = at_points(job, panel, [analysis.estimate, analysis.variance], count)
             squares = (seen.fields[0] - seen.values).astype(float) ** 2

@@ -212,6 +212,9 @@ def _apply(
     upkeep, revisions = drift.Upkeep.of(result), []
     if job is None:
         return upkeep
+    if plan.in_memory:  # Every tile of every pass would decode the same chunks again.
+        with stages.stage("read"):
+            fitted = schema.read(result, load=True)
     for window in found:
         revised, misses = revise(job, fitted, planned, window, plan.layouts)
         revisions.append(revised)

@@ -9,7 +9,7 @@ from xdineof.cubes.fields import Field, LowRank, LowRankVariance
 from xdineof.cubes.lattice import Interpolated, Regional
 from xdineof.cubes.matrix import Matrix
 from xdineof.cubes.outcome import Analysis
-from xdineof.cubes.record import Record
+from xdineof.cubes.record import EVERYTHING, Record
 from xdineof.execution.job import Array, Job
 from xdineof.methods import scale_errors
 from xdineof.methods.auto import relations
@@ -155,11 +155,11 @@ def _analyse(
         # EOFs suit their own images better than later ones, so the means get half of the
         # weight, and the covariances follow what that background leaves.
         large = (large + sharp) * 0.5
-        if not record.trial:
+        if not record.wanted.trial:
             with job.stage("calibrate"):
                 local = covariances.calibrate_regions(job, record, record.anomaly - large, local)
     with job.stage("local OI"):
-        wanted = None if model.patterns else record.wanted  # Patterns come from all images.
+        wanted = EVERYTHING if model.patterns else record.wanted  # Patterns come from all images.
         small: Field = local.analyse(job, record, record.anomaly - large, wanted=wanted)
     losses = explained.losses if explained else np.ones(len(record.days))
     if second := model.patterns:

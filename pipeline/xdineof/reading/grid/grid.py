@@ -14,6 +14,7 @@ from xdineof.conventions.roles import role_of
 from xdineof.conventions.units import KM_PER_UNIT
 from xdineof.errors import InputError
 from xdineof.reading.grid import positions, sphere
+from xdineof.reading.xarray_internals import plain_variable
 
 
 class Subgrid(NamedTuple):
@@ -76,7 +77,7 @@ class Grid:
     def from_dataset(cls, dataset: xr.Dataset | xr.DataArray, dims: Sequence[str]) -> "Grid":
         """The grid on one or two `dims`. Their order counts only if coordinates do not tell."""
         kept = {
-            name: xr.Variable(coord.dims, coord.values, coord.attrs)
+            name: plain_variable(coord.dims, coord.values, coord.attrs)
             for name, coord in dataset.coords.variables.items()
             if set(coord.dims) <= set(dims) and not _is_time(name, coord)
         }
