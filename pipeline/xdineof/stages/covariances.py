@@ -26,7 +26,7 @@ WINDOW_CELLS = 3_000_000
 REGION_PIXELS = 96
 REGION_CELLS = 800_000
 """How much of each region and season is measured. More costs time, and changes little."""
-PAIRED_OBSERVATIONS = 25_000
+PAIRED_OBSERVATIONS = 15_000
 """A window with many times more observations is measured from a part of its pixels."""
 WIDER_OBSERVATIONS = 5000
 """A region with this many observations gives its own fit and the wider one equal weight."""
@@ -45,7 +45,7 @@ def _measure(values: Field, precision: Field, sea: Field, region: Region, axes: 
     if others:
         kept = np.where(main, kept, np.float32(np.nan))
         count, noise = np.count_nonzero(kept == kept) * np.array([1, noise / count])
-    stride = int(np.clip(np.sqrt(count / PAIRED_OBSERVATIONS) + 0.5, 1, 3))
+    stride = int(np.clip(np.sqrt(count / PAIRED_OBSERVATIONS) + 0.5, 1, 4))
     found = variogram.measure(kept, axes, stride)
     known = census.without_gaps(kept)
     sums = np.array([count, noise, np.vdot(known, known)])
