@@ -108,3 +108,12 @@ def test_updates_through_a_long_outage_keep_the_cycle_and_the_errors(store):
     result = load(store)
     for lost in (np.s_[170:200], np.s_[200:]):
         assert miss(result, truth, lost) < 1.6 and 0.6 < z(result, truth, lost) < 1.5
+
+
+def test_the_regional_mean_of_an_empty_image_has_an_honest_error(store):
+    truth = smooth((400, 1, 1), (2, 0, 0), 0) + 0.5 * smooth((400, 16, 16), (2, 2, 2), 1)
+    data, lost = observed(truth), np.add.outer(np.arange(10, 400, 25), np.arange(6)).ravel()
+    data[lost] = np.nan
+    xdineof.fill(data, output=store, max_modes=6)
+    means = xdineof.average(store)
+    assert 0.7 < rms(((means.v - truth.mean((1, 2))) / means.v_error).values[lost]) < 1.4

@@ -3,7 +3,7 @@
 The lattice follows from the grid and the dates alone, never from tiles, blocks or workers.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 
@@ -99,6 +99,10 @@ class Lattice:
         series = record.series
         phases = series.time.year_phase() if nodes[0] > 1 else np.zeros(len(record.days))
         return cls(nodes, series.grid.shape, series.grid.periodic, phases.astype(np.float32))
+
+    def all_year(self) -> "Lattice":
+        """Without seasons."""
+        return replace(self, nodes=(1, *self.nodes[1:]))
 
     def shares(self, images: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
         """Along each axis, how much each node counts at these indices."""

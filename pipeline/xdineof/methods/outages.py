@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 EVEN_SHARE = 0.4
 """Of a region's error variance. The rest is spread over it as the method's own is."""
 SLAB_IMAGES = 32
+USUAL_STEPS = 4
+"""From an empty image to the nearest data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +96,13 @@ class Outages:
         if clock and len(waves):
             cycle = Cycle.fit(job, record, clock, patched(record.anomaly, analysis.estimate), waves)
         return cls(scales, lattice.keep(job, variances), cycle)
+
+    def shared(self) -> float:
+        """The share of the error variance that the cells of a region have in common."""
+        variances = np.asarray(self.variances.values[...]).reshape(2, 2 * len(self.scales), -1)
+        lag = np.array(USUAL_STEPS * 2 * self.scales[0])
+        mean, detail = variances.mean(axis=2) @ kriging.terms(lag, self.scales)
+        return float(mean / (mean + detail + 1e-30))
 
     def apply(self, job: Job, record: Record, analysis: Analysis) -> Analysis:
         seen = record.census.per_image > 0

@@ -23,7 +23,7 @@ LEADING_MODES = 3
 
 def _with_unseen(variance: np.ndarray, unseen: np.ndarray, counts: np.ndarray) -> np.ndarray:
     # Each holds much of the other, and an update may see a pixel that the fit did not.
-    return np.hypot(variance, unseen[:1] * (counts[:1] == 0))
+    return np.maximum(variance, unseen[:1] * (counts[:1] == 0))
 
 
 def _has_cycles(record: Record, diagnostics: Diagnostics) -> bool:

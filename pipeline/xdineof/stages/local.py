@@ -32,10 +32,7 @@ class Tuning:
     """The log of a factor on the noise, and the power of its length that multiplies a variance."""
 
     def of(self, covariance: Covariance, lattice: Lattice, region: Region) -> Covariance:
-        _, rows, columns = self.regional.values.shape
-        noise, tilt = (
-            replace(lattice, nodes=(1, rows, columns)).mean(self.regional, region).tolist()
-        )
+        noise, tilt = lattice.all_year().mean(self.regional, region).tolist()
         pixels = np.sqrt(covariance.lengths.prod(axis=1)) / self.pixel
         factors = (pixels.clip(*TILTED_PIXELS) / PIVOT_PIXELS) ** tilt
         variances = covariance.variances * factors[:, None]

@@ -51,8 +51,7 @@ def errors(job: Job, record: Record, basis: Basis, unknown: np.ndarray, noise: f
     is all of it at a pixel without loadings.
     """
     layout, counts = record.layout, record.census.staged
-    lattice = Lattice.of(record, REGION_PIXELS)
-    lattice = replace(lattice, nodes=(1, *lattice.nodes[1:]), phases=np.zeros(1, np.float32))
+    lattice = replace(Lattice.of(record, REGION_PIXELS).all_year(), phases=np.zeros(1, np.float32))
     places = areas(layout.shape, layout.block)
     fewest = record.fewest_observations(job.settings.min_coverage)
     (((squares, pixels),),) = job.totals(partial(_sums, basis, counts, fewest, lattice), [places])

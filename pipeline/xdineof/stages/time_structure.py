@@ -1,6 +1,5 @@
 """How each region changes with time: its cycles, and the variograms of what they leave."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -90,7 +89,7 @@ def measure(
     """
     lattice, layout = Lattice.of(record, REGION_PIXELS), record.layout
     if record.days[-1] - record.days[0] < cycles.YEAR * (1 - 1 / SEASONS):
-        lattice = replace(lattice, nodes=(1, *lattice.nodes[1:]))
+        lattice = lattice.all_year()
     cells = {n: cell for n, cell in lattice.cells().items() if record.census.per_pixel[cell].any()}
     times = spans(layout.shape[0], layout.block[0])
     task = partial(

@@ -43,8 +43,7 @@ def tuned(
     pixel = Geometry(training.series.grid).pixel
     trials = [Tuning(pixel, Regional(step.reshape(-1, 1, 1), 1)) for step in STEPS]
     points = local.trials(probe, training, background, trials)
-    lattice = Lattice.of(training, REGION_PIXELS)
-    lattice = replace(lattice, nodes=(1, *lattice.nodes[1:]))
+    lattice = Lattice.of(training, REGION_PIXELS).all_year()
     places = points.images, points.pixels
     tried = blend.standardised(np.vstack([misses, points.misses]), lattice.groups(*places))
     steps = _at_nodes(lattice.at_points(*places), tried[0], tried[1:] - tried[0])

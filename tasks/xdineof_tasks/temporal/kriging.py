@@ -4,6 +4,7 @@ The change of a region has two parts: that of its mean, which lasts, and that of
 fades sooner. Each has a variogram: a sum of rough and smooth terms, at time scales that double.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TYPE_CHECKING
@@ -22,6 +23,7 @@ ROUGH_SHARE = 0.1
 """Of a fit without smooth terms. Those alone would extrapolate every wiggle."""
 NEAREST, MOST_ANCHORS, FORECAST_ANCHORS = 3, 60, 12
 """The images taken on each side of a gap. A longer gap takes more, and a forecast more still."""
+MOST_TARGETS = 256
 FORECAST_DOUBT = 1.25
 """On the error variance where data lie on one side alone. Kriging takes the variogram as known, and
 an extrapolation suffers most where it is not."""
@@ -31,7 +33,7 @@ def time_scales(step: float, span: float) -> np.ndarray:
     return step * 2.0 ** np.arange(-1, np.log2(max(span / step, 1)) + 1)
 
 
-def _terms(lags: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def terms(lags: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """Each term's variogram along a new last axis: the rough ones, and then the smooth."""
     ratios = np.minimum(abs(lags)[..., None] / scales, 50)
     return -np.expm1(-np.concatenate([ratios, ratios**2], axis=-1))
@@ -70,20 +72,20 @@ def fit(
     """(part, term): the variances that fit the `variograms`, once the `noise` is left out."""
     from scipy.optimize import nnls
 
-    design, found = _terms(lags, scales), np.zeros((2, 2 * len(scales)))
+    design, found = terms(lags, scales), np.zeros((2, 2 * len(scales)))
     # Long lags are measured on few independent stretches.
     trust = np.sqrt(weights / weights.max()) * (lags[0] / lags) ** 0.25
     whole = variograms.sum(axis=0) + 1e-12
     noise = min(noise, 0.9 * variograms[1, np.argmax(trust)])
     for own, values in zip(found, (variograms[0], variograms[1] - noise), strict=True):
         values = level = np.maximum(values, 0.003 * whole)
-        for terms, share in ((len(scales), ROUGH_SHARE), (len(own), 1 - ROUGH_SHARE)):
+        for count, share in ((len(scales), ROUGH_SHARE), (len(own), 1 - ROUGH_SHARE)):
             for _ in range(2):  # Errors are relative: first to the measurement, then to the fit.
                 weight = trust / level
-                solution = nnls(design[:, :terms] * weight[:, None], values * weight, maxiter=999)
-                level = np.maximum(design[:, :terms] @ solution[0], 1e-3 * whole)
+                solution = nnls(design[:, :count] * weight[:, None], values * weight, maxiter=999)
+                level = np.maximum(design[:, :count] @ solution[0], 1e-3 * whole)
             # A scale longer than any lag can take on a variance that nothing measured.
-            own[:terms] += share * np.minimum(solution[0], 10 * level.max())
+            own[:count] += share * np.minimum(solution[0], 10 * level.max())
     return found
 
 
@@ -124,33 +126,36 @@ def _sparse(blocks: list[tuple[np.ndarray, np.ndarray]], images: int) -> "csr_ar
     return csr_array((values, columns, starts), (len(lengths), images))
 
 
-def weights(
-    days: np.ndarray, seen: np.ndarray, scales: np.ndarray, variances: np.ndarray, later: bool
-) -> Weights:
-    """For the images that are not `seen`. `later` images count only if so set, or if none other."""
+def _gaps(days: np.ndarray, seen: np.ndarray, step: float, later: bool) -> Iterator[tuple]:
+    """For each gap, or each part of a long one: its times, its anchors, and the nearest of them."""
     known, empty = np.flatnonzero(seen), np.flatnonzero(~seen)
-    after, step = np.searchsorted(known, empty), 2 * scales[0]
-    blocks: list[list[tuple[np.ndarray, np.ndarray]]] = [[], [], []]
-    errors = []
+    after = np.searchsorted(known, empty)
     for first, last in pairwise([0, *np.flatnonzero(np.diff(after)) + 1, len(empty)]):
         times, split = days[empty[first:last]], after[first]
         end = len(known) if later or not split else split
         count = NEAREST + 2 * (times[-1] - times[0] + step) / step
-        one_sided = split in (0, end)
-        count = int(min(count + FORECAST_ANCHORS * one_sided, MOST_ANCHORS))
-        anchors = known[max(split - count, 0) : min(split + count, end)]
-        between = _terms(days[anchors, None] - days[anchors], scales)
-        towards = _terms(times[:, None] - days[anchors], scales)
+        count = int(min(count + FORECAST_ANCHORS * (split in (0, end)), MOST_ANCHORS))
+        anchors, ends = (known[max(split - n, 0) : min(split + n, end)] for n in (count, 1))
+        for start in range(0, len(times), MOST_TARGETS):
+            yield times[start : start + MOST_TARGETS], anchors, ends
+
+
+def weights(
+    days: np.ndarray, seen: np.ndarray, scales: np.ndarray, variances: np.ndarray, later: bool
+) -> Weights:
+    """For the images that are not `seen`. `later` images count only if so set, or if none other."""
+    mean, detail, nearest, errors = [], [], [], []
+    for times, anchors, ends in _gaps(days, seen, 2 * scales[0], later):
+        between = terms(days[anchors, None] - days[anchors], scales)
+        towards = terms(times[:, None] - days[anchors], scales)
         found = [_solve(between @ own, towards @ own) for own in variances]
         lost = [
             np.einsum("ta,tak->tk", w, 2 * towards - np.tensordot(w, between, 1)) for w in found
         ]
-        errors.append(np.array(lost) * (FORECAST_DOUBT if one_sided else 1))
-        ends = known[max(split - 1, 0) : min(split + 1, end)]
+        errors.append(np.stack(lost, axis=1) * (FORECAST_DOUBT if len(ends) == 1 else 1))
         linear = np.column_stack([np.interp(times, days[ends], own) for own in np.eye(len(ends))])
-        for own, block in zip(
-            blocks, [*((anchors, w) for w in found), (ends, linear)], strict=True
-        ):
-            own.append(block)
-    mean, detail, nearest = (_sparse(own, len(days)) for own in blocks)
-    return Weights(mean, detail, nearest, np.concatenate(errors, axis=1).swapaxes(0, 1).clip(0))
+        mean.append((anchors, found[0]))
+        detail.append((anchors, found[1]))
+        nearest.append((ends, linear))
+    first, second, third = (_sparse(own, len(days)) for own in (mean, detail, nearest))
+    return Weights(first, second, third, np.concatenate(errors).clip(0))

@@ -5,6 +5,8 @@ The error has up to three parts, whose variances add:
 - in the gaps, that of the amplitudes: x.T P x (Beckers et al. 2006, eq. 38; Kaplan 1997, eq. 18);
 - the rest of the error there, with the correlation measured at the validation points;
 - at observed cells, the noise that the analysis took up, or the signal that it left out.
+
+In an image that was kriged in time, all cells share the error of the region's own change.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +24,7 @@ from xdineof.execution.job import Array, Job
 from xdineof.execution.progress import Stages
 from xdineof.methods import schema
 from xdineof.methods.model import Model
+from xdineof.methods.outages import Outages
 from xdineof.output import cf
 from xdineof.output.canonical import Canonical, InStore
 from xdineof.output.layers import OBSERVATIONS
@@ -83,7 +86,10 @@ class _Sums:
                 self.patterns[: self.modes, region[1], region[2]],
                 ((1, 2), (1, 2)),
             )
-        terms = weights, empty, weights * values, gain * residual, gain**2 * observed
+        lost = np.zeros_like(gain)
+        if (unseen := np.isin(flags, (cf.SPARSE_IMAGE, cf.FORECAST)) & (weights > 0)).any():
+            lost = np.where(unseen, gain * InStore(self.variable, f"{name}_error").read(region), 0)
+        terms = weights, empty, weights * values, gain * residual, gain**2 * observed, lost
         return coarse, variance, loadings, *(term.sum(axis=(1, 2), dtype=float) for term in terms)
 
     def of_slab(self, total: tuple) -> np.ndarray:
@@ -118,6 +124,12 @@ def _with_amplitudes(job: Job, model: Model, sums: _Sums) -> tuple[_Sums, np.nda
         modes=reduced.modes,
     )
     return sums, covariances[member.columns] * scale**2
+
+
+def _outages(model: Model, name: str) -> Outages | None:
+    varying = (own.name for own in model.variables if not own.constant)
+    voids = dict(zip(varying, model.voids, strict=False)).get(name)
+    return voids.outages if voids else None
 
 
 def regional_mean(
@@ -160,12 +172,14 @@ def regional_mean(
             )
         ]
         table = np.vstack(list(job.totals(sums.of_block, groups, sums.of_slab)))
-    (kept, empty, mean, left_out, exposure, variance), loadings = table.T[:6], table[:, 6:]
+    (kept, empty, mean, left_out, exposure, lost, variance), loadings = table.T[:7], table[:, 7:]
 
     at_observed = float(variable.array(f"{name}_error").attrs["noise_std"]) ** 2
     if covariances is not None:
         products = normal.pack(loadings[:, :, None] * loadings[:, None] * (2 - np.eye(sums.modes)))
         variance = variance + np.sum(products * covariances, axis=1)
+    if outages := _outages(model, name):
+        variance = np.maximum(variance, outages.shared() * lost**2 * (exposure == 0))
     if not sums.keep_observed:
         # Residuals hold the noise that the analysis did not take up, and the signal left out.
         at_observed = abs(np.sum(left_out**2) / max(exposure.sum(), 1e-30) - at_observed)
