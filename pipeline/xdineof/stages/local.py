@@ -32,7 +32,9 @@ class Tuning:
     """The log of a factor on the noise, and the power of its length that multiplies a variance."""
 
     def of(self, covariance: Covariance, lattice: Lattice, region: Region) -> Covariance:
-        noise, tilt = lattice.all_year().mean(self.regional, region).tolist()
+        _, rows, columns = self.regional.values.shape  # A trial has one node for the whole domain.
+        own = replace(lattice, nodes=(1, rows, columns))
+        noise, tilt = own.mean(self.regional, region).tolist()
         pixels = np.sqrt(covariance.lengths.prod(axis=1)) / self.pixel
         factors = (pixels.clip(*TILTED_PIXELS) / PIVOT_PIXELS) ** tilt
         variances = covariance.variances * factors[:, None]
