@@ -45,6 +45,8 @@ class Dense:
     def __init__(self, monkeypatch, **options):
         used, original = [], Operators.scales
         monkeypatch.setattr(Operators, "scales", lambda own: used.append(own) or original(own))
+        # The empty image is to come from the OI itself, and not from the kriging that follows it.
+        monkeypatch.setattr("xdineof.methods.voids.Outages.fit", lambda *_: None)
         self.result = xdineof.fill(simulated()[0], **OPTIONS | options)
         operators = used[-1]
         (record,), prior = operators.matrix.records, operators.eofs.prior

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import binary_erosion
 
 import xdineof
 from archives import command, load, save
@@ -28,7 +29,8 @@ def test_unseen_pixels_follow_those_around_them_with_an_honest_error(method):
     holes[:, 4:14, 4:14] = holes[:, 24:36, 20:32] = holes[:, 8:12, 28:32] = True
     result = xdineof.fill(data.where(~holes), mask=everywhere(data), method=method, max_modes=5)
     assert 2 / 3 < z(result, truth, holes) < 1.6
-    assert miss(result, truth, holes) < 0.85 * truth[holes].std()
+    rims = holes & ~binary_erosion(holes, border_value=1)
+    assert miss(result, truth, rims) < 0.6 * truth[rims].std()
 
 
 @pytest.mark.slow

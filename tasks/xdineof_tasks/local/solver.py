@@ -18,7 +18,7 @@ from xdineof_tasks.local.spectrum import Spectrum, TileCovariance, along_space, 
 TOLERANCE = 2e-3
 """The squared changes over the last third of the iterations that count as none, as a share of a
 gap's error variance. It trades time against accuracy in wide gaps."""
-ROUGH_TOLERANCE = 2e-2
+ROUGH_TOLERANCE = 1.5e-2
 """Of solves that only weigh candidates or give a first fill. They leave out faint detail."""
 PLAIN_DETAIL, PLAIN_ITERATIONS = 3.0, 4
 """Below this variance within bins, over the noise, a few plain iterations come first."""

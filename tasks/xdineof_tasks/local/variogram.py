@@ -40,7 +40,7 @@ class Variogram:
 def measure(values: np.ndarray, axes: Axes, stride: int = 1) -> Variogram:
     """The variogram of a (time, y, x) window with NaN in its gaps.
 
-    Pairs start at every `stride`-th row and column.
+    Pairs start at one in `stride` rows and columns.
     """
     nt, ny, nx = values.shape
     seen = np.isfinite(values).astype(np.float32)
@@ -54,8 +54,12 @@ def measure(values: np.ndarray, axes: Axes, stride: int = 1) -> Variogram:
     first, second = np.array(pairs).T
     parts = []
     for dy, dx in shifts:
-        a, wa = (v[:, : ny - dy : stride, : nx - dx : stride].reshape(nt, -1) for v in (data, seen))
-        b, wb = (v[:, dy::stride, dx::stride].reshape(nt, -1) for v in (data, seen))
+        starts = np.add.outer(_some(ny - dy, stride) * nx, _some(nx - dx, stride)).ravel()
+        a, wa, b, wb = (
+            cube.reshape(nt, -1).take(pixels, axis=1)
+            for pixels in (starts, starts + dy * nx + dx)
+            for cube in (data, seen)
+        )
         squares, counts = _pair_sums(a, wa, b, wb)
         keep = (counts[first, second] > 0) & ((first != second) | (dy + dx > 0))
         i, j = first[keep], second[keep]
@@ -64,6 +68,13 @@ def measure(values: np.ndarray, axes: Axes, stride: int = 1) -> Variogram:
         steps = np.column_stack([j - i, np.tile([dy, dx], (len(i), 1))])
         parts.append(Variogram(lags, steps, squares[i, j] / counts[i, j] / 2, counts[i, j]))
     return Variogram.join(parts)
+
+
+def _some(size: int, stride: int) -> np.ndarray:
+    """Unevenly, since even steps could fall in with parcels, scan lines or a resampled grid."""
+    steps = np.arange(0, size, stride)
+    within = (0.618034 * np.arange(len(steps)) % 1 * stride).astype(int)
+    return np.minimum(steps + within, size - 1)
 
 
 def _span(positions: np.ndarray, shift: int) -> float:
