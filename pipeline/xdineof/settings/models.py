@@ -1,174 +1,33 @@
-"""The one settings model behind the command line, recipes and Python."""
+"""Every setting, with its default and its help text."""
 
-import difflib
 import math
-import os
 import re
-import sys
-from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
-    ValidationError,
-    WrapValidator,
     model_validator,
 )
 
-from xdineof.errors import InputError
+from xdineof.settings.kinds import (
+    Bounds,
+    Date,
+    Duration,
+    Place,
+    TextOrArray,
+    as_bounds,
+    duration_in_days,
+    listed,
+    unset,
+)
+from xdineof.settings.strict import StrictModel
 
 Method = Literal["auto", "dineof", "projection", "oi", "kalman", "smoother", "dineofoi"]
 MAX_MODES = 200
 MAX_DRIFT = 2.0
 """Ordinary new data stays well below this; see docs/operations.md."""
-
-_DAYS_PER_UNIT = {"min": 1 / 1440, "h": 1 / 24, "hour": 1 / 24, "d": 1.0, "day": 1.0}
-
-
-def duration_in_days(text: str) -> float:
-    """Read a duration such as `90min`, `6h`, `1.5d` or `-2 days`."""
-    match = re.fullmatch(r"\s*([+-]?\d{1,9}(?:\.\d{1,9})?)\s*(min|hour|h|day|d)s?\s*", text)
-    if not match:
-        raise ValueError(f"{text!r} is not a duration; give a unit, as in 6h or 2d")
-    return float(match[1]) * _DAYS_PER_UNIT[match[2]]
-
-
-def _duration(text: str) -> str:
-    duration_in_days(text)
-    return text
-
-
-def _is_array(value: Any) -> bool:
-    # Whoever holds an array has imported xarray, and `--help` must not wait for it.
-    xarray = sys.modules.get("xarray")
-    return bool(xarray and isinstance(value, xarray.DataArray))
-
-
-def _listed(value: Any) -> Any:
-    alone = isinstance(value, str | int | float | os.PathLike) or _is_array(value)
-    return [value] if alone else value
-
-
-def _spelt(value: Any) -> Any:
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-def _dated(value: Any) -> Any:
-    """TOML and Python users write dates without quotes."""
-    return value.isoformat() if hasattr(value, "isoformat") else value
-
-
-def _unset(value: Any) -> Any:
-    """A flag or a recipe cannot give None."""
-    return None if isinstance(value, str) and value.lower() == "none" else value
-
-
-def _bounds(value: Any) -> Any:
-    """None stands for an open side, since JSON has no infinity."""
-    if _unset(value) is None or (isinstance(value, str) and value == "auto"):
-        return _unset(value) or "none"
-    try:
-        low, high = map(_unset, [value] if isinstance(value, str) else value)
-        low, high = (
-            float(-math.inf if low is None else low),
-            float(math.inf if high is None else high),
-        )
-    except (TypeError, ValueError, OverflowError):
-        raise ValueError("give LOW HIGH, none or auto; either number may be infinite") from None
-    if not low < high:
-        raise ValueError("LOW must be below HIGH")
-    return tuple(side if math.isfinite(side) else None for side in (low, high))
-
-
-Duration = Annotated[str, AfterValidator(_duration)]
-Bounds = Literal["auto", "none"] | tuple[float | None, float | None]
-Date = Annotated[str, BeforeValidator(_dated)]
-Place = Annotated[str, BeforeValidator(_spelt)]
-
-ARRAY = "<DataArray>"
-"""What a store records of a setting that was given as an array."""
-
-
-class GivenArray(str):
-    """A DataArray as a setting. As text it is `ARRAY`, so it prints and records like the others."""
-
-    array: Any
-
-    @classmethod
-    def of(cls, array: Any) -> Self:
-        given = cls(ARRAY)
-        given.array = array
-        return given
-
-    def __eq__(self, other: object) -> bool:
-        return self.array is other.array if isinstance(other, GivenArray) else other == ARRAY
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    __hash__ = str.__hash__
-
-
-def text_or_array(value: Any, as_text: Callable[[Any], str] = str) -> str:
-    if _is_array(value):
-        return GivenArray.of(value)
-    value = _spelt(value)
-    if not isinstance(value, str | bytes):
-        raise InputError(f"give FILE#VAR or an xarray DataArray, not {type(value).__name__}")
-    return value if isinstance(value, GivenArray) else as_text(value)
-
-
-if TYPE_CHECKING:
-    TextOrArray = str | Any
-else:
-    TextOrArray = Annotated[str, WrapValidator(lambda value, text: text_or_array(value, text))]
-
-
-class StrictModel(BaseModel):
-    """Immutable, with unknown keys refused and the nearest known one suggested."""
-
-    model_config = ConfigDict(
-        extra="forbid",
-        frozen=True,
-        use_attribute_docstrings=True,
-        allow_inf_nan=False,
-        hide_input_in_errors=True,
-        defer_build=True,
-    )
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_unknown_keys(cls, values: Any) -> Any:
-        if isinstance(values, Mapping):
-            for key in values:
-                if key not in cls.model_fields:
-                    raise ValueError(f"unknown key {key!r}{suggestion(key, cls.model_fields)}")
-        return values
-
-    @classmethod
-    def parse(cls, values: Mapping[str, Any]) -> Self:
-        """Validate `values`, raising `InputError` with one plain message."""
-        try:
-            return cls.model_validate(values)
-        except ValidationError as error:
-            raise InputError(explain(error)) from None
-
-
-def suggestion(key: object, known: Iterable[str]) -> str:
-    close = difflib.get_close_matches(str(key)[:100].replace("-", "_"), list(known), n=1)
-    return f"; did you mean {close[0]!r}?" if close else ""
-
-
-def explain(error: ValidationError) -> str:
-    """The first fault of a failed validation, as one line."""
-    fault = error.errors()[0]
-    where = ".".join(str(part) for part in fault["loc"] if "[" not in str(part))
-    message = fault["msg"].removeprefix("Value error, ")
-    return f"{where}: {message}" if where else message
 
 
 class Reading(StrictModel):
@@ -190,7 +49,7 @@ class Reading(StrictModel):
     """Keep images from this ISO date on."""
     end: Date | None = None
     """Keep images up to this ISO date, inclusive."""
-    missing_value: Annotated[tuple[float, ...], BeforeValidator(_listed)] = ()
+    missing_value: Annotated[tuple[float, ...], BeforeValidator(listed)] = ()
     """A value that marks gaps although the files do not say so. May be repeated."""
     duplicate_times: Literal["error", "mean", "first", "last"] = "error"
     """What to do with several images of one time."""
@@ -198,7 +57,7 @@ class Reading(StrictModel):
     """Leave out corrupt or mismatched files, naming each."""
     date_pattern: str | None = None
     """Where each file's name holds its date, in strftime codes, such as _%Y%m%d_."""
-    keep_where: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    keep_where: Annotated[tuple[str, ...], BeforeValidator(listed)] = ()
     """Keep only the values where this rule holds, such as "QC bits 0-1 == 0". May be repeated.
     `all` also keeps those that their quality flags call bad."""
     min_quality: int = Field(default=4, ge=0, le=5)
@@ -217,18 +76,18 @@ class Reading(StrictModel):
     """Remove a seasonal cycle and restore it afterwards: fit, or FILE#VAR of months or days."""
     validation: TextOrArray = "clouds"
     """The points set aside to judge the fit: clouds, random, or FILE#VAR, nonzero at the points."""
-    covariate: Annotated[tuple[TextOrArray, ...], BeforeValidator(_listed)] = ()
+    covariate: Annotated[tuple[TextOrArray, ...], BeforeValidator(listed)] = ()
     """INPUT#VAR: a field that helps to fill this one and is not written. May be repeated."""
 
 
 class Limits(StrictModel):
     """Which values of one variable's analysis are written."""
 
-    bounds: Annotated[Bounds, BeforeValidator(_bounds)] = "auto"
+    bounds: Annotated[Bounds, BeforeValidator(as_bounds)] = "auto"
     """Keep the fill from LOW to HIGH. With auto, in its valid and its physical range. Or none."""
-    max_gap: Annotated[Duration | None, BeforeValidator(_unset)] = None
+    max_gap: Annotated[Duration | None, BeforeValidator(unset)] = None
     """Leave a gap empty if its pixel has no observation within this time, such as 5d."""
-    max_error: Annotated[float | None, BeforeValidator(_unset)] = Field(default=None, gt=0)
+    max_error: Annotated[float | None, BeforeValidator(unset)] = Field(default=None, gt=0)
     """Leave a gap empty if its error is larger, in the units of NAME_error."""
 
     @model_validator(mode="after")
@@ -254,9 +113,9 @@ class Variable(Limits, Reading):
     """Its name in the input and in the output."""
     path: str | None = None
     """Where the input has it, if not under its name: GROUP/NAME."""
-    inputs: Annotated[tuple[Place, ...], BeforeValidator(_listed)] = ()
+    inputs: Annotated[tuple[Place, ...], BeforeValidator(listed)] = ()
     """Its own files, folders, globs or URLs."""
-    lags: Annotated[tuple[int | Duration, ...], BeforeValidator(_listed)] = Field(
+    lags: Annotated[tuple[int | Duration, ...], BeforeValidator(listed)] = Field(
         default=(0,), min_length=1, max_length=32
     )
     """Shifts in images or as durations. With a lag of -1, time t sees the image before it."""
@@ -300,7 +159,7 @@ class Execution(StrictModel):
 class Settings(Execution, Limits, Reading):
     """Everything that steers a run. Flags, recipe keys and keywords of `fill` share these names."""
 
-    var: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    var: Annotated[tuple[str, ...], BeforeValidator(listed)] = ()
     """The variable to fill. Repeat it to fill several together. Default: the only candidate."""
     variables: tuple[Variable, ...] = ()
     """Variables with their own inputs, masks, lags and so on, in place of var."""
@@ -348,9 +207,9 @@ class Settings(Execution, Limits, Reading):
     """Reject and refill outliers, such as undetected cloud."""
     screen_side: Literal["low", "high", "both"] = "low"
     """The side on which outliers are expected. Cloud makes SST low and chlorophyll high."""
-    step: Annotated[Duration | None, BeforeValidator(_unset)] = None
+    step: Annotated[Duration | None, BeforeValidator(unset)] = None
     """Give the output a regular time axis, such as 1d, filling the dates that have no image."""
-    forecast: Annotated[Duration | None, BeforeValidator(_unset)] = None
+    forecast: Annotated[Duration | None, BeforeValidator(unset)] = None
     """Add images for this long after the last, such as 3d. An update replaces them."""
     keep_observed: bool = False
     """Put the observations back, exactly, in place of the analysis."""
@@ -363,7 +222,7 @@ class Settings(Execution, Limits, Reading):
     @classmethod
     def _groups_as_variables(cls, values: Any) -> Any:
         """A result has no groups. day/sst is sst there, or day_sst if night/sst is filled too."""
-        paths: Any = _listed(values.get("var")) if isinstance(values, Mapping) else None
+        paths: Any = listed(values.get("var")) if isinstance(values, Mapping) else None
         texts = isinstance(paths, list | tuple) and all(isinstance(path, str) for path in paths)
         if not texts or values.get("variables") or not any("/" in path for path in paths):
             return values
