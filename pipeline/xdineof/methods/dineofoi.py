@@ -16,7 +16,7 @@ from xdineof.methods import reduced, scale_errors
 from xdineof.methods.operators import Operators
 from xdineof.methods.reduced import Fitting
 from xdineof.methods.reduced_model import ReducedModel
-from xdineof.stages import covariances, error_map
+from xdineof.stages import calibration, covariances
 from xdineof.stages.error_map import ErrorModel
 from xdineof.stages.local import LocalModel
 from xdineof.stages.tiles import Index, Probe
@@ -141,7 +141,7 @@ def _calibrate(fitting: Fitting, trial: ReducedModel) -> tuple[CombinedModel, li
     for i, (probe, record) in enumerate(zip(probes, training.records, strict=True)):
         points = probe(partial(_read, large.parts[i] + small.parts[i]))
         misses, noise = points.misses[0], fitting.noise[primaries[i]]
-        error, score = error_map.calibrate(
+        error, score = calibration.calibrate(
             job, record, probe, coarse[i], resolved[i], models[i], noise, misses
         )
         errors.append(error)

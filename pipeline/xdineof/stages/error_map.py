@@ -2,22 +2,16 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from xdineof.cubes.fields import Apply, Field, LowRankVariance, Static, Stored
-from xdineof.cubes.geometry import Geometry
-from xdineof.cubes.lattice import Interpolated, Lattice, Regional
-from xdineof.cubes.outcome import Score
+from xdineof.cubes.fields import Field, LowRankVariance, Static, Stored
+from xdineof.cubes.lattice import Interpolated, Regional
 from xdineof.cubes.record import Record
 from xdineof.cubes.tiles import Tile
 from xdineof.execution.job import Array, Job
-from xdineof.stages import error_fit, means, tiles, windows
-from xdineof.stages.error_fit import ErrorFit
-from xdineof.stages.local import LocalModel
-from xdineof.stages.tiles import Index, Probe
-from xdineof_tasks import correlogram
+from xdineof.stages import error_fit, tiles
+from xdineof.stages.tiles import Index
 from xdineof_tasks.local import remoteness, voids
 from xdineof_tasks.local.binning import bin_means, interpolation
 from xdineof_tasks.local.own_water import OwnChanges
@@ -25,16 +19,10 @@ from xdineof_tasks.local.spectrum import along_space
 from xdineof_tasks.local.waters import Shores
 from xdineof_tasks.reduced.normal import quadratic_forms
 
-FEWEST_POINTS = 30
-REGION_PIXELS = 40
 LEAST_SIGNAL = 0.02
 """The share of the activity that always counts as signal."""
 MOST_RESOLVED = 2.0
 """How much calibration may add to the amplitudes' error variance, relative to the ceiling."""
-VALIDATED_SHARE, USUAL_GAP = 0.98, (2, 2)
-"""The calibration is trusted as far from data as this share of its points lie, and at least for
-so many time steps and bins."""
-SIMULATED_TILES, LEAST_OBSERVED = 2, 0.2
 
 Simulated = Callable[[Tile, np.ndarray], np.ndarray]
 
@@ -75,12 +63,12 @@ class ErrorModel:
         losses: np.ndarray | None = None,
     ) -> Field:
         """`losses` are factors on the variance in the gaps of each image."""
-        terms = replace(_ErrorTerms.of(self, record, large, resolved), losses=losses)
+        terms = replace(ErrorTerms.of(self, record, large, resolved), losses=losses)
         return tiles.mosaic(job, record, terms.variance, wanted=record.wanted)
 
 
 @dataclass(frozen=True, eq=False)
-class _ErrorTerms:
+class ErrorTerms:
     """What is wide is worked out on the grid of half the resolution."""
 
     model: ErrorModel
@@ -96,7 +84,7 @@ class _ErrorTerms:
     @classmethod
     def of(
         cls, model: ErrorModel, record: Record, large: Field, resolved: LowRankVariance
-    ) -> "_ErrorTerms":
+    ) -> "ErrorTerms":
         regional = model.regional or Regional(np.zeros((3, 1, 1), np.float32), 1)
         factors = Interpolated.layers(record, regional)
         return cls(model, record.anomaly, large, record.precision, record.sea, resolved, factors)
@@ -207,90 +195,3 @@ class _ErrorTerms:
 
 def _binned(maps: np.ndarray) -> np.ndarray:
     return bin_means(bin_means(maps, 1), 2)
-
-
-def _seasonal_activity(job: Job, record: Record, residual: Field, lattice: Lattice) -> np.ndarray:
-    """(season, row, column): the residual's mean square, over that of the whole year."""
-    if lattice.nodes[0] == 1:
-        return np.ones(lattice.nodes)
-    sums = means.per_node(job, record, Apply(np.square, residual), lattice)
-    return error_fit.seasonal_factors(lattice, sums)
-
-
-def calibrate(
-    job: Job,
-    training: Record,
-    probe: Probe,
-    large: Field,
-    resolved: LowRankVariance,
-    local: LocalModel,
-    noise: float,
-    misses: np.ndarray,
-    losses: np.ndarray | float = 1.0,
-) -> tuple[ErrorModel, Score]:
-    """Fit the model to the `misses` at the probe's points, which `training` does not hold.
-
-    `large` is the large-scale part of its observations, and `resolved` that part's error variance.
-    The caller will multiply the variances by `losses`, so the model leaves that part out.
-    """
-    if np.any(losses != 1):
-        square = np.mean(misses**2 / losses)
-        misses = misses * np.sqrt(square / (square + (losses - 1) * max(square - noise, 0)))
-    residual, lattice = training.anomaly - large, Lattice.of(training, REGION_PIXELS)
-    activity, ceiling = means.relative_variance(job, training, residual)
-    noisier = windows.relative_noise(job, training, lattice)
-    logs = np.log(
-        [np.ones(lattice.nodes), noisier, _seasonal_activity(job, training, residual, lattice)]
-    )
-    weights = np.zeros((3, len(voids.SCALES) + 1))
-    weights[1, -1] = ceiling
-    model = ErrorModel(
-        pixel=Geometry(training.series.grid).pixel,
-        step=training.step,
-        activity=activity,
-        noise=noise,
-        ceiling=ceiling,
-        weights=weights,
-        resolved_weight=1.0,
-        correlation=np.zeros(len(correlogram.LENGTHS)),
-        regional=lattice.keep(job, logs),
-    )
-    if len(misses) < FEWEST_POINTS:
-        points = probe(_ErrorTerms.of(model, training, large, resolved).at_points)
-        _, usual, _, amplitudes = points.fields[:4]
-        return model, Score.of(misses, ceiling * usual + amplitudes + noise / points.precision)
-
-    growth = remoteness.table(local.covariance, model.pixel, model.step)
-    model = replace(model, noise_share=noise / ceiling, growth=growth)
-    points = probe(_ErrorTerms.of(model, training, large, resolved).at_points)
-    validated = max(np.quantile(points.fields[-1], VALIDATED_SHARE), growth[USUAL_GAP])
-    points = replace(points, fields=points.fields[:-1])
-    (found,) = job.map(partial(error_fit.fit, lattice, points, misses), [noise], ErrorFit)
-    logs[0] = found.log_factors
-    fitted = replace(
-        model,
-        noise=found.noise,
-        weights=found.weights,
-        resolved_weight=found.resolved_weight,
-        correlation=found.correlation,
-        growth=np.maximum(growth - validated, 0).astype(np.float32),
-        regional=lattice.keep(job, logs),
-    )
-    return fitted, found.score
-
-
-def with_observed_cells(
-    model: ErrorModel,
-    training: Record,
-    probe: Probe,
-    large: Field,
-    resolved: LowRankVariance,
-    local: LocalModel,
-) -> ErrorModel:
-    """Their error is lost in the noise of any real miss, so it comes from simulated ones."""
-    terms, job = _ErrorTerms.of(model, training, large, resolved), probe.job
-    trial = partial(terms.at_observations, local.simulated(training, job.settings.seed))
-    some = windows.spread_over(np.ones(len(probe.tiles)), SIMULATED_TILES)
-    squares, count = np.sum(job.map(trial, [probe.tiles[i] for i in some]), axis=0)
-    factor = (squares + FEWEST_POINTS) / (count + FEWEST_POINTS)
-    return replace(model, observed=float(np.clip(factor, LEAST_OBSERVED, 1)))

@@ -29,7 +29,7 @@ from xdineof.methods.auto.relations import Found
 from xdineof.methods.auto.start import Start
 from xdineof.methods.mean_background import SHARP, SMOOTH
 from xdineof.methods.reduced_model import ReducedModel
-from xdineof.stages import covariances, error_map, tuning, windows
+from xdineof.stages import calibration, covariances, tuning, windows
 from xdineof.stages.local import LocalModel
 from xdineof.stages.tiles import Probe
 from xdineof_tasks import blend
@@ -205,8 +205,8 @@ class _Selection:
         self.discard_fill()
         parts = survey, self.backgrounds.coarse(), self.backgrounds.variance(job, mixture), local
         losses = self.losses[points.images]
-        error, score = error_map.calibrate(job, training, *parts, noise, misses, losses)
-        error = error_map.with_observed_cells(error, training, *parts)
+        error, score = calibration.calibrate(job, training, *parts, noise, misses, losses)
+        error = calibration.with_observed_cells(error, training, *parts)
         model = VariableModel(
             self.start.means,
             self.start.step,
