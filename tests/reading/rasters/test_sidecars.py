@@ -10,6 +10,8 @@ from numpy.testing import assert_array_equal
 from geotiffs import canonical, counts, write_daily
 from reading.samples import read, whole
 from xdineof import InputError
+from xdineof.reading.rasters.sidecars import find_sidecars
+from xdineof.storage.locations import Location
 
 
 def test_a_baseline_tiff_has_its_place_and_packing_in_sidecars(tmp_path):
@@ -40,3 +42,18 @@ def test_a_damaged_sidecar_is_named(tmp_path, text):
     (write_daily(tmp_path, counts()) / "ndvi_20200102.tif.aux.xml").write_text(text)
     with pytest.raises(InputError, match=r"goes with \S+aux\.xml, which is damaged"):
         read(tmp_path)
+
+
+@pytest.mark.parametrize("files", [1, 4])
+def test_masks_are_found_by_a_reader_who_may_not_list_their_folder(tmp_path, monkeypatch, files):
+    def refuse(*_):
+        raise PermissionError("Forbidden")
+
+    rasters = [tmp_path / f"{number}.tif" for number in range(files)]
+    for path in (*rasters, tmp_path / "0.tif.msk"):
+        path.touch()
+    places, kind = [Location.parse(path) for path in rasters], Location.kind
+    monkeypatch.setattr(Location, "children", refuse)
+    monkeypatch.setattr(Location, "kind", lambda place: kind(place) or refuse())
+    found = find_sidecars(places)
+    assert [found[place] for place in places] == [("0.tif.msk",)] + [()] * (files - 1)

@@ -8,6 +8,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 from xml.etree import ElementTree
 
@@ -40,15 +41,24 @@ def find_sidecars(files: Sequence[Location]) -> dict[Location, tuple[str, ...]]:
         names = {name for own in possible.values() for name in own}
         if folder.protocol == "http":  # Servers answer in too many ways for what they lack.
             return {}
-        with contextlib.suppress(PermissionError):
-            if len(possible) >= _WORTH_LISTING:
-                names &= set(folder.children())
-            else:
-                names = {name for name in names if (folder / name).exists()}
-            return {file: tuple(n for n in own if n in names) for file, own in possible.items()}
-        return {}
+        names = _present(folder, names, listing=len(possible) >= _WORTH_LISTING)
+        return {file: tuple(n for n in own if n in names) for file, own in possible.items()}
 
     return {file: own for found in for_each(look, list(folders)) for file, own in found.items()}
+
+
+def _present(folder: Location, names: set[str], listing: bool) -> set[str]:
+    def there(name: str) -> bool:
+        try:
+            return (folder / name).exists()
+        except PermissionError:  # What S3 says of a missing object to those who may not list.
+            return False
+
+    if listing:
+        with contextlib.suppress(PermissionError):
+            return names & set(folder.children())
+    asked = sorted(names)
+    return set(compress(asked, for_each(there, asked)))
 
 
 def _names(name: str) -> list[str]:
