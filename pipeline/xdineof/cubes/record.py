@@ -94,7 +94,7 @@ class Covariate:
 
 
 @dataclass(frozen=True, eq=False)
-class Wanted:
+class Demand:
     """What will be read of an analysis. The rest of its record is only context."""
 
     images: slice
@@ -111,7 +111,7 @@ class Wanted:
         )
 
 
-EVERYTHING = Wanted(slice(0, sys.maxsize))
+EVERYTHING = Demand(slice(0, sys.maxsize))
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +136,7 @@ class Record:
     points: Field = Constant(False)  # noqa: RUF009
     """Where observations are set aside for validation."""
     covariates: tuple[Covariate, ...] = ()
-    wanted: Wanted = EVERYTHING
+    wanted: Demand = EVERYTHING
 
     @property
     def name(self) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from xdineof.cubes.fields import Field
 from xdineof.cubes.lattice import Lattice, Regional
-from xdineof.cubes.record import EVERYTHING, Record, Wanted
+from xdineof.cubes.record import EVERYTHING, Demand, Record
 from xdineof.cubes.regions import Region
 from xdineof.cubes.tiles import Mosaic, Tile
 from xdineof.execution.job import Job
@@ -70,7 +70,7 @@ class LocalModel:
         record: Record,
         residual: Field,
         rough: bool = False,
-        wanted: Wanted = EVERYTHING,
+        wanted: Demand = EVERYTHING,
     ) -> Mosaic:
         analyse = partial(self._on(record, rough).analyse, residual)
         return tiles.mosaic(job, record, analyse, tiles.NARROW_HALOS if rough else (), wanted)

@@ -9,7 +9,7 @@ import numpy as np
 from xdineof.cubes.fields import Field
 from xdineof.cubes.matrix import Matrix, Panel
 from xdineof.cubes.plan import HALO_PIXELS, TILE_IMAGES
-from xdineof.cubes.record import EVERYTHING, Record, Wanted
+from xdineof.cubes.record import EVERYTHING, Demand, Record
 from xdineof.cubes.regions import extent
 from xdineof.cubes.tiles import TIME_CHUNK, Mosaic, Tile, Tiling, tiles
 from xdineof.execution.job import Array, Job
@@ -31,7 +31,7 @@ AtPoints = Callable[[Tile, Index], Iterable[np.ndarray]]
 
 
 def _paint(
-    function: Callable[[Tile], np.ndarray], patches: Array, wanted: Wanted, whole: Tile
+    function: Callable[[Tile], np.ndarray], patches: Array, wanted: Demand, whole: Tile
 ) -> None:
     area, times = whole.area, whole.times
     painted = np.zeros((times.stop - times.start, *patches.shape[2:]), np.float32)
@@ -51,7 +51,7 @@ def mosaic(
     record: Record,
     function: Callable[[Tile], np.ndarray],
     halos: tuple[int, ...] = (),
-    wanted: Wanted = EVERYTHING,
+    wanted: Demand = EVERYTHING,
 ) -> Mosaic:
     """Run `function` on every tile. It returns a cube over the tile and its halos.
 

@@ -12,7 +12,7 @@ import numpy as np
 from xdineof.cubes.fields import Apply, Field
 from xdineof.cubes.matrix import Matrix
 from xdineof.cubes.plan import LOCAL_METHODS
-from xdineof.cubes.record import Record, Wanted
+from xdineof.cubes.record import Demand, Record
 from xdineof.cubes.regions import Region, extent, span_of
 from xdineof.cubes.tiles import BLEND_PIXELS, tile_areas
 from xdineof.execution.job import Job
@@ -147,7 +147,7 @@ def _some_tiles(job: Job, record: Record) -> _InPlaces | None:
     return _InPlaces(tuple((rows, columns) for rows, columns in inner))
 
 
-def _hide(job: Job, record: Record, new: np.ndarray) -> tuple[Field, int, Wanted]:
+def _hide(job: Job, record: Record, new: np.ndarray) -> tuple[Field, int, Demand]:
     """Points in the `new` images like those of validation, their number, and where they lie."""
     targets = np.flatnonzero(new & (record.coverage > 0))
     # Clouds on every one of many images would make longer gaps than validation did.
@@ -173,7 +173,7 @@ def _hide(job: Job, record: Record, new: np.ndarray) -> tuple[Field, int, Wanted
         if count:
             break
     images = span_of(np.flatnonzero(new), MORE_CONTEXT)
-    return hidden, count, Wanted(images, places.places if places else (), trial=True)
+    return hidden, count, Demand(images, places.places if places else (), trial=True)
 
 
 def measure(

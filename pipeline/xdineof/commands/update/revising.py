@@ -9,7 +9,7 @@ from xdineof.commands.update import drift
 from xdineof.commands.update.schedule import Schedule
 from xdineof.commands.update.windows import Window
 from xdineof.cubes.plan import Layout
-from xdineof.cubes.record import Record, Wanted
+from xdineof.cubes.record import Demand, Record
 from xdineof.cubes.regions import Region, span_of
 from xdineof.execution.job import Job
 from xdineof.methods import model
@@ -55,7 +55,7 @@ def revise(
         each = zip(schedules, window.spans, layouts, fitted.variables, strict=True)
         staged = [_stage(job, *own) for own in each]
     records = [
-        replace(record, wanted=Wanted(span_of(revised - span.start)))
+        replace(record, wanted=Demand(span_of(revised - span.start)))
         for record, span, revised in zip(
             model.restore(job, fitted, staged), window.spans, window.revised, strict=True
         )
