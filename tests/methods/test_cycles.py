@@ -56,5 +56,5 @@ def test_a_season_that_is_never_seen_has_an_error_of_its_size(climatology, rows)
     data, winter = observed(truth, cover=0.3, step="8D"), np.zeros(truth.shape, bool)
     winter[(phase < 0.14) | (phase > 0.87), :rows] = True
     result = xdineof.fill(data.where(~winter), climatology=climatology)
-    assert 0.5 < z(result, truth, winter) < 1.8
-    assert miss(result, truth, winter) < 0.5 * truth.std()
+    assert 0.5 < z(result, truth, winter) < 1.6
+    assert miss(result, truth, winter) < rows / 40 * truth.std()

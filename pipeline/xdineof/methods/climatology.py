@@ -18,6 +18,10 @@ from xdineof_tasks.reduced import normal
 from xdineof_tasks.reduced.regression import Regression
 
 HARMONICS = 2
+FINER_HARMONICS = 5
+"""These follow the domain's cycle where it is seen, and so show what the others miss of it."""
+PHASES, LINE_DOUBT = 48, 0.5
+"""A line across an unseen season is taken to miss by this share of the cycle's own spread."""
 LONGEST_GAP = 0.3
 """Harmonics run wild in a part of the year longer than this that has no data."""
 RIDGE = 0.5
@@ -29,8 +33,8 @@ WELL_SEEN, INDEPENDENT = 0.3, 20
 though there were so many. More years do not help, since harmonics miss each one alike."""
 
 
-def _harmonics(phase: np.ndarray) -> np.ndarray:
-    angles = 2 * np.pi * np.outer(phase, np.arange(1, HARMONICS + 1))
+def _harmonics(phase: np.ndarray, count: int = HARMONICS) -> np.ndarray:
+    angles = 2 * np.pi * np.outer(phase, np.arange(1, count + 1))
     return np.column_stack([np.ones(len(phase)), 2**0.5 * np.cos(angles), 2**0.5 * np.sin(angles)])
 
 
@@ -65,6 +69,30 @@ class Climatology:
         return replace(record, scaling=scaling, climatology=self._cycle(record) * (1 / self.spread))
 
 
+def _least_squares(design: np.ndarray, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    root = np.sqrt(weight)
+    return np.linalg.lstsq(design * root[:, None], values * root, rcond=1e-6)[0]
+
+
+def _common(phase: np.ndarray, finer: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The harmonics of the domain's `finer` cycle, which is given where it has `weight`.
+
+    The worse they fit, the more they are held to a straight line across unseen seasons.
+    """
+    phase, finer, weight = phase[weight > 0], finer[weight > 0], weight[weight > 0] / weight.sum()
+    free = _least_squares(_harmonics(phase), finer, weight)
+    year = np.arange(PHASES) / PHASES
+    apart = np.abs((np.subtract.outer(year, phase) + 0.5) % 1 - 0.5).min(axis=1)
+    unseen = year[apart > 2.1 / PHASES]
+    misfit = weight @ (finer - _harmonics(phase) @ free) ** 2
+    doubt = LINE_DOUBT**2 * weight @ (finer - weight @ finer) ** 2
+    return _least_squares(
+        _harmonics(np.append(phase, unseen)),
+        np.append(finer, np.interp(unseen, phase, finer, period=1)),
+        np.append(weight, np.full(len(unseen), misfit / max(doubt, misfit, 1e-30) / PHASES)),
+    )
+
+
 def _fitted(job: Job, training: Record) -> Climatology:
     phase = training.series.time.year_phase()
     total, weight = means.per_image(job, training, training.anomaly)
@@ -74,13 +102,14 @@ def _fitted(job: Job, training: Record) -> Climatology:
             f"{training.name} does not cover all seasons, so no climatology can be fitted; "
             "supply one as FILE#VAR, or leave --climatology out"
         )
-    design, root = _harmonics(phase), np.sqrt(weight)
-    common = np.linalg.lstsq(design * root[:, None], total / np.maximum(root, 1e-9), rcond=1e-6)[0]
-    (panel,) = Matrix.alone(training).panels_of([training.anomaly - PerImage(design @ common)])
+    design, terms = _harmonics(phase), _harmonics(phase, FINER_HARMONICS)
+    finer = terms @ _least_squares(terms, total / np.maximum(weight, 1e-18), weight)
+    # A pixel that chased what the harmonics miss everywhere would swing where it is not seen.
+    (panel,) = Matrix.alone(training).panels_of([training.anomaly - PerImage(finer)])
     usual = training.census.per_image.sum() / np.count_nonzero(training.domain)
     ridge = RIDGE + RIDGE_SHARE * usual * (np.arange(design.shape[1]) > 0)
     basis = patterns.regress(job, panel, Regression(design, ridge, 0.0))
-    return Climatology(basis.patterns, None, common)
+    return Climatology(basis.patterns, None, _common(phase, finer, weight))
 
 
 def _doubt(panel: Panel, design: np.ndarray, target: Array, place: tuple[slice, slice]) -> None:
