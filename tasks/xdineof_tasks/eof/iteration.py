@@ -90,7 +90,7 @@ class Iteration:
     def _step(self, state: State, previous: State, modes: int) -> tuple[State, float]:
         smoothing, subspace = self.smoothing, state.subspace
         if self.use_gram:
-            gram = self.blocks.gram(state.fill)
+            gram = self.blocks.gram(state.fill, previous.fill)
             subspace = block_lanczos(smoothing.apply(smoothing.apply(gram).T), subspace, modes)
         smoothed = smoothing.apply_transposed(subspace)
         basis = np.hstack([subspace, smoothed]) if smoothing.alpha else subspace

@@ -117,8 +117,8 @@ class _Visit:
         return (_Answer(self.function(resident, *factors)),)
 
 
-def _gram_product(resident: Resident, factors: Factors) -> tuple:
-    return blocks.gram(resident.block, factors)
+def _gram_product(resident: Resident, *factors: Factors) -> tuple:
+    return blocks.gram(resident.block, factors[0])
 
 
 def _lanczos_product(
@@ -144,8 +144,9 @@ class Residents:
             (found,) = self.total(_Visit(function, fills), calls)
         return found.values
 
-    def gram(self, fill: Fill) -> np.ndarray:
-        return self.sum(_gram_product, fill)[0]
+    def gram(self, fill: Fill, previous: Fill) -> np.ndarray:
+        """The blocks keep the `previous` loadings, which the next sweep needs."""
+        return self.sum(_gram_product, fill, previous)[0]
 
     def sweep(self, fill: Fill, previous: Fill, basis: np.ndarray, width: int) -> tuple:
         """The key under which the blocks keep X @ W, and the sums of `blocks.sweep`."""

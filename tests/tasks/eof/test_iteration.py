@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xdineof_tasks.eof.blocks import Block, misfit, variance_left
+from xdineof_tasks.eof.blocks import Block, misfit, sweep, variance_left
 from xdineof_tasks.eof.iteration import Iteration, State, gram_is_cheaper
 from xdineof_tasks.eof.lanczos import block_lanczos, orthonormal
 from xdineof_tasks.eof.resident import Resident, Residents
@@ -179,3 +179,17 @@ def test_the_filter_on_uneven_times(seed, strength):
     np.testing.assert_allclose(smoothing.apply_transposed(np.eye(12)), dense.T, atol=1e-12)
     assert dense.min() >= -1e-12
     np.testing.assert_allclose(dense.sum(axis=1), 1)
+
+
+@pytest.mark.parametrize("use_gram", [True, False])
+def test_blocks_that_are_never_lost_repeat_no_pass(use_gram, monkeypatch):
+    rng = np.random.default_rng(3)
+    values = matrix(rng, 90, 20)
+    values[rng.random(values.shape) < 0.4] = np.nan
+    rules, zero = iteration(values, use_gram)
+    start, sweeps = rules.decompose(zero, 3), []
+    monkeypatch.setattr(
+        "xdineof_tasks.eof.blocks.sweep", lambda *given: sweeps.append(1) or sweep(*given)
+    )
+    state = rules.converge(start, 3)
+    assert state.passes > 10 and len(sweeps) == state.passes * len(rules.blocks.blocks)
