@@ -38,6 +38,8 @@ SOME_MODES = 10
 MOST_ROUNDS = 6
 WORTH_A_ROUND = 0.93
 """EOFs that cut the RMSE below this share of their fill's would gain from a better fill."""
+OUTGROWN = 0.75
+"""EOFs that cut it below this share of the means' leave residuals that need their own local OI."""
 WIDER_POINTS = 10_000
 """A region with this many validation points gives its own misses and the wider ones equal weight.
 Weights that follow a few clouds add structure of their own to the background, so it takes many."""
@@ -134,9 +136,21 @@ class _Selection:
             kept, self.backgrounds, self.entries = eofs, backgrounds, plain + entries
             if not remaining or _best(entries).rmse >= WORTH_A_ROUND * last:
                 break
+            if _best(entries).rmse < OUTGROWN * _best(plain).rmse:
+                self._refit_local(_best(entries))
+                entries = self.entries[len(plain) :]
+                plain = self.entries[: len(plain)]
             self.fill = self._fill(_best(entries))
         assert kept
         return kept
+
+    def _refit_local(self, best: _Entry) -> None:
+        """What the means leave of a changing pixel-scale pattern passed for noise until now."""
+        training, candidates = self.training, [entry.candidate for entry in self.entries]
+        residual = training.anomaly - self.backgrounds.field(best.candidate)
+        with self.job.stage("validate"):
+            self.local = covariances.calibrate_regions(self.job, training, residual, self.local)
+            self.entries = self._enter(self.backgrounds, candidates)
 
     def enter_joint(self, found: Smoothed) -> None:
         """Other variables get a say only if they clearly help: chance alone helps a little."""
