@@ -20,7 +20,9 @@ from xdineof_tasks.reduced.regression import Regression
 HARMONICS = 2
 FINER_HARMONICS = 5
 """These follow the domain's cycle where it is seen, and so show what the others miss of it."""
-PHASES, LINE_DOUBT = 48, 0.5
+PHASES, SEEN_WITHIN = 48, 2.1
+"""The year is judged at so many phases. One is unseen if no image lies within so many of them."""
+LINE_DOUBT = 0.5
 """A line across an unseen season is taken to miss by this share of the cycle's own spread."""
 LONGEST_GAP = 0.3
 """Harmonics run wild in a part of the year longer than this that has no data."""
@@ -80,14 +82,14 @@ def _common(phase: np.ndarray, finer: np.ndarray, weight: np.ndarray) -> np.ndar
     The worse they fit, the more they are held to a straight line across unseen seasons.
     """
     phase, finer, weight = phase[weight > 0], finer[weight > 0], weight[weight > 0] / weight.sum()
-    free = _least_squares(_harmonics(phase), finer, weight)
+    design = _harmonics(phase)
     year = np.arange(PHASES) / PHASES
     apart = np.abs((np.subtract.outer(year, phase) + 0.5) % 1 - 0.5).min(axis=1)
-    unseen = year[apart > 2.1 / PHASES]
-    misfit = weight @ (finer - _harmonics(phase) @ free) ** 2
+    unseen = year[apart > SEEN_WITHIN / PHASES]
+    misfit = weight @ (finer - design @ _least_squares(design, finer, weight)) ** 2
     doubt = LINE_DOUBT**2 * weight @ (finer - weight @ finer) ** 2
     return _least_squares(
-        _harmonics(np.append(phase, unseen)),
+        np.vstack([design, _harmonics(unseen)]),
         np.append(finer, np.interp(unseen, phase, finer, period=1)),
         np.append(weight, np.full(len(unseen), misfit / max(doubt, misfit, 1e-30) / PHASES)),
     )
