@@ -7,9 +7,17 @@ into gaps of every size. Each spline's series is solved exactly, as a banded sys
 
 import numpy as np
 
-from xdineof_tasks.local.spectrum import Spectrum, along_space, along_time
+from xdineof_tasks.local.banded import Banded
+from xdineof_tasks.local.spectrum import Spectrum, along_rows, along_space
 
 SPACINGS = (2, 5, 14)
+WHITE_SHARE = 0.15
+"""Of the noise, which the splines take for signal. That bounds B^-1, and is filtered out again."""
+
+
+def signal_share(spectrum: Spectrum, weights: np.ndarray) -> np.ndarray:
+    """That filter, for each mode."""
+    return spectrum.power / (spectrum.power + WHITE_SHARE / weights.max())
 
 
 def _splines(size: int, spacing: int) -> np.ndarray:
@@ -35,65 +43,45 @@ def _banded_inverse(covariance: np.ndarray) -> np.ndarray:
 
 
 class Multilevel:
-    """Approximates the inverse of diag(stiffness) + Q.T diag(weights) Q on spline subspaces."""
+    """Approximates the inverse of diag(1 / power) + Q.T diag(weights) Q on spline subspaces."""
 
-    def __init__(self, spectrum: Spectrum, stiffness: np.ndarray, weights: np.ndarray) -> None:
-        self.time = spectrum.time
-        self.levels: list[tuple[np.ndarray, np.ndarray]] = []
+    def __init__(self, spectrum: Spectrum, weights: np.ndarray) -> None:
         images, height, width = weights.shape
-        bands = []
+        white, self._signal = WHITE_SHARE / weights.max(), signal_share(spectrum, weights)
+        stiffness, weights = 1 / (spectrum.power + white), weights / (1 - white * weights)
+        vectors, along_y, along_x, bands = spectrum.time.astype(float), [], [], []
         for spacing in [s for s in SPACINGS if s < max(height, width)] or [1]:
             on_y, on_x = (_splines(size, spacing).astype(weights.dtype) for size in (height, width))
             rows, columns = on_y @ spectrum.rows, on_x @ spectrum.columns
-            self.levels.append((rows, columns))
+            along_y.append(rows)
+            along_x.append(columns)
             prior = along_space(stiffness, rows**2, columns**2).astype(float)
             central = prior[:, len(rows) // 2, len(columns) // 2]
-            vectors = self.time.astype(float)
             covariance = (vectors / central) @ vectors.T
             band = _banded_inverse(covariance)[:, :, None] * (prior.sum(0).ravel() / central.sum())
             band[0] += along_space(weights, on_y**2, on_x**2).reshape(images, -1)
             bands.append(band)
-        self._factorise(np.concatenate(bands, axis=2), weights.dtype)
-
-    def _factorise(self, bands: np.ndarray, dtype: np.dtype) -> None:
-        """L D L.T of every spline's system at once, in place."""
-        pivots, first, second = bands
-        for t in range(1, len(pivots)):
-            if t > 1:
-                first[t] -= second[t] * first[t - 1]
-                pivots[t] -= second[t] ** 2 / pivots[t - 2]
-                second[t] /= pivots[t - 2]
-            pivots[t] -= first[t] ** 2 / pivots[t - 1]
-            first[t] /= pivots[t - 1]
-        self.inverse_pivots = (1 / pivots).astype(dtype)
-        self.first, self.second = first.astype(dtype), second.astype(dtype)
-
-    def _solve(self, series: np.ndarray) -> None:
-        first, second, images = self.first, self.second, len(series)
-        for t in range(1, images):
-            series[t] -= first[t] * series[t - 1] + second[t] * series[t - 2]
-        series *= self.inverse_pivots
-        for t in range(images - 2, -1, -1):
-            series[t] -= first[t + 1] * series[t + 1]
-            if t < images - 2:
-                series[t] -= second[t + 2] * series[t + 2]
+        self._systems = Banded(np.concatenate(bands, axis=2), weights.dtype)
+        self._time = spectrum.time
+        # The levels share the large products along x and in time, and so these two arrays.
+        self._columns = np.vstack(along_x)
+        self._narrow = np.empty((*stiffness.shape[:2], len(self._columns)), weights.dtype)
+        self._coarse = np.empty_like(self._systems.series)
+        parts = np.split(self._narrow, np.cumsum([len(each) for each in along_x])[:-1], axis=2)
+        series = np.split(self._coarse, np.cumsum([band.shape[2] for band in bands])[:-1], axis=1)
+        self._levels = [
+            (rows, part, own.reshape(images, len(rows), -1))
+            for rows, part, own in zip(along_y, parts, series, strict=True)
+        ]
 
     def apply(self, residual: np.ndarray) -> np.ndarray:
-        images, _, width = residual.shape
-        # The levels share the two large products along x.
-        columns = np.vstack([columns for _, columns in self.levels])
-        edges = np.cumsum([len(columns) for _, columns in self.levels])[:-1]
-        narrow = np.dot(residual.reshape(-1, width), columns.T).reshape(images, -1, len(columns))
-        parts = np.split(narrow, edges, axis=2)
-        coarse = [
-            (rows @ part).reshape(images, -1)
-            for (rows, _), part in zip(self.levels, parts, strict=True)
-        ]
-        series = along_time(np.hstack(coarse), self.time)
-        self._solve(series)
-        solved = np.split(
-            along_time(series, self.time.T), np.cumsum([c.shape[1] for c in coarse])[:-1], axis=1
-        )
-        for (rows, _), part, values in zip(self.levels, parts, solved, strict=True):
-            np.matmul(rows.T, values.reshape(images, len(rows), -1), out=part)
-        return np.dot(narrow.reshape(-1, len(columns)), columns).reshape(residual.shape)
+        along_rows(self._signal * residual, self._columns, self._narrow)
+        for rows, narrow, coarse in self._levels:
+            np.matmul(rows, narrow, out=coarse)
+        series = np.matmul(self._time, self._coarse, out=self._systems.series)
+        self._systems.solve()
+        np.matmul(self._time.T, series, out=self._coarse)
+        for rows, narrow, coarse in self._levels:
+            np.matmul(rows.T, coarse, out=narrow)
+        found = along_rows(self._narrow, self._columns.T)
+        return np.multiply(found, self._signal, out=found)

@@ -1,7 +1,8 @@
 """Matrix-free OI of one tile, by preconditioned conjugate gradients in state space.
 
 What takes many iterations is the shapes that hide in gaps, and those are wide. They are found on a
-grid of half the resolution, whose solution then starts a few iterations on the full grid.
+grid of half the resolution, whose solution then starts a few iterations on the full grid. On
+either grid, modes far below the noise are left out.
 """
 
 from contextlib import suppress
@@ -12,7 +13,7 @@ import numpy as np
 from xdineof_tasks.census import without_gaps
 from xdineof_tasks.local.binning import bin_sums
 from xdineof_tasks.local.covariance import Axes, Covariance
-from xdineof_tasks.local.multilevel import Multilevel
+from xdineof_tasks.local.multilevel import WHITE_SHARE, Multilevel, signal_share
 from xdineof_tasks.local.spectrum import Spectrum, TileCovariance, along_space, along_time
 
 TOLERANCE = 2e-3
@@ -27,7 +28,13 @@ DETAIL_SHARE = 0.3
 SPARSE_SHARE = 0.02
 """The error in a gap is taken to be that of an even network with this share of the observations."""
 ATTEMPTS = ((np.float32, 150), (np.float64, 2000))
-WHITE_SHARE = 0.15
+LEFT_OUT_SHARE = 0.3
+"""Of the tolerance, for the modes along each axis that lie too far below the noise to solve for."""
+MOST_NOISES = 10
+"""For that, a gap's error variance counts as at most so many times the noise, since observed cells
+lose those modes too."""
+LEAST_POWER = 1e-7
+"""Of a mode, over the noise."""
 BIN_ERROR = 0.05
 """The share of the variance within a bin that counts as error even where all of it is observed."""
 FEWEST_BINNED_PIXELS = 256
@@ -77,9 +84,7 @@ class _Grids:
             binned = terms.binned()
             self.binned = binned.spectrum(dtype)
             self.within = max(terms.variance() - binned.variance(), 0)
-            along_y, along_x = terms.from_bins()
-            self.rows = (along_y @ self.binned.rows).astype(dtype)
-            self.columns = (along_x @ self.binned.columns).astype(dtype)
+            self.from_bins = [each.astype(dtype) for each in terms.from_bins()]
 
     @cached_property
     def full(self) -> Spectrum:
@@ -92,20 +97,18 @@ class _Grids:
         # Detail that the noise hides hardly reaches into gaps, and needs no multilevel solve.
         faint = self.binned and self.within * weights.max() < PLAIN_DETAIL
         if self.binned:
-            wide = _System(*_bin(values, weights, self.within), self.binned)
-            wide.converge(tolerance, iterations)
+            wide = _System(*_bin(values, weights, self.within), self.binned, tolerance)
+            wide.converge(iterations)
+            (along_y, along_x), own = self.from_bins, wide.spectrum
+            start = wide.state, along_y @ own.rows, along_x @ own.columns
             if faint and tolerance >= ROUGH_TOLERANCE:
-                signal = along_time(wide.signal(), self.binned.time)
-                return along_space(signal, self.rows, self.columns)
-            rows, columns = self.full.rows.T @ self.rows, self.full.columns.T @ self.columns
-            start = along_space(wide.signal(), rows, columns)
-        system = _System(values, weights, self.full, start)
+                return along_space(along_time(wide.state, own.time), *start[1:])
+        system = _System(values, weights, self.full, tolerance, start)
         if faint:
-            plain = min(PLAIN_ITERATIONS, iterations)
-            settled = system.iterate(None, DETAIL_SHARE * tolerance, plain)
+            settled = system.iterate(None, min(PLAIN_ITERATIONS, iterations), DETAIL_SHARE)
         if not settled:
-            system.converge(tolerance, iterations)
-        return self.full.to_grid(system.signal())
+            system.converge(iterations)
+        return system.spectrum.to_grid(system.state)
 
 
 def _bin(values: np.ndarray, weights: np.ndarray, within: float) -> tuple[np.ndarray, np.ndarray]:
@@ -124,32 +127,35 @@ class _System:
         values: np.ndarray,
         weights: np.ndarray,
         spectrum: Spectrum,
-        start: np.ndarray | None = None,
+        tolerance: float,
+        start: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        # Moving some of the noise into B bounds B^-1. It is filtered out again at the end.
-        white = WHITE_SHARE / weights.max()
-        self.spectrum, self.weights = spectrum, weights / (1 - white * weights)
-        self.stiffness = 1 / (spectrum.power + white)
-        mean = self.weights.mean()
+        """`start` is another system's state, and its vectors along y and x on this grid."""
+        noise, mean = 1 / float(weights.max()), float(weights.mean())
+        power = spectrum.power
+        bounded = power + WHITE_SHARE * noise
+        gap_error = float(np.sum(bounded / (1 + SPARSE_SHARE * mean * bounded)))
+        self.negligible = tolerance * gap_error
+        typical = int(np.count_nonzero(weights)) / (mean * weights.size)
+        spare = LEFT_OUT_SHARE * tolerance * min(gap_error, MOST_NOISES * typical * weights.size)
+        self.spectrum = spectrum = spectrum.leading(power * power / (power + typical), spare)
+        self.weights, self.stiffness = weights, 1 / (spectrum.power + LEAST_POWER * noise)
         self.even = 1 / (self.stiffness + mean)
-        self.gap_error = float(np.sum(1 / (self.stiffness + SPARSE_SHARE * mean)))
         if start is None:
-            self.state = np.zeros_like(values)
-            self.residual = spectrum.from_grid(self.weights * values)
+            self.state = np.zeros_like(spectrum.power)
+            self.residual = spectrum.from_grid(weights * values)
         else:
-            self.state = start
-            self.residual = spectrum.from_grid(self.weights * (values - spectrum.to_grid(start)))
-            self.residual -= self.stiffness * start
+            state, rows, columns = start
+            self.state = along_space(state, spectrum.rows.T @ rows, spectrum.columns.T @ columns)
+            self.state *= signal_share(spectrum, weights)
+            self.residual = spectrum.from_grid(weights * (values - spectrum.to_grid(self.state)))
+            self.residual -= self.stiffness * self.state
 
-    def signal(self) -> np.ndarray:
-        return self.state * self.spectrum.power * self.stiffness
-
-    def converge(self, tolerance: float, iterations: int) -> None:
-        gaps = Multilevel(self.spectrum, self.stiffness, self.weights)
-        if not self.iterate(gaps, tolerance, iterations):
+    def converge(self, iterations: int) -> None:
+        if not self.iterate(Multilevel(self.spectrum, self.weights), iterations):
             raise NotConvergedError
 
-    def iterate(self, gaps: Multilevel | None, tolerance: float, iterations: int) -> bool:
+    def iterate(self, gaps: Multilevel | None, iterations: int, share: float = 1.0) -> bool:
         """Go on from the present state, and say whether it has settled."""
         spectrum, residual = self.spectrum, self.residual
         direction, step = np.zeros_like(residual), np.empty_like(residual)
@@ -176,6 +182,6 @@ class _System:
             previous = energy
             # The slower it converges, the more changes are still to come.
             recent = changes[-max(len(changes) // 3, 3 if gaps else 1) :]
-            if sum(recent) < tolerance * self.gap_error:
+            if sum(recent) < share * self.negligible:
                 return True
         return False

@@ -13,15 +13,26 @@ from xdineof_tasks.local.covariance import (
     temporal_terms,
 )
 
+SMALL_PRODUCT = 1_000_000
+"""Up to so many multiplications, OpenBLAS does not first copy its operands, which saves a third."""
+
+
+def along_rows(cube: np.ndarray, columns: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """Multiply every image by `columns` along x, into a contiguous `out` if there is one."""
+    images, height, width = cube.shape
+    if height * columns.size <= SMALL_PRODUCT:
+        return np.matmul(cube, np.ascontiguousarray(columns.T), out=out)
+    flat = None if out is None else out.reshape(images * height, -1)
+    return np.matmul(cube.reshape(-1, width), columns.T, out=flat).reshape(images, height, -1)
+
 
 def along_space(cube: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Multiply every image by `rows` along y and by `columns` along x."""
-    images, height, width = cube.shape
-    return rows @ np.dot(cube.reshape(-1, width), columns.T).reshape(images, height, -1)
+    return rows @ along_rows(cube, columns)
 
 
 def along_time(cube: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    return np.dot(matrix, cube.reshape(len(cube), -1)).reshape(-1, *cube.shape[1:])
+    return (matrix @ cube.reshape(len(cube), -1)).reshape(-1, *cube.shape[1:])
 
 
 def _diagonalise(terms: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,10 +62,21 @@ class Spectrum:
         return TileCovariance.of(covariance, axes).spectrum(dtype)
 
     def to_grid(self, coefficients: np.ndarray) -> np.ndarray:
-        return along_time(along_space(coefficients, self.rows, self.columns), self.time)
+        return along_space(along_time(coefficients, self.time), self.rows, self.columns)
 
     def from_grid(self, cube: np.ndarray) -> np.ndarray:
         return along_time(along_space(cube, self.rows.T, self.columns.T), self.time.T)
+
+    def leading(self, worth: np.ndarray, negligible: float) -> "Spectrum":
+        """Without the vectors along y, and those along x, whose modes are of `negligible` `worth`
+        all together."""
+        kept = []
+        for sums in (worth.sum(axis=(0, 2)), worth.sum(axis=(0, 1))):
+            rising = np.argsort(sums)
+            kept.append(np.sort(rising[np.searchsorted(sums[rising[:-1]].cumsum(), negligible) :]))
+        y, x = kept
+        power = self.power.take(y, axis=1).take(x, axis=2)
+        return Spectrum(self.time, self.rows.take(y, axis=1), self.columns.take(x, axis=1), power)
 
 
 @dataclass(frozen=True)

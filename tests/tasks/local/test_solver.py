@@ -85,6 +85,20 @@ def test_a_start_from_the_binned_grid_leads_to_the_dense_oi(noise):
     assert np.sqrt(np.mean(((usual - expected) / error) ** 2)) < 0.2
 
 
+@pytest.mark.parametrize("noise", [0.001, 0.03, 1.0])
+def test_leaving_out_faint_modes_keeps_gaps_and_observed_cells_within_their_errors(
+    noise, monkeypatch
+):
+    covariance, shape = Covariance.gaussian((5.0, 6.0), 2.0, 1.0, noise), (5, 15, 19)
+    values, precision, axes, expected, error = dense_oi(covariance, 1, shape)
+    kept, leading = [], Spectrum.leading
+    monkeypatch.setattr(Spectrum, "leading", lambda *a: kept.append(leading(*a)) or kept[-1])
+    misses = (analyse(values, precision, covariance, axes) - expected) / error
+    assert kept[-1].power.size < values.size / 3
+    for cells in (np.isnan(values), np.isfinite(values)):
+        assert np.sqrt(np.mean(misses[cells] ** 2)) < 0.3
+
+
 def test_an_unconverged_tile_is_retried_and_then_refused():
     values, precision, axes, _, _ = dense_oi(SEVERAL, 0)
     retried = analyse(
