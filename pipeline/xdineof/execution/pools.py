@@ -11,7 +11,7 @@ import pickle
 import queue
 from collections import Counter
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, wait
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, Protocol
@@ -50,24 +50,26 @@ def name_of(function: Callable[..., Any]) -> str:
 
 
 class ThreadPool:
-    def __init__(self, function: Callable[..., Any], finish: Any, threads: int) -> None:
-        self._compute = partial(bundles.compute, function, finish)
-        self._executor = ThreadPoolExecutor(threads, thread_name_prefix="xdineof")
+    def __init__(self, function: Callable[..., Any], finish: Any, threads: Executor) -> None:
+        self._compute, self._threads = partial(bundles.compute, function, finish), threads
+        self._running: set[Future] = set()
         self._done: queue.SimpleQueue = queue.SimpleQueue()
 
     def submit(self, calls: Sequence[Call], anywhere: bool = False) -> Any:
-        future = self._executor.submit(contextvars.copy_context().run, self._compute, calls)
+        future = self._threads.submit(contextvars.copy_context().run, self._compute, calls)
+        self._running.add(future)
         future.add_done_callback(self._done.put)
         return future
 
     def next_done(self) -> Any:
-        return self._done.get()
+        self._running.remove(future := self._done.get())
+        return future
 
     def result(self, future: Any) -> Returned:
         return future.result()
 
     def close(self) -> None:
-        self._executor.shutdown(cancel_futures=True)
+        wait([future for future in self._running if not future.cancel()])
 
 
 @dataclass(eq=False)

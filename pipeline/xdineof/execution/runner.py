@@ -2,7 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -46,6 +46,8 @@ class Runner:
         self.cluster, self.mend = cluster, mend
         self._paces: dict[tuple[str, int], Pace] = {}
         self._needs_tasks = False
+        # Starting threads takes as long as a short pass. They end with the runner.
+        self._threads = ThreadPoolExecutor(max(cluster.threads, 1), "xdineof")
 
     def stream(
         self,
@@ -75,7 +77,7 @@ class Runner:
         pool: Pool = (
             WorkerPool(function, finish, workers)
             if workers
-            else ThreadPool(function, finish, self.cluster.threads)
+            else ThreadPool(function, finish, self._threads)
         )
         waiting: deque[_Bundle] = deque()
         running: dict[Any, _Bundle] = {}
