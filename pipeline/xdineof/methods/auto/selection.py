@@ -34,6 +34,8 @@ from xdineof.stages.local import LocalModel
 from xdineof.stages.tiles import Probe
 from xdineof_tasks import blend
 
+PLAIN = Candidate(SMOOTH, 0), Candidate(SHARP, 0)
+"""The first entries of every selection."""
 SOME_MODES = 10
 MOST_ROUNDS = 6
 WORTH_A_ROUND = 0.93
@@ -94,8 +96,7 @@ class _Selection:
         self.local, self.probe, self.points = start.local, start.probe, start.points
         self.noise = self.local.covariance.noise
         self.backgrounds = Backgrounds(start.backgrounds, {})
-        plain = [Candidate(name, 0) for name in (SMOOTH, SHARP)]
-        self.entries = list(map(_Entry, plain, self.points.misses))
+        self.entries = list(map(_Entry, PLAIN, self.points.misses))
         self._patches: Mosaic | None = None
         self.fill = self._fill(_best(self.entries))
         self.eofs = self._rounds()
@@ -126,9 +127,9 @@ class _Selection:
             self.job.discard(self._patches.patches)
 
     def _rounds(self) -> _Eofs:
-        plain, kept = self.entries, None
+        kept = None
         for remaining in reversed(range(MOST_ROUNDS)):
-            last = _best(self.entries).rmse
+            plain, last = self.entries[: len(PLAIN)], _best(self.entries).rmse
             eofs = _Eofs.of(self.job, Matrix.alone(self.record), [self.fill], [self.noise])
             backgrounds, entries = self._enter_eofs(OWN, eofs.smoothed[0])
             if kept and _best(entries).rmse >= last:
@@ -138,9 +139,7 @@ class _Selection:
                 break
             if _best(entries).rmse < OUTGROWN * _best(plain).rmse:
                 self._refit_local(_best(entries))
-                entries = self.entries[len(plain) :]
-                plain = self.entries[: len(plain)]
-            self.fill = self._fill(_best(entries))
+            self.fill = self._fill(_best(self.entries[len(PLAIN) :]))
         assert kept
         return kept
 
