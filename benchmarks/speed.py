@@ -7,6 +7,7 @@ The Fortran program runs on two BLAS threads. Nothing else should run meanwhile.
 """
 
 import argparse
+import compileall
 import tempfile
 from pathlib import Path
 
@@ -55,6 +56,10 @@ if __name__ == "__main__":
     parser.add_argument("--peer", type=Path, help="the Fortran program")
     parser.add_argument("--runs", nargs="*", choices=RUNS, default=["auto", "dineof", "plain"])
     args = parser.parse_args()
+    # As an installed package is, even where Python may not write bytecode as it runs.
+    for source in filter(None, (Path(__file__).parents[1], args.earlier)):
+        for package in ("pipeline", "tasks"):
+            compileall.compile_dir(source / package, quiet=1)
     for archive in args.archives:
         for name in args.runs:
             show(f"{archive.stem} {name}", time_run(archive, name, None))
