@@ -27,8 +27,7 @@ def variance_weights(
     weights = np.full(len(terms), 1 / len(terms))
     for _ in range(iterations):
         inverse = 1 / (floor + weights.astype(np.float32) @ scaled)
-        wanted, given = (scaled @ np.stack([squares * inverse**2, inverse], axis=1)).T
-        ratio = wanted / (given + 1e-30)
+        ratio = scaled @ (squares * inverse**2) / (scaled @ inverse + 1e-30)
         if np.sum(weights * abs(ratio - 1)) < 1e-4 * weights.sum():
             break
         weights = np.maximum(weights * ratio, 1e-12)

@@ -65,6 +65,7 @@ def roughness(values: np.ndarray) -> np.ndarray:
     sums = np.zeros((3, 2))
     for axis in range(3):
         if values.shape[axis] > 3:
-            count, _, squares = moments(np.diff(values, 3, axis))
-            sums[axis] = squares / 20, count
+            differences = np.diff(values, 3, axis)
+            known = without_gaps(differences).astype(float)
+            sums[axis] = np.vdot(known, known) / 20, np.count_nonzero(differences == differences)
     return sums

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from itertools import product
 
 import numpy as np
 
@@ -22,6 +23,16 @@ def _pairs(count: int) -> tuple[np.ndarray, ...]:
     return np.triu_indices(count, 1)
 
 
+def _non_negative(design: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Least squares with no unknown below zero, by trying every subset of the few unknowns.
+
+    SciPy's `nnls` takes longer to import than a small fill takes to calibrate.
+    """
+    subsets = np.array(list(product((0, 1), repeat=design.shape[1])))
+    tried = np.maximum(np.linalg.pinv(design * subsets[:, None]) @ values, 0) * subsets
+    return tried[np.argmin(np.sum((tried @ design.T - values) ** 2, axis=1))]
+
+
 def fit(
     images: np.ndarray,
     positions: np.ndarray,
@@ -34,8 +45,6 @@ def fit(
     `images` ascends, `positions` is (point, 2) in pixels, and `deviations` are the predicted
     standard deviations of the part of the `misses` that is to be described.
     """
-    from scipy.optimize import nnls  # Slow to import, and only a fit needs it.
-
     rng = np.random.default_rng(0)
     by_image: dict[int, np.ndarray] = {}
     for anchor in rng.integers(len(images), size=GROUPS if len(images) else 0):
@@ -67,7 +76,7 @@ def fit(
     root = np.sqrt(distance / scale)
     shares = np.zeros(len(LENGTHS))
     if (measured := shapes**2 @ root**2 > 1e-12).any():
-        shares[measured] = nnls((shapes[measured] * root).T, correlation * root)[0]
+        shares[measured] = _non_negative((shapes[measured] * root).T, correlation * root)
     return shares / max(shares.sum(), 1.0)
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
+from scipy.optimize import nnls
 
 from xdineof_tasks import blend, calibration, census, correlogram, draws, maps
 from xdineof_tasks.clouds import borrow_clouds
@@ -78,6 +79,16 @@ def test_the_fitted_correlation_predicts_the_spread_of_regional_sums():
         np.ones((1, 12, 12)), correlogram.LENGTHS, shares
     )
     assert predicted**0.5 == pytest.approx(errors[:, :12, :12].sum(axis=(1, 2)).std(), rel=0.25)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_shares_of_a_correlogram_are_non_negative_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    design, values = rng.standard_normal((3 + 3 * seed, 7)), rng.standard_normal(3 + 3 * seed)
+    found = correlogram._non_negative(design, values)
+    assert found.min() >= 0
+    misfit = np.linalg.norm(design @ found - values)
+    assert misfit == pytest.approx(nnls(design, values)[1], abs=1e-9)
 
 
 def test_roughness_measures_noise_beneath_a_smooth_signal():

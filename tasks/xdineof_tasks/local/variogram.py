@@ -1,6 +1,7 @@
 """The empirical space-time variogram."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -43,33 +44,37 @@ def measure(values: np.ndarray, axes: Axes, stride: int = 1) -> Variogram:
     Pairs start at one in `stride` rows and columns.
     """
     nt, ny, nx = values.shape
-    seen = np.isfinite(values).astype(np.float32)
+    # With time last, picking pixels copies whole series.
+    series = np.ascontiguousarray(values.reshape(nt, -1).T, np.float32)
+    seen, data = (series == series).astype(np.float32), without_gaps(series)
     # Differences ignore the mean, and float32 products are more exact without it.
-    data = without_gaps(values).astype(np.float32, copy=False)
     data -= seen * np.float32(data.sum(dtype=float) / max(seen.sum(), 1))
     shifts = (
         [(0, 0)] + [(s, 0) for s in PIXEL_LAGS if s < ny] + [(0, s) for s in PIXEL_LAGS if s < nx]
     )
     pairs = [(t, t + lag) for lag in IMAGE_LAGS for t in range(nt - lag)]
     first, second = np.array(pairs).T
-    parts = []
-    for dy, dx in shifts:
+    sums = np.empty((2, len(shifts), nt, nt))
+    for index, (dy, dx) in enumerate(shifts):
         starts = np.add.outer(_some(ny - dy, stride) * nx, _some(nx - dx, stride)).ravel()
         a, wa, b, wb = (
-            cube.reshape(nt, -1).take(pixels, axis=1)
+            own.take(pixels, axis=0)
             for pixels in (starts, starts + dy * nx + dx)
-            for cube in (data, seen)
+            for own in (data, seen)
         )
-        squares, counts = _pair_sums(a, wa, b, wb)
-        keep = (counts[first, second] > 0) & ((first != second) | (dy + dx > 0))
-        i, j = first[keep], second[keep]
-        distance = [_span(axes.y, dy), _span(axes.x, dx)]
-        lags = np.column_stack([axes.days[j] - axes.days[i], np.tile(distance, (len(i), 1))])
-        steps = np.column_stack([j - i, np.tile([dy, dx], (len(i), 1))])
-        parts.append(Variogram(lags, steps, squares[i, j] / counts[i, j] / 2, counts[i, j]))
-    return Variogram.join(parts)
+        sums[:, index] = (a * a).T @ wb + wa.T @ (b * b) - 2 * (a.T @ b), wa.T @ wb
+    # Squared differences and their counts, between two images in either order.
+    squares, counts = (sums + sums.mT)[:, :, first, second]
+    counts[0, first == second] = 0
+    shift, pair = kept = np.nonzero(counts)
+    distances = np.array([(_span(axes.y, dy), _span(axes.x, dx)) for dy, dx in shifts])
+    lags = np.column_stack([(axes.days[second] - axes.days[first])[pair], distances[shift]])
+    steps = np.column_stack([(second - first)[pair], np.array(shifts)[shift]])
+    halves = np.maximum(squares[kept], 0) / counts[kept] / 2
+    return Variogram.join([Variogram(lags, steps, halves, counts[kept])])
 
 
+@cache
 def _some(size: int, stride: int) -> np.ndarray:
     """Unevenly, since even steps could fall in with parcels, scan lines or a resampled grid."""
     steps = np.arange(0, size, stride)
@@ -79,12 +84,3 @@ def _some(size: int, stride: int) -> np.ndarray:
 
 def _span(positions: np.ndarray, shift: int) -> float:
     return float(np.mean(abs(positions[shift:] - positions[: len(positions) - shift])))
-
-
-def _pair_sums(
-    a: np.ndarray, wa: np.ndarray, b: np.ndarray, wb: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sums of squared differences, and pair counts, between every two images in either order."""
-    squares = ((a * a) @ wb.T + wa @ (b * b).T - 2 * (a @ b.T)).astype(float)
-    counts = (wa @ wb.T).astype(float)
-    return np.maximum(squares + squares.T, 0), counts + counts.T

@@ -60,11 +60,13 @@ def normal_equations(
 
     `design` is L.T, of shape (k, point). Gaps have zero weight and a finite value.
     """
-    size = len(design)
+    size, scores = len(design), (weights * values) @ design.T
+    if not (used := weights.any(axis=0)).all():
+        design, weights = design.compress(used, axis=1), weights.compress(used, axis=1)
     information = np.zeros((len(values), size * (size + 1) // 2), design.dtype)
     for part in strips(design.shape[1], information.shape[1]):
         information += weights[:, part] @ outer_products(design[:, part]).T
-    return information, (weights * values) @ design.T
+    return information, scores
 
 
 def quadratic_forms(design: np.ndarray, covariances: np.ndarray) -> np.ndarray:
