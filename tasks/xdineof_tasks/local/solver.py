@@ -84,7 +84,7 @@ class _Grids:
             binned = terms.binned()
             self.binned = binned.spectrum(dtype)
             self.within = max(terms.variance() - binned.variance(), 0)
-            self.from_bins = [each.astype(dtype) for each in terms.from_bins()]
+            self.from_bins: list[np.ndarray] = [each.astype(dtype) for each in terms.from_bins()]
 
     @cached_property
     def full(self) -> Spectrum:
