@@ -143,6 +143,14 @@ def _find_areas(grid: Grid, domain: np.ndarray, tiling: Tiling) -> list[Area]:
     ]
     bounds = slice(0, height), slice(-width, 2 * width) if wraps else slice(0, width)
     found: list[Area] = []
+    # Tiles share their tapers, which then go to a worker once for many of them.
+    known: dict[str, np.ndarray] = {}
+
+    def taper(axis: int, core: slice, patch: slice) -> np.ndarray:
+        if (key := f"{axis} {core} {patch}") not in known:
+            known[key] = _taper(core, patch, margins[axis], bounds[axis])
+        return known[key]
+
     for cores in product(*([slice(*pair) for pair in pairwise(each)] for each in edges)):
         y, x = (
             indices_of(_clip(core, tiling.halo_pixels, limit))
@@ -156,10 +164,7 @@ def _find_areas(grid: Grid, domain: np.ndarray, tiling: Tiling) -> list[Area]:
         rows, columns = (_clip(*each) for each in zip(cores, margins, window, strict=True))
         if not domain[rows].take(indices_of(columns), axis=1, mode="wrap").any():
             continue
-        tapers = (
-            _taper(cores[0], rows, margins[0], bounds[0]),
-            _taper(cores[1], columns, margins[1], bounds[1]),
-        )
+        tapers = taper(0, cores[0], rows), taper(1, cores[1], columns)
         middle = (cores[0].start + cores[0].stop) // 2
         positions = geometry.positions(indices_of(window[0]), indices_of(window[1]), middle)
         core = _clip(cores[0], 0, window[0]), _clip(cores[1], 0, window[1])

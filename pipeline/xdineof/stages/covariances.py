@@ -16,7 +16,7 @@ from xdineof.settings import Settings, duration_in_days
 from xdineof.stages import windows
 from xdineof.stages.local import LocalModel
 from xdineof_tasks import census
-from xdineof_tasks.local import gaussian_fit, variogram
+from xdineof_tasks.local import gaussian_fit, multiscale_fit, variogram
 from xdineof_tasks.local.covariance import Axes, Covariance
 from xdineof_tasks.local.variogram import Variogram
 from xdineof_tasks.local.waters import Shores
@@ -68,8 +68,6 @@ def _joined(total: tuple) -> tuple[Variogram, float, float]:
 
 
 def _several_scales(lengths: np.ndarray, time_terms: np.ndarray, total: tuple) -> Covariance:
-    from xdineof_tasks.local import multiscale_fit
-
     measured, mean_square, typical = _joined(total)
     found = multiscale_fit.fit(measured, lengths, time_terms, mean_square)
     return replace(found, noise=found.noise * typical)
@@ -85,8 +83,6 @@ def _one_scale(settings: Settings, total: tuple) -> Covariance:
 
 
 def _dictionary(record: Record) -> tuple[np.ndarray, np.ndarray]:
-    from xdineof_tasks.local import multiscale_fit
-
     return multiscale_fit.dictionary(Geometry(record.series.grid).pixel, record.step)
 
 

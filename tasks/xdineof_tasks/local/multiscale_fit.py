@@ -1,7 +1,6 @@
 """The sum of many space and time scales that fits a variogram."""
 
 import numpy as np
-from scipy.optimize import nnls
 
 from xdineof_tasks.local.covariance import Covariance, decay, temporal_terms
 from xdineof_tasks.local.variogram import Variogram
@@ -36,6 +35,8 @@ def fit(
     A variogram is blind to what is the same all over a window, which is the rest of the values'
     `mean_square`.
     """
+    from scipy.optimize import nnls  # Slow to import, and a cluster's client has no use for it.
+
     variances = np.zeros((len(lengths), len(time_terms)))
     noise = 1e-3 * mean_square + 1e-10
     if variogram.values.any():
