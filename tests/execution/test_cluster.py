@@ -83,6 +83,19 @@ def test_a_local_cluster_is_private_and_leaves_nothing(capfd, caplog):
 
 
 @pytest.mark.slow
+def test_a_local_scheduler_is_woken_seldom():
+    with connect(Execution(workers=1)) as cluster:
+
+        def interval(dask_worker):
+            return dask_worker.periodic_callbacks["heartbeat"].callback_time
+
+        wait_for(lambda: [*cluster.client.run(interval).values()] == [2000], "slower heartbeats")
+        timers = cluster.client.cluster.scheduler.periodic_callbacks
+        assert not timers["idle-timeout"].is_running()
+        assert cluster.client.submit(abs, -1).result() == 1
+
+
+@pytest.mark.slow
 def test_local_workers_die_with_their_client(tmp_path):
     script = (
         "import os, time; from xdineof.execution.cluster import *\n"

@@ -79,6 +79,14 @@ def test_memory_that_was_not_written_or_was_freed_is_not_read():
         array[:2]
 
 
+@pytest.mark.parametrize("shape", [(70, 3, 8), (9, 30, 80), (1, 1, 1)])
+def test_the_parts_of_an_array_hold_each_of_its_folders_once(tmp_path, shape):
+    array = StoredArray(Location.parse(tmp_path), shape, CHUNKS, "f4")
+    array[...] = np.zeros(shape, "f4")
+    numbers = [number for part in array.parts() for number in part]
+    assert numbers == sorted(int(path.name) for path in tmp_path.iterdir())
+
+
 def test_land_takes_little_room(tmp_path):
     StoredArray(Location.parse(tmp_path), (1, 256, 256), (1, 256, 256), "f4")[...] = np.nan
     assert (tmp_path / "0/c0.0").stat().st_size < 2000

@@ -129,6 +129,12 @@ def tile_areas(record: Record, tiling: Tiling) -> list[Area]:
     return found
 
 
+def _wrapped(rows: np.ndarray, columns: slice) -> np.ndarray:
+    if columns.start >= 0 and columns.stop <= rows.shape[1]:
+        return rows[:, columns]
+    return rows.take(indices_of(columns), axis=1, mode="wrap")
+
+
 def _find_areas(grid: Grid, domain: np.ndarray, tiling: Tiling) -> list[Area]:
     geometry = Geometry(grid)
     (height, width), side = grid.shape, tiling.side
@@ -156,13 +162,13 @@ def _find_areas(grid: Grid, domain: np.ndarray, tiling: Tiling) -> list[Area]:
             indices_of(_clip(core, tiling.halo_pixels, limit))
             for core, limit in zip(cores, bounds, strict=True)
         )
-        sea = domain[y[0] : y[-1] + 1].take(x, axis=1, mode="wrap")
+        sea = _wrapped(domain[y[0] : y[-1] + 1], slice(x[0], x[-1] + 1))
         if not sea.any():
             continue
         y, x = y[sea.any(axis=1)], x[sea.any(axis=0)]
         window = slice(int(y[0]), int(y[-1]) + 1), slice(int(x[0]), int(x[-1]) + 1)
         rows, columns = (_clip(*each) for each in zip(cores, margins, window, strict=True))
-        if not domain[rows].take(indices_of(columns), axis=1, mode="wrap").any():
+        if not _wrapped(domain[rows], columns).any():
             continue
         tapers = taper(0, cores[0], rows), taper(1, cores[1], columns)
         middle = (cores[0].start + cores[0].stop) // 2
@@ -177,10 +183,9 @@ def tiles(record: Record, tiling: Tiling) -> list[Tile]:
     pieces = 1 if images <= tiling.images + 3 * halo + 1 else -(-images // tiling.images)
     slabs = spans(images, round_up(-(-images // pieces), TIME_CHUNK))
     padded = [(slab, _clip(slab, halo, slice(0, images))) for slab in slabs]
+    periods = [(slab, window, record.days[window]) for slab, window in padded]
     places = tile_areas(record, tiling)
-    return [
-        Tile(area, slab, window, record.days[window]) for slab, window in padded for area in places
-    ]
+    return [Tile(area, *period) for period in periods for area in places]
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from xdineof.errors import InputError
 from xdineof.execution.workers import WorkerSet
@@ -21,6 +21,8 @@ logger = logging.getLogger(__name__)
 
 # An idle worker with the numerical libraries loaded needs most of this.
 _SMALLEST_WORKER = 200_000_000
+# What Dask itself asks of the workers of a large cluster.
+_HEARTBEAT_SECONDS = 2
 
 _LOCAL_CONFIG = {
     # Dask's own trim threshold of 64 kB also pins glibc's mmap threshold at 128 kB, so that every
@@ -174,6 +176,7 @@ def _start(figures: Cluster) -> Iterator[Cluster]:
         pool = WorkerSet(client)
         pool.survey()
         _send_at_once(client, local.scheduler)
+        local.sync(_wake_less, local.scheduler)
         yield replace(figures, client=client, pool=pool)
 
 
@@ -182,6 +185,19 @@ def _send_at_once(client: "Client", scheduler: "Scheduler") -> None:
     streams = *scheduler.stream_comms.values(), *scheduler.client_comms.values()
     for stream in (client.scheduler_comm, *streams):
         stream.interval = 0.0
+
+
+async def _wake_less(scheduler: "Scheduler") -> None:
+    """These have no settings, and wake a scheduler twelve times a second through a long pass."""
+    for name in ("idle-timeout", "no-workers-timeout"):  # The run ends its cluster, and has limits.
+        if check := scheduler.periodic_callbacks.get(name):
+            check.stop()
+    answer = scheduler.handlers["heartbeat_worker"]
+
+    def slower(**heartbeat: Any) -> dict:
+        return answer(**heartbeat) | {"heartbeat-interval": _HEARTBEAT_SECONDS}
+
+    scheduler.handlers["heartbeat_worker"] = slower
 
 
 @contextlib.contextmanager

@@ -27,6 +27,11 @@ FEW_CELLS = 4_000_000
 """The client removes an array of this size in less time than it takes to send a task."""
 
 
+def _remove(folder: Location, part: range) -> None:
+    for number in part:
+        (folder / str(number)).remove()
+
+
 class Job:
     """Stages are deterministic, so a run is a fixed sequence of steps and scratch arrays.
 
@@ -80,8 +85,8 @@ class Job:
         """Free the room of scratch arrays that no later step reads. Other arrays are left alone."""
         ours = [array for array in arrays if isinstance(array, MemoryArray | StoredArray)]
         large = [a for a in ours if isinstance(a, StoredArray) and np.prod(a.shape) > FEW_CELLS]
-        if parts := [[(part,)] for array in large for part in array.parts()]:
-            self.runner.run(Location.remove, parts)
+        if parts := [[(array.folder, part)] for array in large for part in array.parts()]:
+            self.runner.run(_remove, parts)
         for array in ours:
             array.remove()
 

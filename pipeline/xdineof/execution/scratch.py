@@ -4,6 +4,7 @@ Zarr would read a missing chunk as its fill value, and takes about 1 ms for each
 """
 
 import contextlib
+import math
 import os
 import threading
 import uuid
@@ -25,6 +26,7 @@ from xdineof.storage.retry import retrying
 Chunk = tuple[int, ...]
 Box = tuple[slice, ...]
 _CHECKSUM_BYTES = 4
+_CHUNKS_IN_A_PART = 32
 
 
 class LostChunkError(RunError):
@@ -163,9 +165,11 @@ class StoredArray(ChunkedArray):
         # A folder for each first index, since file systems slow down on a million names in one.
         return self.folder / f"{chunk[0]}/c{'.'.join(map(str, chunk[1:]))}"
 
-    def parts(self) -> list[Location]:
-        """The folders that its chunks lie in."""
-        return [self.folder / str(i) for i in range(-(-self.shape[0] // self.chunks[0]))]
+    def parts(self) -> list[range]:
+        """The numbers of the folders that its chunks lie in, grouped if they hold few."""
+        folders, *within = (-(-n // size) for n, size in zip(self.shape, self.chunks, strict=True))
+        step = max(_CHUNKS_IN_A_PART // math.prod(within), 1)
+        return [range(folders)[first : first + step] for first in range(0, folders, step)]
 
     def holds(self, chunk: Chunk) -> bool:
         return self._fetch(chunk) is not None
