@@ -12,6 +12,8 @@ from xdineof_tasks.local.spectrum import along_space
 LENGTHS = np.array([1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0])
 """Of the Gaussians whose sum is the correlation, in pixels. Stored models rely on these."""
 GROUPS, GROUP_SIZE = 300, 128
+POINTS_FOR_A_GROUP = 8
+"""Further groups would mostly repeat the same pairs."""
 EDGES = np.geomspace(0.9, 128, 18)
 
 Resolved = Callable[[int, np.ndarray], np.ndarray]
@@ -39,6 +41,7 @@ def fit(
     misses: np.ndarray,
     deviations: np.ndarray,
     resolved: Resolved | None = None,
+    most_groups: int = GROUPS,
 ) -> np.ndarray:
     """The share of the variance at each of `LENGTHS`. The rest is uncorrelated.
 
@@ -47,7 +50,8 @@ def fit(
     """
     rng = np.random.default_rng(0)
     by_image: dict[int, np.ndarray] = {}
-    for anchor in rng.integers(len(images), size=GROUPS if len(images) else 0):
+    groups = min(max(len(images) // POINTS_FOR_A_GROUP, GROUPS), most_groups)
+    for anchor in rng.integers(len(images), size=groups if len(images) else 0):
         group = np.arange(*np.searchsorted(images, [images[anchor], images[anchor] + 1]))
         # Points round an anchor, thinning out with distance, give pairs at every separation.
         reach = np.sum((positions[group] - positions[anchor]) ** 2, axis=1) + 1.0

@@ -23,6 +23,8 @@ LEAST_NOISE = 0.02
 LARGEST_SQUARE = 25.0
 """One wild miss must not raise the errors of a whole region."""
 WIDER_OBSERVATIONS = 300
+CORRELOGRAM_GROUPS = 1200
+"""With no modes to carry it, the error of a regional mean rests on the correlogram's faint tail."""
 FOLD_ITERATIONS = 60
 """Of the weights that serve only the score. Later ones trade like terms, and hardly move it."""
 
@@ -141,6 +143,8 @@ def fit(lattice: Lattice, points: Points, misses: np.ndarray, noise: float) -> E
     weights = np.vstack([least * np.eye(len(shares))[-1], found[:-1].reshape(3, -1)])
 
     positions = np.column_stack(np.divmod(points.pixels, lattice.grid_shape[1]))
-    correlation = correlogram.fit(points.images, positions, misses, np.sqrt(variances))
+    correlation = correlogram.fit(
+        points.images, positions, misses, np.sqrt(variances), most_groups=CORRELOGRAM_GROUPS
+    )
     score = Score.of(misses, cross_fitted(points.images, predicted))
     return ErrorFit(noise, weights, float(found[-1]), correlation, logs, score)
