@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xdineof.execution.bundles import RESULT_BYTES, Call, Pace, Returned, Sums, Term, compute
+from xdineof.execution.bundles import RESULT_BYTES, Call, Pace, Sums, compute
 
 
 class Expression(str):
@@ -45,7 +45,8 @@ def sizes_of_bundles(count, seconds, threads, value=None):
     pace, calls, sizes = Pace(0.3, 10), [Call(0, 1, ())] * count, []
     while sum(sizes) < count:
         sizes.append(pace.cut(calls, sum(sizes), threads) - sum(sizes))
-        pace.record(sizes[-1], Returned([Term(0, 1, 1, value)] * sizes[-1], seconds * sizes[-1]))
+        returned = compute(lambda: value, None, calls[: sizes[-1]])
+        pace.record(sizes[-1], returned._replace(seconds=seconds * sizes[-1]))
     return sizes
 
 

@@ -16,14 +16,14 @@ SMALLEST_COSINE = 0.02
 class Geometry:
     grid: Grid
 
-    @property
+    @cached_property
     def _spherical(self) -> bool:
         # The order of a table of stations says too little about their distances.
         return (
             self.grid.latitude is not None and self.grid.y_km is None and len(self.grid.dims) == 2
         )
 
-    @property
+    @cached_property
     def _rectilinear(self) -> bool:
         latitude, longitude = self.grid.latitude, self.grid.longitude
         return self._spherical and np.shape(latitude)[1:] == np.shape(longitude)[:1] == (1,)  # type: ignore[arg-type]

@@ -61,6 +61,16 @@ class Census:
     staged: Array = None
     """`per_pixel` as a (1, row, column) array for tasks, and -1 outside the domain."""
 
+    def within(self, rows: slice, columns: slice) -> float:
+        """The observations of an area. A fit asks about the same thousands again and again."""
+        if (key := (rows.start, rows.stop, columns.start, columns.stop)) not in self._areas:
+            self._areas[key] = float(self.per_pixel[rows, columns].sum(dtype=float))
+        return self._areas[key]
+
+    @cached_property
+    def _areas(self) -> dict[tuple[int, ...], float]:
+        return {}
+
 
 def _in_domain(counts: np.ndarray) -> np.ndarray:
     return np.broadcast_to(counts[:1] >= 0, counts.shape)

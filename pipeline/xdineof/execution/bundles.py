@@ -40,6 +40,8 @@ class Term(NamedTuple):
 class Returned(NamedTuple):
     terms: list[Term]
     seconds: float
+    size: int
+    """Of the terms' values, in bytes."""
 
 
 @dataclass
@@ -85,7 +87,8 @@ def compute(
     terms: list[Term] = []
     for member, members, arguments in calls:
         terms.extend(sums.add(Term(member, 1, members, retrying(function, *arguments))))
-    return Returned(terms + sums.pending, time.perf_counter() - start)
+    terms += sums.pending
+    return Returned(terms, time.perf_counter() - start, _bytes([term.value for term in terms]))
 
 
 def _bytes(value: Any) -> int:
@@ -109,10 +112,9 @@ class Pace:
     """Bytes."""
 
     def record(self, calls: int, result: Returned) -> None:
-        size = _bytes([term.value for term in result.terms])
         self.calls = self.calls / 2 + calls
         self.seconds = self.seconds / 2 + result.seconds
-        self.returned = self.returned / 2 + size
+        self.returned = self.returned / 2 + result.size
 
     def cut(self, calls: Sequence[Call], start: int, threads: int) -> int:
         """The end of the bundle from `start`. Bundles shrink, so that threads finish together."""

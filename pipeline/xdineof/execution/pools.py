@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, wait
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import starmap
 from typing import Any, Protocol
 from uuid import uuid4
 
@@ -124,15 +125,15 @@ def _alone(function: Callable[..., Any], arguments: tuple) -> Any:
     return retrying(function, *arguments)
 
 
-def _bundle(calls: Sequence[Call], pieces: int, *given: Any) -> Returned:
+def _bundle(calls: Sequence[tuple], pieces: int, *given: Any) -> Returned:
     _single_threaded_blas()
     function, finish = pickle.loads(b"".join(given[:pieces]))
 
-    def resolved(call: Call) -> Call:
-        arguments = (given[a.number] if isinstance(a, _Given) else a for a in call.arguments)
-        return call._replace(arguments=tuple(arguments))
+    def resolved(member: int, members: int, arguments: tuple) -> Call:
+        own = (given[a.number] if isinstance(a, _Given) else a for a in arguments)
+        return Call(member, members, tuple(own))
 
-    return bundles.compute(function, finish, map(resolved, calls))
+    return bundles.compute(function, finish, starmap(resolved, calls))
 
 
 def bundle_task(calls: Sequence[Call], given: list[Any], workers: WorkerSet) -> bytes:
@@ -146,8 +147,9 @@ def bundle_task(calls: Sequence[Call], given: list[Any], workers: WorkerSet) -> 
         given.append(argument.future(workers))
         return _Given(len(given) - 1)
 
-    calls = [call._replace(arguments=tuple(map(stand_in, call.arguments))) for call in calls]
-    return pickled(partial(_bundle, calls, pieces))
+    # Plain tuples pickle several times faster than named ones.
+    plain = [(member, members, tuple(map(stand_in, own))) for member, members, own in calls]
+    return pickled(partial(_bundle, plain, pieces))
 
 
 class WorkerPool:

@@ -93,7 +93,8 @@ class Runner:
                     if held_in(calls[start]):
                         stop = _end_of_slot(calls, start)
                     elif (
-                        len(running) < RUNNING_PER_THREAD * threads
+                        # The first bundles are small, and only show what the calls cost.
+                        len(running) < (RUNNING_PER_THREAD if pace.calls else 1) * threads
                         and len(waiting) < WAITING_PER_THREAD * threads
                     ):
                         stop = pace.cut(calls, start, threads)

@@ -52,6 +52,8 @@ def restore(data: Any, get: Callable[[Any], Any], kind: Any = Any) -> Any:
 
 def to_bytes(tree: Any) -> bytes:
     """A line of JSON, and then the cells of the arrays."""
+    if tree is None:  # As from every call of a pass that only writes.
+        return b"null\n"
     cells = io.BytesIO()
 
     def put(_: str, array: np.ndarray) -> list[Any]:

@@ -1,6 +1,6 @@
 """Fitting the local OI's covariance to variograms: for the whole domain, or region by region."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -86,13 +86,15 @@ def _dictionary(record: Record) -> tuple[np.ndarray, np.ndarray]:
     return multiscale_fit.dictionary(Geometry(record.series.grid).pixel, record.step)
 
 
-def _placed(record: Record, regions: Sequence[Region]) -> list[tuple[Region, Axes]]:
-    geometry, found = Geometry(record.series.grid), []
-    for region in regions:
+def _placed(record: Record, groups: Iterable[list[Region]]) -> list[list[tuple[Region, Axes]]]:
+    geometry = Geometry(record.series.grid)
+
+    def axes(region: Region) -> Axes:
         times, rows, columns = map(indices_of, region)
         positions = geometry.positions(rows, columns, int(rows[len(rows) // 2]))
-        found.append((region, Axes(record.days[times], *positions)))
-    return found
+        return Axes(record.days[times], *positions)
+
+    return [[(region, axes(region)) for region in group] for group in groups]
 
 
 def calibrate(job: Job, record: Record, residual: Field, one_scale: bool = False) -> LocalModel:
@@ -102,9 +104,9 @@ def calibrate(job: Job, record: Record, residual: Field, one_scale: bool = False
         if one_scale or is_set(job.settings)
         else partial(_several_scales, *_dictionary(record))
     )
-    places = _placed(record, windows.choose(record, WINDOW, WINDOW_CELLS))
+    places = _placed(record, [windows.choose(record, WINDOW, WINDOW_CELLS)])
     (found,) = job.totals(
-        partial(_measure, residual, record.precision, record.sea), [places], fit, Covariance
+        partial(_measure, residual, record.precision, record.sea), places, fit, Covariance
     )
     return LocalModel(found.pruned())
 
@@ -127,10 +129,9 @@ def calibrate_regions(
         like = Covariance(lengths, time_terms, np.zeros((len(lengths), len(time_terms))), 0.0)
         lattice = Lattice.of(record, REGION_PIXELS)
     chosen = windows.by_node(record, lattice, WINDOW, REGION_CELLS)
-    places = [_placed(record, regions) for regions in chosen.values()]
     found = job.totals(
         partial(_measure, residual, record.precision, record.sea),
-        places,
+        _placed(record, chosen.values()),
         partial(_fit_region, like),
     )
     sums = np.zeros((like.variances.size + 2, *lattice.nodes))

@@ -1,7 +1,7 @@
 """Calibration looks at a few windows of a large record, chosen where the observations are."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from math import prod
 
@@ -33,13 +33,8 @@ def spread_over(weights: np.ndarray, count: int) -> np.ndarray:
 
 def observed_in(record: Record, parts: Sequence[Region], per_image: np.ndarray) -> np.ndarray:
     """Roughly how much each region holds of something that is spread over time as `per_image`."""
-    areas: dict[tuple[int, int], float] = {}
-    for _, rows, columns in parts:
-        if (rows.start, columns.start) not in areas:
-            areas[rows.start, columns.start] = record.census.per_pixel[rows, columns].sum(
-                dtype=float
-            )
-    return np.array([per_image[t].sum() * areas[y.start, x.start] for t, y, x in parts])
+    during = cache(lambda start, stop: per_image[start:stop].sum())
+    return np.array([during(t.start, t.stop) * record.census.within(y, x) for t, y, x in parts])
 
 
 def choose(record: Record, size: Sequence[int], cells: int) -> list[Region]:
@@ -66,7 +61,7 @@ def by_node(
         places = list(
             product(*(spans(c.stop, n, c.start) for c, n in zip(cell, side, strict=True)))
         )
-        seen = np.array([record.census.per_pixel[place].sum(dtype=float) for place in places])
+        seen = np.array([record.census.within(*place) for place in places])
         count = min(max(round(cells / prod(side) / extent(times)[0]), 1), 64)
         for season in range(lattice.nodes[0]):
             chosen = spread_over(np.outer(observed * (nearest == season), seen).ravel(), count)

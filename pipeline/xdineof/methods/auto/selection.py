@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -176,9 +177,8 @@ class _Selection:
         sums = lattice.at_points(images, pixels).sums(
             np.vstack([blend.products(misses), np.ones(len(images))])
         )
-        weights = np.apply_along_axis(
-            blend.weights, 0, lattice.pooled(sums[:-1], sums[-1], WIDER_POINTS)
-        )
+        pooled = lattice.pooled(sums[:-1], sums[-1], WIDER_POINTS)
+        (weights,) = self.job.map(partial(np.apply_along_axis, blend.weights, 0), [pooled])
         counts = sums[-1] + 1e-9
         return weights, np.tensordot(weights, counts, 3) / counts.sum()
 
