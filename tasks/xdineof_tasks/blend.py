@@ -62,3 +62,8 @@ def weights(mean_products: np.ndarray) -> np.ndarray:
     # The cost is quadratic, so the last row sets the weights' sum and leaves their ratios alone.
     found = nnls(np.vstack([root, np.ones(count)]), np.eye(count + 1)[-1])[0]
     return found / found.sum()
+
+
+def blended(misses: np.ndarray) -> np.ndarray:
+    """The misses of the best blend of candidates that have these (candidate, point) misses."""
+    return weights(products(misses).sum(axis=1)) @ misses

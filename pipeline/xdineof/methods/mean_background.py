@@ -1,6 +1,7 @@
 """The plainest background: a map of pixel means, plus the slow trend of each region."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -48,14 +49,20 @@ def _own_mean(sums: np.ndarray, near: np.ndarray) -> np.ndarray:
     return (sums[0] + 0.3 * near) / (sums[1] + 0.3)
 
 
-def _trend(job: Job, record: Record, background: Field, step: float, jitter: bool = False) -> Field:
-    """Of the departures from `background`. With `jitter`, each image keeps its own mean."""
+def _at_nodes(sums: np.ndarray, times: np.ndarray, periodic: bool, jitter: bool) -> np.ndarray:
     from xdineof_tasks import trend
 
-    lattice = Lattice.of(record, TREND_PIXELS)
-    sums = means.per_node(job, record, record.anomaly - background, lattice)
-    values = trend.regional(sums, record.days / step, lattice.periodic)
+    values = trend.regional(sums, times, periodic)
     if jitter:
         left, weight = ((sums[0] - values * sums[1]).sum(axis=(1, 2)), sums[1].sum(axis=(1, 2)))
         values += (left / np.maximum(weight, 1e-9))[:, None, None]
+    return values
+
+
+def _trend(job: Job, record: Record, background: Field, step: float, jitter: bool = False) -> Field:
+    """Of the departures from `background`. With `jitter`, each image keeps its own mean."""
+    lattice = Lattice.of(record, TREND_PIXELS)
+    sums = means.per_node(job, record, record.anomaly - background, lattice)
+    # As part of the function, a long record's sums reach the worker in pieces.
+    (values,) = job.map(partial(_at_nodes, sums, record.days / step, lattice.periodic), [jitter])
     return PerImageNodes(lattice, job.share(values, (256, *values.shape[1:])))

@@ -69,11 +69,13 @@ CHOICES = Patterns(1.2, lasting=False), Patterns(4.0, lasting=True)
 
 
 def fit(start: Start, fill: Field, local: LocalModel, misses: np.ndarray) -> Patterns | None:
-    """`misses` are those of the first analysis, at the probe of `start`."""
+    """`misses` are those of the first analysis's candidates, at the probe of `start`."""
     if not local_patterns.may_help(start.training, start.local.covariance):
         return None
     tried = [own.misses(start, fill, local, start.probe) for own in CHOICES]
-    first, *others = blend.standardised(np.array([misses, *tried]), start.points.images)
+    first, *others = blend.standardised(
+        np.array([blend.blended(misses), *tried]), start.points.images
+    )
     best, least = None, WORTH_KEEPING * np.linalg.norm(first)
     for choice, second in zip(CHOICES, others, strict=True):
         change = second - first

@@ -79,10 +79,6 @@ def _misses(entries: list[_Entry]) -> np.ndarray:
     return np.array([entry.misses for entry in entries])
 
 
-def _blended(misses: np.ndarray) -> np.ndarray:
-    return blend.weights(blend.products(misses).sum(axis=1)) @ misses
-
-
 class _Selection:
     """The candidates for one variable.
 
@@ -156,12 +152,12 @@ class _Selection:
         """Other variables get a say only if they clearly help: chance alone helps a little."""
         backgrounds, entries = self._enter_eofs(JOINT, found)
         misses = _misses(self.entries + entries)
-        if blend.clearly_better(_blended(misses), _blended(misses[: len(self.entries)])):
+        if blend.clearly_better(blend.blended(misses), blend.blended(misses[: len(self.entries)])):
             self.backgrounds, self.entries = backgrounds, self.entries + entries
 
     @property
     def rmse(self) -> float:
-        return self.start.rmse(_blended(_misses(self.entries)))
+        return self.start.rmse(blend.blended(_misses(self.entries)))
 
     def _tuned(self) -> LocalModel:
         if not self.local.regional:  # The user has set the covariance, or there is little to go by.
@@ -213,7 +209,7 @@ class _Selection:
         survey = Probe.survey(job, self.record)
         points = local.at_points(survey, training, [background])
         misses = points.misses[0]
-        if second := patterns.fit(self.start, self.fill, local, _blended(_misses(self.entries))):
+        if second := patterns.fit(self.start, self.fill, local, _misses(self.entries)):
             second, misses = second.surveyed(self.start, self.fill, local, survey, misses)
         self.discard_fill()
         parts = survey, self.backgrounds.coarse(), self.backgrounds.variance(job, mixture), local
