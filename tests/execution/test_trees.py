@@ -14,3 +14,7 @@ def test_an_array_comes_back_with_its_values_and_its_order(array):
     _, back, number = found["line\n"]
     np.testing.assert_array_equal(back, array, strict=True)
     assert (np.isfortran(back), back.flags.writeable, number) == (np.isfortran(array), True, np.inf)
+
+
+def test_a_call_without_a_result_is_read_back_as_none():
+    assert trees.from_bytes(trees.to_bytes(None)) is None

@@ -42,6 +42,8 @@ def test_the_client_receives_one_compact_map_however_many_tasks_read(piece, tmp_
     counts = data.sst.count("time").values
     assert sum(maps) == 2 * counts.size
     np.testing.assert_array_equal(record.census.per_pixel, counts)
+    for area in [np.s_[0:64, 0:96], np.s_[0:64, 0:7], np.s_[0:9, 0:7], np.s_[3:9, 5:7]] * 2:
+        assert record.census.within(*area) == counts[area].sum()
     np.testing.assert_array_equal(record.census.per_image, data.sst.count(("lat", "lon")))
     np.testing.assert_array_equal(record.domain, counts > 0)
     np.testing.assert_array_equal(flags == cf.LAND, counts == 0)
