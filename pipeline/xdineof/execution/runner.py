@@ -18,7 +18,7 @@ from xdineof.execution.workers import is_stranded, is_unchecked
 
 THREAD_SECONDS = (0.005, 0.5)
 WORKER_SECONDS = (0.5, 10.0)
-"""The least and most for a bundle. Client and scheduler spend about 5 ms on each."""
+"""The least and most for a bundle. Client and scheduler spend about 8 ms on each."""
 RUNNING_PER_THREAD = 2
 WAITING_PER_THREAD = 8
 """Results are taken in order. This many may wait, where they were made, behind a slow bundle."""
