@@ -147,7 +147,7 @@ def bundle_task(calls: Sequence[Call], given: list[Any], workers: WorkerSet) -> 
         given.append(argument.future(workers))
         return _Given(len(given) - 1)
 
-    # Plain tuples pickle several times faster than named ones.
+    # Unlike named tuples, plain ones pickle without a call into Python.
     plain = [(member, members, tuple(map(stand_in, own))) for member, members, own in calls]
     return pickled(partial(_bundle, plain, pieces))
 

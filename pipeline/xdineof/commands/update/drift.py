@@ -136,7 +136,7 @@ def _some_tiles(job: Job, record: Record) -> _InPlaces | None:
     if job.settings.method not in LOCAL_METHODS or len(areas) <= count:
         return None
     rng = np.random.default_rng([job.settings.seed, int(abs(record.days[-1]) * 86_400)])
-    total = np.cumsum([record.census.per_pixel[area.core].sum() for area in areas])
+    total = np.cumsum([record.census.within(*area.core) for area in areas])
     chosen = np.unique(
         np.searchsorted(total, (np.arange(count) + rng.random()) * total[-1] / count)
     )
