@@ -123,6 +123,7 @@ class DaskCluster:
     folder: Path
     env: Mapping[str, str]
     stack: contextlib.ExitStack
+    scheduler: subprocess.Popen
     workers: list[subprocess.Popen] = field(default_factory=list)
 
     def add_workers(
@@ -163,6 +164,6 @@ def dask_cluster(
         command = ["-m", "dask", "scheduler", *LOOPBACK, "--port", "0"]
         scheduler = stack.enter_context(python_process(*command, log=log, env=env))
         address = logged(scheduler, log, r"Scheduler at: +(tcp://127\.0\.0\.1:\d+)\s")[1]
-        cluster = DaskCluster(address, folder, env or {}, stack)
+        cluster = DaskCluster(address, folder, env or {}, stack, scheduler)
         cluster.add_workers(workers, threads=threads, memory_limit=memory_limit)
         yield cluster

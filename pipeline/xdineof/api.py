@@ -106,8 +106,9 @@ def update(data: Data, /, *, output: PathOrURL, **options: Unpack[UpdateOptions]
     output
         The Zarr store of a fill.
     **options
-        `skip_bad_files`, `workers`, `scheduler`, `memory_limit`, `scratch`, `storage_options` and
-        `summary`, as in `Settings`. `covariate` gives the store's covariates again, in their
+        `skip_bad_files`, `workers`, `scheduler`, `memory_limit`, `scratch`, `disk_cache`,
+        `storage_options` and `summary`, as in `Settings`.
+        `covariate` gives the store's covariates again, in their
         order, if they have moved, need credentials or were arrays.
 
     Returns
@@ -175,8 +176,8 @@ def run(recipe: PathOrURL, **options: Unpack[RunOptions]) -> dict[str, Any]:
     recipe
         A local TOML file. Relative paths in it start from its folder.
     **options
-        `workers`, `scheduler`, `memory_limit`, `scratch`, `storage_options` and `summary`, as in
-        `Settings`. They override the recipe's keys.
+        `workers`, `scheduler`, `memory_limit`, `scratch`, `disk_cache`, `storage_options` and
+        `summary`, as in `Settings`. They override the recipe's keys.
 
     Returns
     -------

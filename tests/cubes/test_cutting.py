@@ -62,9 +62,15 @@ def test_longitude_shrinks_with_latitude_and_runs_on_round_the_globe():
         np.testing.assert_allclose(np.diff(x), width, rtol=1e-3)
 
 
-def series(shape, chunks):
+def series(shape, chunks, source="in.nc"):
     return SimpleNamespace(
-        name="sst", shape=shape, chunks=chunks, dtype=np.dtype("f4"), errors=None
+        name="sst",
+        shape=shape,
+        chunks=chunks,
+        dtype=np.dtype("f4"),
+        errors=None,
+        sources=(source,),
+        in_remote_files="://" in source,
     )
 
 
@@ -81,10 +87,13 @@ def plan(source, limit, method="auto"):
     st.integers(1, 9000),
     st.booleans(),
     st.integers(250, 16_000),
+    st.sampled_from(["in.nc", "s3://bucket/in.nc"]),
 )
-def test_a_plan_fits_or_names_a_limit_that_does(images, rows, columns, by_image, megabytes):
+def test_a_plan_fits_or_names_a_limit_that_does(images, rows, columns, by_image, megabytes, url):
     source = series(
-        (images, rows, columns), (1, rows, columns) if by_image else (min(images, 5000), 16, 16)
+        (images, rows, columns),
+        (1, rows, columns) if by_image else (min(images, 5000), 16, 16),
+        url,
     )
     try:
         found = plan(source, megabytes * 10**6)
@@ -93,6 +102,8 @@ def test_a_plan_fits_or_names_a_limit_that_does(images, rows, columns, by_image,
         found = plan(source, megabytes * 10**6)
     (layout,) = found.layouts
     assert layout.task_bytes < megabytes * 10**6
+    cached = found.cluster.cache.memory if "://" in url else 0
+    assert layout.task_bytes + cached < found.worker_bytes < megabytes * 10**6
     for axis, size in enumerate(layout.shape):
         # No two tasks may share a chunk.
         for task, chunks in (

@@ -11,8 +11,7 @@ import pytest
 from distributed import Client, SchedulerPlugin, WorkerPlugin
 
 from archives import QUICK, assert_same_result, command, save, sea
-from services import dask_cluster, wait_for
-from xdineof.execution import direct
+from services import dask_cluster, logged, python_process, wait_for
 from xdineof.stages import held
 
 KEY, SECRET = "DUMMYKEY0123456789", "dummy-secret-0123456789"
@@ -69,11 +68,7 @@ def test_fill_and_update_from_bucket_to_bucket(s3, cluster, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("iterating_across_workers")
-def test_the_scheduler_holds_no_more_after_many_iterations(
-    cluster, observer, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(direct, "LONGEST_SECONDS", 0)  # Long passes are scheduled as tasks.
-
+def test_the_scheduler_holds_no_more_after_many_iterations(cluster, observer, tmp_path):
     class Tally(SchedulerPlugin):
         name = "tally"
 
@@ -108,7 +103,7 @@ def test_workers_die_during_the_fit_and_during_writing(cluster, observer, tmp_pa
         """The first worker to finish computing a task while the token exists dies with it."""
 
         def transition(self, key, start, finish, **_):
-            if start == "executing" and not str(key).startswith(("shared", "pack", "_on_worker")):
+            if start == "executing" and not any(word in str(key) for word in ("shared", "pack")):
                 try:
                     os.unlink(token)
                 except FileNotFoundError:
@@ -133,3 +128,23 @@ def test_workers_die_during_the_fit_and_during_writing(cluster, observer, tmp_pa
         stages.removeFilter(on_line)
     wait_for(lambda: sum(w.poll() == -signal.SIGKILL for w in cluster.workers) == 2, "two deaths")
     assert_same_result(tmp_path / "out.zarr", tmp_path / "calm.zarr", tolerance=1e-3)
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_gives_one_message(tmp_path):
+    source, log = save(sea(60, 96, 128), tmp_path / "in.nc"), tmp_path / "client.log"
+    with dask_cluster(1) as running:
+        fill = [
+            "fill",
+            str(source),
+            "-o",
+            str(tmp_path / "out.zarr"),
+            "--scheduler",
+            running.address,
+        ]
+        with python_process("-m", "xdineof", *fill, log=log) as client:
+            logged(client, log, "validate: started")
+            running.scheduler.kill()
+            assert client.wait(300) == 1
+    assert "Traceback" not in log.read_text()
+    assert "connection to the Dask scheduler was lost" in log.read_text().splitlines()[-1]

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xdineof.execution.bundles import RESULT_BYTES, Call, Pace, Sums, compute
+from xdineof.execution.bundles import RESULT_BYTES, Call, Pace, Sums, Work, compute
 
 
 class Expression(str):
@@ -25,7 +25,7 @@ def results(sizes, cuts):
     return [
         whole.value
         for start, stop in pairwise(edges)
-        for term in compute(lambda i: (Expression(i),), finish, calls[start:stop]).terms
+        for term in compute(Work(lambda i: (Expression(i),), finish), calls[start:stop]).terms
         for whole in sums.take(term)
     ]
 
@@ -44,8 +44,8 @@ def test_the_order_of_a_sum_does_not_depend_on_the_bundles(sizes, cuts):
 def sizes_of_bundles(count, seconds, threads, value=None):
     pace, calls, sizes = Pace(0.3, 10), [Call(0, 1, ())] * count, []
     while sum(sizes) < count:
-        sizes.append(pace.cut(calls, sum(sizes), threads) - sum(sizes))
-        returned = compute(lambda: value, None, calls[: sizes[-1]])
+        sizes.append(pace.cut(calls, sum(sizes), count - sum(sizes), threads) - sum(sizes))
+        returned = compute(Work(lambda: value), calls[: sizes[-1]])
         pace.record(sizes[-1], returned._replace(seconds=seconds * sizes[-1]))
     return sizes
 

@@ -1,7 +1,10 @@
+import logging
 import os
+import re
 import socket
 import subprocess
 import sys
+from urllib.request import ProxyHandler, build_opener
 
 import dask
 import psutil
@@ -83,16 +86,15 @@ def test_a_local_cluster_is_private_and_leaves_nothing(capfd, caplog):
 
 
 @pytest.mark.slow
-def test_a_local_scheduler_is_woken_seldom():
-    with connect(Execution(workers=1)) as cluster:
-
-        def interval(dask_worker):
-            return dask_worker.periodic_callbacks["heartbeat"].callback_time
-
-        wait_for(lambda: [*cluster.client.run(interval).values()] == [2000], "slower heartbeats")
-        timers = cluster.client.cluster.scheduler.periodic_callbacks
-        assert not timers["idle-timeout"].is_running()
-        assert cluster.client.submit(abs, -1).result() == 1
+@pytest.mark.parametrize("quiet", [False, True])
+def test_a_local_cluster_gives_the_address_of_its_dashboard(quiet, caplog):
+    caplog.set_level(logging.INFO, "xdineof")
+    with connect(Execution(workers=1, quiet=quiet)):
+        links = re.findall(r"Dask dashboard: (http://127\.0\.0\.1:\d+/status)", caplog.text)
+        assert len(links) == (not quiet)
+        for link in links:
+            with build_opener(ProxyHandler({})).open(link, timeout=60) as page:
+                assert b"Bokeh" in page.read()
 
 
 @pytest.mark.slow
@@ -168,9 +170,13 @@ def test_paths_that_workers_do_not_share_are_refused(running, tmp_path, monkeypa
     monkeypatch.setattr(checks, "SHARING_WAIT_SECONDS", 0)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "in.nc").write_bytes(b"data")
-    with connect(Execution(scheduler=running.address)) as cluster:
-        with pytest.raises(InputError, match="cannot see the local input"):
-            cluster.check_visible(["/proc/self/cwd/in.nc"], [])
-        with pytest.raises(InputError, match="does not share"):
-            cluster.check_visible([], [Location.parse("/proc/self/cwd")])
+    for inputs, folders, message in [
+        (["/proc/self/cwd/in.nc"], [], "cannot see the local input"),
+        ([], [Location.parse("/proc/self/cwd")], "does not share"),
+    ]:
+        with (
+            connect(Execution(scheduler=running.address)) as cluster,
+            pytest.raises(InputError, match=message),
+        ):
+            cluster.check_visible(inputs, folders)
     assert os.listdir(tmp_path) == ["in.nc"]

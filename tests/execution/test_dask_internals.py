@@ -1,13 +1,13 @@
 """What the execution package relies on that Dask does not document."""
 
 from concurrent.futures import CancelledError
+from contextlib import closing
 
 import dask
 import pytest
 from distributed import Client
-from distributed.system import MEMORY_LIMIT
 
-from xdineof.execution import checks, cluster, workers
+from xdineof.execution import cluster, workers
 
 
 @pytest.fixture(scope="module")
@@ -30,9 +30,9 @@ def test_dask_has_the_settings_of_a_local_cluster(key):
     assert dask.config.get(key, config=dask.config.merge(*dask.config.defaults)) is not None
 
 
-def test_a_worker_knows_its_host_and_its_memory(client):
-    (said,) = checks.introductions(client, list(client.nthreads())).values()
-    assert (said["host"], said["limit"], said["machine"]) == ("127.0.0.1", 3 * 10**9, MEMORY_LIMIT)
+def test_a_worker_knows_its_threads_and_its_memory(client):
+    with closing(workers.WorkerSet(client)) as pool:
+        assert pool.survey() == [workers.Worker(threads=1, memory=3 * 10**9)]
 
 
 def test_the_reason_for_withdrawing_a_task_reaches_those_that_depend_on_it(client):
@@ -42,11 +42,3 @@ def test_the_reason_for_withdrawing_a_task_reaches_those_that_depend_on_it(clien
     with pytest.raises(CancelledError) as caught:
         dependent.result(timeout=30)
     assert workers.is_stranded(caught.value)
-
-
-def test_the_streams_of_a_local_cluster_have_an_interval_to_set(client):
-    scheduler = client.cluster.scheduler
-    streams = [*scheduler.stream_comms.values(), *scheduler.client_comms.values()]
-    assert all(stream.interval > 0 for stream in (client.scheduler_comm, *streams))
-    cluster._send_at_once(client, scheduler)
-    assert client.submit(abs, -1).result() == 1

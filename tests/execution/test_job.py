@@ -17,6 +17,11 @@ class Saved(dict):
     load, save = dict.get, dict.__setitem__
 
 
+@pytest.fixture(autouse=True)
+def small_maps_go_to_scratch(monkeypatch):
+    monkeypatch.setattr("xdineof.execution.job.SMALL_MAP_BYTES", 0)
+
+
 def new_job(scratch=None, saved=None, threads=2):
     cluster = Cluster(None, threads, 10**9, 10**9, 1)
     return Job(Settings(), cluster, Stages(), scratch and Location.parse(scratch), saved)

@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 import pytest
-from distributed import get_task_stream
+from dask.utils import key_split
+from distributed import Client, LocalCluster, get_task_stream, get_worker
 
 from services import dask_cluster
 from xdineof import Settings
@@ -88,6 +89,7 @@ def test_held_results_are_spread_and_outlast_the_loss_of_scratch(pair, tmp_path)
 
 def test_workers_clear_the_scratch_space(pair, tmp_path, monkeypatch):
     monkeypatch.setattr("xdineof.execution.job.FEW_CELLS", 5)
+    monkeypatch.setattr("xdineof.execution.job.SMALL_MAP_BYTES", 0)
     with job_on(pair, tmp_path) as job, get_task_stream(job.cluster.client) as record:
         for size in (4, 40):
             job.share(np.ones(size), (4,))
@@ -117,17 +119,79 @@ def test_a_worker_that_joins_during_a_pass_is_used(tmp_path):
         assert {first, *results} == {worker.pid for worker in running.workers}
 
 
-def test_short_passes_over_held_results_give_the_same_sums_without_tasks(pair):
-    def scaled(value):
-        return (np.float32(value) / 3,)
+def test_tasks_are_named_for_their_stage_and_lie_in_its_span(pair):
+    def solve(number):
+        return number
 
-    with job_on(pair) as job:
-        held = [(each,) for each in job.runner.hold(float, [(10.0**-i,) for i in range(7)])]
-        with get_task_stream(job.cluster.client) as first:
-            expected = job.runner.total(scaled, held)
-        with get_task_stream(job.cluster.client) as second:
-            assert job.runner.total(scaled, held) == expected
-    assert first.data and not second.data
+    with job_on(pair) as job, get_task_stream(job.cluster.client) as record:
+        with job.stage("local OI"):
+            job.map(solve, range(8))
+        names = job.cluster.client.run_on_scheduler(
+            lambda dask_scheduler: [
+                (span.name, group.prefix.name)
+                for span in dask_scheduler.extensions["spans"].spans.values()
+                for group in span.groups
+            ]
+        )
+    assert {key_split(task["key"]) for task in record.data} == {"local-OI-solve"}
+    assert (("xdineof", "local OI"), "local-OI-solve") in names
+
+
+def test_workers_are_left_as_they_were_found(tmp_path):
+    def state(dask_worker=None):
+        import threadpoolctl
+
+        from xdineof.storage.cache import CACHE
+
+        blas = {each["num_threads"] for each in threadpoolctl.threadpool_info()}
+        return blas, CACHE.memory_bytes, dask_worker and sorted(dask_worker.plugins)
+
+    def fill_cache(_):
+        from xdineof.storage.cache import CACHE
+
+        CACHE.put("chunk", b"cells")
+        return state()[0]
+
+    with (
+        dask_cluster(workers=1, env={"OPENBLAS_NUM_THREADS": "2"}) as running,
+        Client(running.address, set_as_default=False) as observer,
+    ):
+        observer.run(lambda: __import__("numpy") and None)
+        before = observer.run(state)
+        with job_on(running) as job:
+            job.cluster.check_visible([], [Location.parse(tmp_path)])
+            assert job.map(fill_cache, [0]) == [{1}]
+        assert observer.run(state) == before
+    assert not os.listdir(tmp_path)
+
+
+def test_an_adaptive_cluster_sees_the_backlog_and_grows():
+    def work(_):
+        time.sleep(0.25)
+        return get_worker().address
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "1GB"}
+    with LocalCluster(n_workers=0, threads_per_worker=1, **options) as cluster:
+        cluster.adapt(minimum=0, maximum=4)
+        settings, used = Settings(scheduler=cluster.scheduler_address), set()
+        with connect(settings) as connected:
+            assert connected.workers == 1
+            job = Job(settings, connected, Stages())
+            for address in job.totals(work, [[(i,)] for i in range(600)]):
+                used.add(address)
+                if len(used) == 4:
+                    break
+    assert len(used) == 4
+
+
+def test_a_late_worker_is_not_blamed_for_a_folder_that_was_cleared(tmp_path, monkeypatch):
+    monkeypatch.setattr(checks, "SHARING_WAIT_SECONDS", 0)
+    with dask_cluster(workers=1) as running, job_on(running) as job:
+        job.cluster.check_visible([], [Location.parse(tmp_path)])
+        shutil.rmtree(tmp_path)
+        running.workers[0].kill()
+        running.add_workers()
+        assert job.map(abs, [-1]) == [1]
 
 
 def test_a_run_goes_on_when_all_workers_are_replaced():
@@ -158,7 +222,7 @@ def test_a_late_worker_is_checked_before_it_computes(tmp_path, monkeypatch, faul
         job.cluster.check_visible(
             [f"{own}/in.nc"] * (fault == "input"), [Location.parse(own)] * (fault == "folder")
         )
-        job.cluster.pool.needed_memory = lambda threads: 10**9 * threads
+        job.cluster.pool.require_memory(lambda threads: 10**9 * threads)
         running.workers[0].kill()
         with monkeypatch.context() as elsewhere:
             elsewhere.chdir(tmp_path)

@@ -42,7 +42,7 @@ def at_step(monkeypatch, request):
 
     for name in ("put", "create", "move", "cover", "discard", "_delete_version"):
         monkeypatch.setattr(operations, name, watched(getattr(operations, name)))
-    for name in ("write_bytes", "upload", "remove"):
+    for name in ("write_bytes", "upload", "remove", "remove_file"):
         monkeypatch.setattr(Location, name, watched(getattr(Location, name)))
     monkeypatch.setattr(bulk, "_REQUESTS_AT_ONCE", 1)
     monkeypatch.setattr(lock, "_is_running", lambda pid, started: False)

@@ -148,7 +148,7 @@ class TestChecking:
             ws.begin({"settings": NEW})
             ws.write(drafted([7, 7]), lambda task, items: late.append(task) or [])
             raise KeyboardInterrupt
-        assert command(place / "out", "create", before_publishing=lambda: late[0](1)) == "resumed"
+        assert command(place / "out", "create", before_publishing=lambda: late[0]([1])) == "resumed"
         assert shown(place / "out") == NEW
 
     @pytest.mark.parametrize("step", range(0, 14, 2))

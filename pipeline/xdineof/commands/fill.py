@@ -18,7 +18,7 @@ from xdineof.cubes.plan import Plan, make_plan
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
-from xdineof.output import additions, geotiff, ghrsst, netcdf, writing
+from xdineof.output import additions, geotiff, ghrsst, netcdf, stamps, writing
 from xdineof.output.additions import Additions
 from xdineof.output.dataset import to_dataset
 from xdineof.output.result import Result
@@ -59,6 +59,7 @@ def deliver(
         draft = writing.draft_of(contents, {**contents.attrs(job.settings), **(kept or {})})
         draft.message = "xdineof refit" if refit else "xdineof fill"
         additions.record_all(draft)
+        draft.record |= stamps.files_record(inputs)
         writing.run_tasks(job, place, draft)
     with job.stage("publish"):
         if export:

@@ -31,6 +31,7 @@ class ClusterOptions(AccessOptions, total=False):
 
 class RunOptions(ClusterOptions, total=False):
     scratch: PathOrURL | None
+    disk_cache: str | None
     summary: PathOrURL | None
 
 

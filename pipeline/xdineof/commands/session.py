@@ -170,7 +170,7 @@ def running(
     `store` is the result that some of the inputs are read from.
     """
     with connected(settings) as cluster:
-        plan = make_plan(inputs, settings, cluster)
+        plan = make_plan(inputs, settings, cluster, not place.output.is_local)
         # Covariates may be out of reach, and are stamped when they are staged.
         named = (Location.parse(path, settings.storage_options) for path in named_files(settings))
         marks = [*map(_stamp, named), *array_digests(settings)]

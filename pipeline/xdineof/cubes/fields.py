@@ -5,13 +5,15 @@ storage. What `read` returns may be a view of an array: callers never write to i
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from xdineof.cubes.regions import Region, extent, indices_of, read_at
+from xdineof.cubes.regions import Region, extent, indices_of, read_at, runs
 from xdineof.execution.job import Array, Job
+from xdineof.storage.fetching import Fetch, reads_of
 from xdineof_tasks.reduced.normal import quadratic_forms
 
 GRAPH_BYTES = 2_000_000
@@ -21,6 +23,17 @@ NAN_BITS = np.float32(np.nan).view(np.int32)
 class Field(ABC):
     @abstractmethod
     def read(self, region: Region) -> np.ndarray: ...
+
+    def reads(self, region: Region) -> Iterable[Fetch]:
+        """The remote chunks that `read` needs. A field that has no arrays behind it needs none."""
+        return ()
+
+    def read_wrapped(self, region: Region, columns: int) -> np.ndarray:
+        """`read` for a region that may run past either end of a global grid of so many columns."""
+        times, rows, wanted = region
+        if wanted.start >= 0 and wanted.stop <= columns:
+            return self.read(region)
+        return read_at(self.read, indices_of(times), indices_of(rows), indices_of(wanted) % columns)
 
     def __add__(self, other: "Field") -> "Field":
         return Apply(np.add, self, other)
@@ -43,6 +56,13 @@ class Apply(Field):
     def read(self, region: Region) -> np.ndarray:
         return self.function(*(field.read(region) for field in self.fields))
 
+    def read_wrapped(self, region: Region, columns: int) -> np.ndarray:
+        return self.function(*(field.read_wrapped(region, columns) for field in self.fields))
+
+    def reads(self, region: Region) -> Iterator[Fetch]:
+        for field in self.fields:
+            yield from field.reads(region)
+
 
 @dataclass(frozen=True, eq=False)
 class Stored(Field):
@@ -50,6 +70,9 @@ class Stored(Field):
 
     def read(self, region: Region) -> np.ndarray:
         return self.array[region]
+
+    def reads(self, region: Region) -> Iterable[Fetch]:
+        return reads_of(self.array, region)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +83,9 @@ class Static(Field):
 
     def read(self, region: Region) -> np.ndarray:
         return np.broadcast_to(self.array[:, region[1], region[2]], extent(region))
+
+    def reads(self, region: Region) -> Iterable[Fetch]:
+        return reads_of(self.array, (slice(None), *region[1:]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +120,9 @@ class LowRank(Field):
         patterns = self.patterns[: amplitudes.shape[1], region[1], region[2]]
         return np.dot(amplitudes, patterns.reshape(len(patterns), -1)).reshape(extent(region))
 
+    def reads(self, region: Region) -> Iterable[Fetch]:
+        return reads_of(self.patterns, (slice(self.amplitudes.shape[1]), *region[1:]))
+
 
 @dataclass(frozen=True, eq=False)
 class LowRankVariance(Field):
@@ -110,10 +139,17 @@ class LowRankVariance(Field):
             patterns, job.share(covariances, (64, covariances.shape[1])) if large else covariances
         )
 
+    @property
+    def modes(self) -> int:
+        return int((2 * self.covariances.shape[1]) ** 0.5)
+
     def read(self, region: Region) -> np.ndarray:
-        modes = int((2 * self.covariances.shape[1]) ** 0.5)
-        design = self.patterns[:modes, region[1], region[2]].reshape(modes, -1)
+        design = self.patterns[: self.modes, region[1], region[2]].reshape(self.modes, -1)
         return quadratic_forms(design, self.covariances[region[0]]).reshape(extent(region))
+
+    def reads(self, region: Region) -> Iterator[Fetch]:
+        yield from reads_of(self.patterns, (slice(self.modes), *region[1:]))
+        yield from reads_of(self.covariances, (region[0], slice(None)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +170,15 @@ class Reindexed(Field):
         if present.any():
             values[present] = read_at(self.field.read, images[present], *rest)
         return values
+
+    def reads(self, region: Region) -> Iterable[Fetch]:
+        return reads_at(self.field, self.images[region[0]], region)
+
+
+def reads_at(source: Any, images: np.ndarray, region: Region) -> Iterator[Fetch]:
+    """The requests for these images, bar negative ones, in the rows and columns of `region`."""
+    for _, times in runs(np.unique(images[images >= 0])):
+        yield from reads_of(source, (times, region[1], region[2]))
 
 
 def _blank(values: np.ndarray, hidden: np.ndarray) -> np.ndarray:

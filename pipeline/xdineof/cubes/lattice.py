@@ -3,6 +3,7 @@
 The lattice follows from the grid and the dates alone, never from tiles, blocks or workers.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
@@ -13,6 +14,7 @@ from xdineof.cubes.fields import Field
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, indices_of
 from xdineof.execution.job import Array, Job
+from xdineof.storage.fetching import Fetch, reads_of
 from xdineof_tasks.local.spectrum import along_space
 from xdineof_tasks.pooling import pooled
 
@@ -190,6 +192,9 @@ class PerImageNodes(Field):
         _, rows, columns = self.lattice.shares(*map(indices_of, region))
         y, x = _reached(rows), _reached(columns)
         return along_space(self.values[region[0], y, x], rows[:, y], columns[:, x])
+
+    def reads(self, region: Region) -> Iterable[Fetch]:
+        return reads_of(self.values, (region[0], slice(None), slice(None)))
 
 
 def _reached(shares: np.ndarray) -> slice:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import ceil, prod
 
 from dask.utils import format_bytes
@@ -9,9 +10,11 @@ from dask.utils import format_bytes
 from xdineof.cubes import footprint
 from xdineof.cubes.regions import Region, Shape, count_regions, even_split, regions, round_up
 from xdineof.errors import InputError
-from xdineof.execution.cluster import Cluster
+from xdineof.execution.cluster import Cluster, parse_size
 from xdineof.reading.series import Series
 from xdineof.settings import Settings
+from xdineof.storage.cache import DEFAULT_LIMITS, CacheLimits
+from xdineof.storage.locations import URL
 
 PROCESS_BYTES = 170_000_000
 """What Python and the libraries take in each process before any data."""
@@ -26,6 +29,9 @@ BYTES_PER_BLOCK_CELL = 100
 LARGE_GRID_PIXELS = 2048**2
 """A larger grid has output chunks of four blocks, so that its store has fewer objects."""
 COPIES_WHILE_READING = 4
+CACHE_BYTES = (8_000_000, 2_000_000_000)
+"""The least and the most memory for a worker's copies of remote data."""
+DISK_CACHE_BYTES = 10_000_000_000
 IN_MEMORY_CELLS = 50_000_000
 """Larger jobs are staged in scratch even if they would fit, so that they can resume."""
 
@@ -56,6 +62,8 @@ class Layout:
     tile: int
     """The side of the local OI's tiles, unless the user sets one."""
     task_bytes: int
+    by_file: bool = False
+    """Whether one task takes the input's images whole, so that each remote file is fetched once."""
 
     def blocks(self) -> list[Region]:
         return regions(self.shape, self.block)
@@ -148,7 +156,10 @@ def lay_out(series: Series, settings: Settings, budget: int) -> Layout:
     while staged_depth > 1 and staged_depth * prod(series.chunks[1:]) * per_cell > budget / 2:
         staged_depth //= 2
     chunks = staged_depth, height, width
-    intake = intake_shape(shape, series.chunks, chunks, budget // 2 // per_cell)
+    by_file = series.in_remote_files and series.chunks[0] <= depth
+    # Such a task goes through its images in wide bands, since it opens the files for each.
+    pieces = (*series.chunks[:2], shape[2]) if by_file else series.chunks
+    intake = intake_shape(shape, pieces, chunks, budget // 2 // per_cell)
     needs = [
         prod(map(min, shape, block)) * BYTES_PER_BLOCK_CELL,
         prod(map(min, shape, intake)) * per_cell + source * series.dtype.itemsize * 2,
@@ -159,7 +170,7 @@ def lay_out(series: Series, settings: Settings, budget: int) -> Layout:
         while tile > SMALLEST_TILE and _tile_cells(shape, tile) * BYTES_PER_TILE_CELL > budget:
             tile //= 2
         needs.append(_tile_cells(shape, max(tile, settings.tile_size or 0)) * BYTES_PER_TILE_CELL)
-    return Layout(shape, chunks, intake, _output_chunks(shape), block, tile, max(needs))
+    return Layout(shape, chunks, intake, _output_chunks(shape), block, tile, max(needs), by_file)
 
 
 def _sample(series: Series, settings: Settings) -> int:
@@ -175,7 +186,23 @@ def _region_count(series: Series, settings: Settings) -> int:
     return sum(count_regions(series.shape, size) for size in sizes)
 
 
-def make_plan(inputs: Sequence[Series], settings: Settings, cluster: Cluster) -> Plan:
+def _cache_limits(settings: Settings, spare: int, data: int, tasks: int) -> CacheLimits:
+    """For a worker whose `tasks` leave `spare` bytes, in a run that moves so much `data`.
+
+    The cache takes half of what is spare, and what is in transit up to half as much again.
+    """
+    memory = min(max(min(spare // 2, data), CACHE_BYTES[0]), CACHE_BYTES[1])
+    disk = parse_size(settings.disk_cache, "--disk-cache", least=0)
+    return CacheLimits(memory, DISK_CACHE_BYTES if disk is None else disk, tasks)
+
+
+def _needed_memory(fixed_bytes: int, task_bytes: int, threads: int) -> int:
+    return ceil((fixed_bytes + threads * task_bytes) / USABLE_SHARE)
+
+
+def make_plan(
+    inputs: Sequence[Series], settings: Settings, cluster: Cluster, remote_output: bool = False
+) -> Plan:
     """Lay every variable out, or refuse with the limit that would do."""
     slots = max(round(cluster.memory_limit / cluster.memory_per_thread), 1)
     usable = int(USABLE_SHARE * cluster.memory_limit) - PROCESS_BYTES
@@ -208,12 +235,18 @@ def make_plan(inputs: Sequence[Series], settings: Settings, cluster: Cluster) ->
             f"this job does not fit in {format_bytes(cluster.memory_limit)} per worker; "
             f"it needs --memory-limit {limit}MB or more"
         )
+    tasks = cluster.threads if on_threads else slots
+    record_bytes = sum(4 * prod(series.shape) for series in inputs)
+    data = max(scratch + record_bytes, DEFAULT_LIMITS.memory * tasks)
+    cache = _cache_limits(settings, usable - need * tasks, data, tasks)
+    places = [settings.scratch or "", *(source for each in inputs for source in each.sources)]
+    is_remote = remote_output or any(URL.match(p.removeprefix("file://")) for p in places)
+    cluster = replace(cluster, cache=cache if is_remote else None)
+    cached = is_remote * (cache.memory + 2 * tasks * cache.in_transit)
     if cluster.pool and not settings.memory_limit:
-        cluster.pool.needed_memory = lambda threads: ceil(
-            (PROCESS_BYTES + held + threads * need) / USABLE_SHARE
-        )
-    worker = PROCESS_BYTES + held + need * (cluster.threads if on_threads else slots)
-    worker += staged if in_memory else 0
+        cluster.pool.require_memory(partial(_needed_memory, PROCESS_BYTES + held, need))
+    worker = PROCESS_BYTES + held + need * tasks + cached + (staged if in_memory else 0)
+    client += is_remote * DEFAULT_LIMITS.memory
     client += CLIENT_BYTES + CALIBRATION_BYTES * (settings.method in LOCAL_METHODS)
     client = worker if on_threads else client
     return Plan(layouts, cluster, in_memory, 0 if in_memory else scratch, client, worker)

@@ -1,6 +1,7 @@
 """One variable once it is staged, and the scaling between its units and the analysis's."""
 
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
@@ -14,6 +15,7 @@ from xdineof.cubes.regions import Region
 from xdineof.execution.job import Array
 from xdineof.reading.series import Series
 from xdineof.settings import Variable
+from xdineof.storage.fetching import Fetch
 from xdineof_tasks.gaps import blank
 
 MAX_EXPONENT = 37.0
@@ -90,6 +92,10 @@ class _Anomaly(Field):
         if self.climatology:
             anomaly -= self.climatology.read(region)
         return blank(anomaly, self.rejected.read(region)) if self.rejected else anomaly
+
+    def reads(self, region: Region) -> Iterator[Fetch]:
+        for field in filter(None, (self.observations, self.climatology, self.rejected)):
+            yield from field.reads(region)
 
 
 @dataclass(frozen=True, eq=False)

@@ -85,6 +85,14 @@ def read_at(read: Callable[[Region], np.ndarray], *indices: np.ndarray) -> np.nd
     return values
 
 
+def within_grid(region: Region, columns: int) -> list[Region]:
+    """The parts of the grid that a region covers, whose columns may wrap round either end."""
+    if region[2].start >= 0 and region[2].stop <= columns:
+        return [region]
+    wrapped = np.unique(indices_of(region[2]) % columns)
+    return [(region[0], region[1], part) for _, part in runs(wrapped)]
+
+
 def indices_of(part: slice) -> np.ndarray:
     return np.arange(part.start, part.stop)
 

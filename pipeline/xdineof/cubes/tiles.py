@@ -1,5 +1,6 @@
 """Tiles with halos, and the seamless mosaic of their patches."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise, product
 from weakref import WeakKeyDictionary
@@ -10,9 +11,10 @@ from xdineof.cubes.fields import Field
 from xdineof.cubes.geometry import Geometry
 from xdineof.cubes.plan import HALO_IMAGES, HALO_PIXELS, TILE_IMAGES
 from xdineof.cubes.record import Record
-from xdineof.cubes.regions import Region, extent, indices_of, read_at, round_up, spans
+from xdineof.cubes.regions import Region, extent, indices_of, round_up, spans
 from xdineof.execution.job import Array
 from xdineof.reading import Grid
+from xdineof.storage.fetching import Fetch, reads_of
 from xdineof_tasks.local.covariance import Axes
 
 BLEND_PIXELS = 6
@@ -76,11 +78,8 @@ class Tile:
 
     def read(self, field: Field, layers: slice | None = None) -> np.ndarray:
         """A field over the tile and its halos; or these `layers` of it in place of the images."""
-        first, (rows, columns) = layers or self.window_times, self.area.window
-        if columns.start >= 0 and columns.stop <= self.area.columns:
-            return field.read((first, rows, columns))
-        around = indices_of(columns) % self.area.columns
-        return read_at(field.read, indices_of(first), indices_of(rows), around)
+        region = layers or self.window_times, *self.area.window
+        return field.read_wrapped(region, self.area.columns)
 
     def cut(self, cube: np.ndarray, region: Region) -> np.ndarray:
         """The part of such a cube that lies in `region`."""
@@ -199,19 +198,24 @@ class Mosaic(Field):
     columns: int
 
     def read(self, region: Region) -> np.ndarray:
-        times, rows, columns = region
         result = np.zeros(extent(region), np.float32)
+        for in_patches, in_region in self._overlaps(region):
+            result[in_region] += self.patches[in_patches]
+        return result
+
+    def reads(self, region: Region) -> Iterator[Fetch]:
+        for in_patches, _ in self._overlaps(region):
+            yield from reads_of(self.patches, in_patches)
+
+    def _overlaps(self, region: Region) -> Iterator[tuple[tuple, Region]]:
+        """For each patch that meets the region, the common cells as indices into both."""
+        times, rows, columns = region
         for turn in (-self.columns, 0, self.columns):
             top, bottom, left, right = (self.bounds + np.array([0, 0, turn, turn])).T
             y0, y1 = np.maximum(top, rows.start), np.minimum(bottom, rows.stop)
             x0, x1 = np.maximum(left, columns.start), np.minimum(right, columns.stop)
             for i in np.flatnonzero((y0 < y1) & (x0 < x1)).tolist():
-                part = self.patches[
-                    i, times, y0[i] - top[i] : y1[i] - top[i], x0[i] - left[i] : x1[i] - left[i]
-                ]
-                result[
-                    :,
-                    y0[i] - rows.start : y1[i] - rows.start,
-                    x0[i] - columns.start : x1[i] - columns.start,
-                ] += part
-        return result
+                in_patch = np.s_[y0[i] - top[i] : y1[i] - top[i], x0[i] - left[i] : x1[i] - left[i]]
+                y = slice(y0[i] - rows.start, y1[i] - rows.start)
+                x = slice(x0[i] - columns.start, x1[i] - columns.start)
+                yield (i, times, *in_patch), (slice(None), y, x)

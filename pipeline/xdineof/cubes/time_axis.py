@@ -1,6 +1,6 @@
 """The output's time axis: the input's images, with empty ones for `step` and `forecast`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,11 +9,13 @@ import numpy as np
 from xdineof.conventions import times
 from xdineof.conventions.calendars import DAY
 from xdineof.conventions.times import typical_step
+from xdineof.cubes.fields import reads_at
 from xdineof.cubes.matrix import TIE
 from xdineof.cubes.regions import Region, extent
 from xdineof.errors import InputError
 from xdineof.reading import Lazy, Series, TimeAxis
 from xdineof.settings import Settings, duration_in_days
+from xdineof.storage.fetching import Fetch
 
 MOST_STEPS_PER_IMAGE = 100
 MOST_EMPTY_STEPS = 100_000
@@ -157,6 +159,9 @@ class WithEmptyImages:
             return values
         empty = library.full((1, *values.shape[1:]), np.nan, dtype=values.dtype)
         return library.concatenate([values, empty])[np.where(images < 0, len(own), images - own[0])]
+
+    def reads(self, region: Region) -> Iterable[Fetch]:
+        return reads_at(self.source, self.images[region[0]], region)
 
 
 def on_axis(series: Series, axis: OutputAxis) -> Series:

@@ -7,10 +7,14 @@ are always added in pairs, then pairs of pairs, and so on.
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from xdineof.storage import uploads
+from xdineof.storage.cache import CacheLimits
+from xdineof.storage.fetching import Declared, ReadAhead
 from xdineof.storage.retry import retrying
 from xdineof_tasks.sums import add
 
@@ -26,6 +30,14 @@ class Call(NamedTuple):
     members: int
     """In its group."""
     arguments: tuple
+
+
+class Work(NamedTuple):
+    """What all bundles of a pass have in common."""
+
+    function: Callable[..., Any]
+    finish: Callable[[Any], Any] | None = None
+    cache: CacheLimits | None = None
 
 
 class Term(NamedTuple):
@@ -80,13 +92,20 @@ class Sums:
         return fits and left.first % (2 * left.size) == 0
 
 
-def compute(
-    function: Callable[..., Any], finish: Callable[[Any], Any] | None, calls: Iterable[Call]
-) -> Returned:
-    start, sums = time.perf_counter(), Sums(finish)
+def compute(work: Work, calls: Sequence[Call], upcoming: Sequence[tuple] = ()) -> Returned:
+    """Remote data are fetched ahead and written behind, and all are stored when this returns.
+
+    `upcoming` are the arguments of calls that this process will probably get next.
+    """
+    start, function, sums = time.perf_counter(), work.function, Sums(work.finish)
+    reads: Iterable[Any] = ()
+    if isinstance(function, Declared):
+        reads = starmap(function.reads, [*(call.arguments for call in calls), *upcoming])
     terms: list[Term] = []
-    for member, members, arguments in calls:
-        terms.extend(sums.add(Term(member, 1, members, retrying(function, *arguments))))
+    with ReadAhead(reads).active() as ahead, uploads.overlapping():
+        for number, (member, members, arguments) in enumerate(calls):
+            ahead.begin_call(number)
+            terms.extend(sums.add(Term(member, 1, members, retrying(function, *arguments))))
     terms += sums.pending
     return Returned(terms, time.perf_counter() - start, _bytes([term.value for term in terms]))
 
@@ -116,16 +135,21 @@ class Pace:
         self.seconds = self.seconds / 2 + result.seconds
         self.returned = self.returned / 2 + result.size
 
-    def cut(self, calls: Sequence[Call], start: int, threads: int) -> int:
-        """The end of the bundle from `start`. Bundles shrink, so that threads finish together."""
+    def calls_in(self, seconds: float) -> float:
+        return seconds * self.calls / max(self.seconds, 1e-9)
+
+    def cut(self, calls: Sequence[Call], start: int, left: int, threads: int) -> int:
+        """The end of the bundle from `start`, when so many calls are `left` to hand out.
+
+        Bundles shrink, so that threads finish together.
+        """
         if not self.calls:
             return min(start + min(len(calls) // (16 * threads), FIRST_CALLS - 1) + 1, len(calls))
-        per_second = self.calls / max(self.seconds, 1e-9)
-        least = min(self.shortest * per_second, -(-len(calls) // threads))
-        most = min(self.longest * per_second, 16 * self.calls, MOST_CALLS)
+        least = min(self.calls_in(self.shortest), -(-len(calls) // threads))
+        most = min(self.calls_in(self.longest), 16 * self.calls, MOST_CALLS)
         if calls[start].members < most:  # Otherwise results are summed, and take no more room.
             most = min(most, RESULT_BYTES * self.calls / max(self.returned, 1))
-        size = max(int(min(max((len(calls) - start) / (2 * threads), least), most)), 1)
+        size = max(int(min(max(left / (2 * threads), least), most)), 1)
         if start + size >= len(calls):
             return len(calls)
         # Ending on a round member leaves few terms for the client to add.

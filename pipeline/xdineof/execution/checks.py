@@ -1,116 +1,143 @@
-"""What a worker must show before it takes a task: its version, and that it sees our files."""
+"""What a worker must show before it takes a task: its version, memory, and sight of our files.
+
+A plugin makes these checks on the worker, so Dask also brings them to workers that join later.
+"""
 
 import os
 import time
 import uuid
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from xdineof.errors import InputError
+import cloudpickle
+
 from xdineof.storage.locations import Location, redact
 from xdineof.version import __version__
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import WorkerPlugin
 
 SHARING_WAIT_SECONDS = 5.0
 """How long a network file system may take to show a new file to workers."""
 _PATHS_CHECKED = 256
 
 
-def introductions(client: "Client", workers: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """What each worker says of itself. One with another version of xdineof is refused."""
+@dataclass
+class Requirements:
+    """Each fault is worded to follow the worker's address."""
+
+    input_sizes: dict[str, int] = field(default_factory=dict)
+    tokens: dict[Location, Location] = field(default_factory=dict)
+    """For each folder that workers must share, a file that the client has put there."""
+    memory: Callable[[int], int] | None = None
+    """What a worker of so many threads needs, for the tasks that have been planned."""
+    patience: float = field(default_factory=lambda: SHARING_WAIT_SECONDS)
+
+    def add_inputs(self, paths: Sequence[str]) -> None:
+        """A missing mount hides all of a folder, so a spread of a long list is enough."""
+        local = [path for path in paths if "://" not in path.removeprefix("file://")]
+        for path in local[:: len(local) // _PATHS_CHECKED + 1] + local[-1:]:
+            if (size := _size(path := Location.parse(path).path)) is not None:
+                self.input_sizes[path] = size
+
+    def add_folder(self, location: Location) -> None:
+        folder = location
+        while folder.is_local and folder.kind() != "directory":  # Probing should create no folder.
+            folder = folder.parent
+        if location not in self.tokens:
+            self.tokens[location] = folder / f"xdineof.{uuid.uuid4().hex}.partial"
+            self.tokens[location].write_bytes(b"")
+
+    def forget_lost_tokens(self) -> bool:
+        """Whether any had gone, as when a folder is cleared. No worker is to blame for that."""
+        lost = [folder for folder, token in self.tokens.items() if not token.exists()]
+        for folder in lost:
+            del self.tokens[folder]
+        return bool(lost)
+
+    def remove_tokens(self) -> None:
+        while self.tokens:
+            self.tokens.popitem()[1].remove_file()
+
+    def fault(self, threads: int, memory: int) -> str | None:
+        """On a worker: why it may not take part, or None."""
+        if hidden := [path for path, size in self.input_sizes.items() if _size(path) != size]:
+            return (
+                f"cannot see the local input {hidden[0]}; put inputs in a bucket, or in a folder "
+                "that every worker mounts at the same path"
+            )
+        for folder, token in self.tokens.items():
+            if fault := _sharing_fault(token, self.patience):
+                return (
+                    f"{fault} {folder}; put the output and --scratch in a bucket that workers "
+                    "have credentials for, or in a folder that all of them mount"
+                )
+        return self.memory_fault(threads, memory)
+
+    def memory_fault(self, threads: int, memory: int) -> str | None:
+        if self.memory and memory < (needed := self.memory(threads)):
+            return (
+                f"has {memory / 1e6:.0f}MB, and this run's tasks need {needed / 1e6:.0f}MB; give "
+                "it more memory or fewer threads, or stop it"
+            )
+        return None
+
+
+def worker_plugin(requirements: Requirements) -> "WorkerPlugin":
+    """Its `report` says what the worker has, and any fault. It also frees the worker's cache."""
+    from distributed import WorkerPlugin
+
+    wanted_version, pickled = __version__, cloudpickle.dumps(requirements)
 
     # Nested, so that it travels as code and runs on workers that lack xdineof.
-    def introduce(dask_worker: Any) -> dict[str, Any]:
-        from distributed.system import MEMORY_LIMIT
+    class CheckWorker(WorkerPlugin):
+        def setup(self, worker: Any) -> None:
+            import threading
 
-        try:
-            from xdineof.version import __version__ as version
-        except ImportError:
-            version = ""
-        return {
-            "version": version,
-            "limit": dask_worker.memory_manager.memory_limit,
-            "host": dask_worker.ip,
-            "machine": MEMORY_LIMIT,
-        }
+            self._worker, self._lock = worker, threading.Lock()
+            self._report: dict[str, Any] = {}
 
-    answers = ask(client, workers, introduce)
-    for address, worker in answers.items():
-        if worker["version"] != __version__:
-            has = f"has xdineof {worker['version']}" if worker["version"] else "lacks xdineof"
-            raise InputError(
-                f"the worker {address} {has}; install xdineof {__version__} on every worker"
-            )
-    return answers
+        def report(self) -> dict[str, Any]:
+            """Made at the first asking, so that a killed run's plugin holds up no new worker."""
+            from distributed.system import MEMORY_LIMIT
 
+            with self._lock:
+                if not self._report:
+                    limit = self._worker.memory_manager.memory_limit
+                    facts = {"limit": limit, "machine": MEMORY_LIMIT, "host": self._worker.ip}
+                    self._report = facts | {"fault": self._fault(limit or MEMORY_LIMIT)}
+            return self._report
 
-def local_sample(paths: Sequence[str]) -> list[str]:
-    """A missing mount hides all of a folder, so a spread of a long list is enough."""
-    local = [path for path in paths if "://" not in path.removeprefix("file://")]
-    sample = local[:: len(local) // _PATHS_CHECKED + 1] + local[-1:]
-    return [Location.parse(path).path for path in sample]
+        def _fault(self, memory: int) -> str | None:
+            import pickle
 
+            try:
+                from xdineof.version import __version__ as version
+            except ImportError:
+                version = ""
+            if version != wanted_version:
+                has = f"has xdineof {version}" if version else "lacks xdineof"
+                return f"{has}; install xdineof {wanted_version} on every worker"
+            return pickle.loads(pickled).fault(self._worker.state.nthreads, memory)
 
-def require_inputs(client: "Client", workers: Sequence[str], paths: list[str]) -> None:
-    sizes = {path: size for path, size in _sizes(paths).items() if size is not None}
-    for worker, seen in ask(client, workers, _off_loop, _sizes, list(sizes)).items():
-        if hidden := [path for path in sizes if seen[path] != sizes[path]]:
-            raise InputError(
-                f"the worker {worker} cannot see the local input {hidden[0]}; put inputs in "
-                "a bucket, or in a folder that every worker mounts at the same path"
-            )
+        def teardown(self, worker: Any) -> None:
+            import sys
+
+            if module := sys.modules.get("xdineof.storage.cache"):
+                module.CACHE.clear()
+
+    return CheckWorker()
 
 
-def ask(
-    client: "Client", workers: Sequence[str], function: Callable[..., Any], *args: Any
-) -> dict[str, Any]:
-    """The answer of each worker, leaving out those that are pre-empted meanwhile."""
-    answers = (
-        client.run(function, *args, workers=list(workers), on_error="return") if workers else {}
-    )
-    for answer in answers.values():
-        if isinstance(answer, Exception) and not isinstance(answer, OSError):
-            raise answer
-    return {worker: a for worker, a in answers.items() if not isinstance(a, Exception)}
-
-
-async def _off_loop(function: Callable[..., Any], *args: Any) -> Any:
-    """Slow storage must not stop a worker from answering its scheduler."""
-    import asyncio
-
-    return await asyncio.to_thread(function, *args)
-
-
-def _sizes(paths: list[str]) -> dict[str, int | None]:
+def _size(path: str) -> int | None:
     """None for what cannot be read. Folders count as 0, since their size varies by mount."""
-    sizes: dict[str, int | None] = dict.fromkeys(paths)
-    for path in paths:
-        if os.access(path, os.R_OK):
-            sizes[path] = 0 if os.path.isdir(path) else os.path.getsize(path)
-    return sizes
+    if not os.access(path, os.R_OK):
+        return None
+    return 0 if os.path.isdir(path) else os.path.getsize(path)
 
 
-def require_shared(client: "Client", workers: Sequence[str], location: Location) -> None:
-    folder = location
-    while folder.is_local and folder.kind() != "directory":  # Probing should create no folder.
-        folder = folder.parent
-    token = folder / f"xdineof.{uuid.uuid4().hex}.partial"
-    token.write_bytes(b"")
-    try:
-        faults = ask(client, workers, _off_loop, _find_fault, token, SHARING_WAIT_SECONDS)
-    finally:
-        token.remove()
-    for worker, fault in faults.items():
-        if fault:
-            raise InputError(
-                f"the worker {worker} {redact(fault)} {location}; put the output and --scratch in "
-                "a bucket that workers have credentials for, or in a folder that all of them mount"
-            )
-
-
-def _find_fault(token: Location, patience: float) -> str | None:
+def _sharing_fault(token: Location, patience: float) -> str | None:
     deadline = time.monotonic() + patience
     try:
         while not token.exists():

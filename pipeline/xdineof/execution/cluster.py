@@ -1,28 +1,28 @@
 """Where tasks run: threads, a local cluster, or a scheduler that is already running."""
 
 import contextlib
+import importlib.util
 import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from xdineof.errors import InputError
+from xdineof.errors import InputError, RunError
 from xdineof.execution.workers import WorkerSet
 from xdineof.settings import Execution
+from xdineof.storage.cache import CACHE, CacheLimits
 from xdineof.storage.locations import Location, redact
 
 if TYPE_CHECKING:
-    from distributed import Client, Scheduler
+    from distributed import Client
 
 logger = logging.getLogger(__name__)
 
 # An idle worker with the numerical libraries loaded needs most of this.
 _SMALLEST_WORKER = 200_000_000
-# What Dask itself asks of the workers of a large cluster.
-_HEARTBEAT_SECONDS = 2
 
 _LOCAL_CONFIG = {
     # Dask's own trim threshold of 64 kB also pins glibc's mmap threshold at 128 kB, so that every
@@ -38,10 +38,10 @@ _LOCAL_CONFIG = {
         "ZARR_THREADING__MAX_WORKERS": 1,
     },
     "distributed.worker.profile.enabled": False,
-    # At Dask's own rates, an idle scheduler and its nannies take 3% of a core, for a dashboard.
+    # At Dask's own rates, an idle scheduler and its nannies take 3% of a core.
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.system-monitor.disk": False,
-    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.interval": "2s",
     "distributed.admin.tick.interval": "2s",
     "distributed.admin.tick.cycle": "10s",
     "distributed.client.scheduler-info-interval": "60s",
@@ -64,6 +64,8 @@ class Cluster:
     workers: int
     pool: WorkerSet | None = field(default=None, compare=False)
     """The workers as they come and go. The figures above are those of the start."""
+    cache: CacheLimits | None = None
+    """For each worker; on threads, for the process. A plan sets it if any data are remote."""
 
     def check_visible(self, paths: Sequence[str], writable: Sequence[Location]) -> None:
         """Refuse local inputs that workers cannot see, and folders that they do not share."""
@@ -74,27 +76,33 @@ class Cluster:
 @contextlib.contextmanager
 def connect(settings: Execution) -> Iterator[Cluster]:
     """Start or join what `settings` ask for. What is started here ends with the block."""
-    limit = _parse_limit(settings.memory_limit)
-    if settings.workers:
-        with _start(describe(settings)) as cluster:
-            yield cluster
-    elif settings.scheduler:
-        with _join(settings.scheduler) as client:
-            yield _survey(client, limit)
-    elif active := _active_client():
-        yield _survey(active, limit)
-    else:
-        from dask.system import cpu_count
+    limit = parse_size(settings.memory_limit, "--memory-limit")
+    with contextlib.ExitStack() as stack:
+        stack.callback(CACHE.clear)
+        if settings.workers:
+            figures = describe(settings)
+            client = stack.enter_context(_started(figures, dashboard=not settings.quiet))
+            pool = stack.enter_context(_using(client, may_grow=False))
+            pool.survey()
+            yield replace(figures, client=client, pool=pool)
+        elif settings.scheduler:
+            client = stack.enter_context(_joined(settings.scheduler))
+            yield _survey(stack.enter_context(_using(client)), limit)
+        elif active := _active_client():
+            yield _survey(stack.enter_context(_using(active)), limit)
+        else:
+            from dask.system import cpu_count
 
-        limit = limit or _machine_memory()
-        threads = cpu_count()
-        yield Cluster(None, threads, limit // threads, limit, workers=1)
+            limit = limit or _machine_memory()
+            threads = cpu_count()
+            yield Cluster(None, threads, limit // threads, limit, workers=1)
 
 
 def describe(settings: Execution) -> Cluster:
     """The figures that `connect` would give, with no client and no local cluster started."""
     if settings.workers:
-        limit = _parse_limit(settings.memory_limit) or _machine_memory() // settings.workers
+        limit = parse_size(settings.memory_limit, "--memory-limit")
+        limit = limit or _machine_memory() // settings.workers
         return Cluster(None, settings.workers, limit, limit, settings.workers)
     with connect(settings) as found:
         return Cluster(
@@ -102,15 +110,16 @@ def describe(settings: Execution) -> Cluster:
         )
 
 
-def _parse_limit(text: str | None) -> int | None:
+def parse_size(text: str | None, flag: str, least: int = 1) -> int | None:
+    """The bytes in a size that the user gave with this flag, if any."""
     if text is None:
         return None
     from dask.utils import parse_bytes
 
     with contextlib.suppress(ValueError, OverflowError):
-        if any(map(str.isdigit, text)) and (limit := parse_bytes(text)) > 0:
-            return limit
-    raise InputError(f"--memory-limit {text!r} is not a size; give one such as 4GB or 512MiB")
+        if any(map(str.isdigit, text)) and (size := parse_bytes(text)) >= least:
+            return size
+    raise InputError(f"{flag} {text!r} is not a size; give one such as 4GB or 512MiB")
 
 
 def _machine_memory(cgroups: Path = Path("/sys/fs/cgroup"), proc: Path = Path("/proc")) -> int:
@@ -146,7 +155,26 @@ def _active_client() -> "Client | None":
 
 
 @contextlib.contextmanager
-def _start(figures: Cluster) -> Iterator[Cluster]:
+def _using(client: "Client", may_grow: bool = True) -> Iterator[WorkerSet]:
+    """The client's workers for one run, whose tasks lie in one span."""
+    from distributed import span
+
+    with contextlib.closing(WorkerSet(client, may_grow)) as pool, span("xdineof"):
+        try:
+            yield pool
+        except (InputError, RunError):
+            raise
+        except Exception:
+            if pool.has_scheduler():
+                raise
+            raise RunError(
+                "the connection to the Dask scheduler was lost; start a scheduler and repeat the "
+                "command to resume"
+            ) from None
+
+
+@contextlib.contextmanager
+def _started(figures: Cluster, dashboard: bool) -> Iterator["Client"]:
     if figures.memory_limit < _SMALLEST_WORKER:
         raise InputError(
             f"{figures.memory_limit / 1e6:.3g}MB is too little for a worker to start; use fewer "
@@ -155,6 +183,7 @@ def _start(figures: Cluster) -> Iterator[Cluster]:
     import dask
     from distributed import Client, LocalCluster
 
+    dashboard = dashboard and importlib.util.find_spec("bokeh") is not None
     with (
         dask.config.set(_LOCAL_CONFIG),
         _restoring_environment(),
@@ -167,37 +196,15 @@ def _start(figures: Cluster) -> Iterator[Cluster]:
             host="127.0.0.1",
             # Even without a dashboard the scheduler serves HTTP, by default on a fixed port.
             dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
+            scheduler_kwargs={"dashboard": dashboard},
             scheduler_sync_interval=60,
             silence_logs=logging.ERROR,
         ) as local,
         Client(local, direct_to_workers=True) as client,
     ):
-        pool = WorkerSet(client)
-        pool.survey()
-        _send_at_once(client, local.scheduler)
-        local.sync(_wake_less, local.scheduler)
-        yield replace(figures, client=client, pool=pool)
-
-
-def _send_at_once(client: "Client", scheduler: "Scheduler") -> None:
-    """Dask gathers messages for up to 10 ms, and each pass of an iteration would wait for that."""
-    streams = *scheduler.stream_comms.values(), *scheduler.client_comms.values()
-    for stream in (client.scheduler_comm, *streams):
-        stream.interval = 0.0
-
-
-async def _wake_less(scheduler: "Scheduler") -> None:
-    """These have no settings, and wake a scheduler twelve times a second through a long pass."""
-    for name in ("idle-timeout", "no-workers-timeout"):  # The run ends its cluster, and has limits.
-        if check := scheduler.periodic_callbacks.get(name):
-            check.stop()
-    answer = scheduler.handlers["heartbeat_worker"]
-
-    def slower(**heartbeat: Any) -> dict:
-        return answer(**heartbeat) | {"heartbeat-interval": _HEARTBEAT_SECONDS}
-
-    scheduler.handlers["heartbeat_worker"] = slower
+        if dashboard:
+            logger.info("Dask dashboard: %s", client.dashboard_link)
+        yield client
 
 
 @contextlib.contextmanager
@@ -218,23 +225,24 @@ def _restoring_environment() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _quiet_logs() -> Iterator[None]:
+def _quiet_logs(name: str = "distributed", least: int = logging.ERROR) -> Iterator[None]:
     """`silence_logs` mutes Dask's own handler only, and its records go on to the root's."""
-    dask_logger = logging.getLogger("distributed")
+    dask_logger = logging.getLogger(name)
     level = dask_logger.level
-    dask_logger.setLevel(logging.ERROR)
+    dask_logger.setLevel(least)
     try:
         yield
     finally:
         dask_logger.setLevel(level)
 
 
-def _join(address: str) -> "Client":
+@contextlib.contextmanager
+def _joined(address: str) -> Iterator["Client"]:
     from distributed import Client
 
     try:
         # A client that fails to connect would otherwise stay behind as the default one.
-        return Client(address, set_as_default=False)
+        client = Client(address, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             redact(
@@ -242,10 +250,12 @@ def _join(address: str) -> "Client":
                 "and that the address is like tcp://HOST:8786"
             )
         ) from None
+    # A client that loses its scheduler logs tracebacks, where the run gives one message.
+    with _quiet_logs("distributed.client", logging.CRITICAL), client:
+        yield client
 
 
-def _survey(client: "Client", limit: int | None) -> Cluster:
-    pool = WorkerSet(client)
+def _survey(pool: WorkerSet, limit: int | None) -> Cluster:
     found = pool.survey()
     own = [worker.memory for worker in found]
     if limit and limit > min(own):
@@ -253,4 +263,4 @@ def _survey(client: "Client", limit: int | None) -> Cluster:
     limits = [limit] * len(own) if limit else own
     threads = [worker.threads for worker in found]
     per_thread = min(memory // count for memory, count in zip(limits, threads, strict=True))
-    return Cluster(client, sum(threads), per_thread, min(limits), len(found), pool)
+    return Cluster(pool.client, sum(threads), per_thread, min(limits), len(found), pool)

@@ -16,6 +16,7 @@ from xdineof.execution.progress import Stages
 from xdineof.execution.runner import Runner
 from xdineof.execution.scratch import MemoryArray, StoredArray
 from xdineof.settings import GivenArray, Settings
+from xdineof.storage.bulk import remove_in_batches
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
 
@@ -25,11 +26,18 @@ Array = Any
 
 FEW_CELLS = 4_000_000
 """The client removes an array of this size in less time than it takes to send a task."""
+SMALL_MAP_BYTES = 64_000
+"""A map up to this size travels with the tasks, for less than it would cost to fetch."""
+DISCARDED_CELLS = 32_000_000
+"""Small arrays that are no longer needed stay in a bucket until they add up to this."""
 
 
-def _remove(folder: Location, part: range) -> None:
-    for number in part:
-        (folder / str(number)).remove()
+def _remove(array: StoredArray, part: range) -> None:
+    array.remove_part(part)
+
+
+def _cells(*arrays: StoredArray) -> int:
+    return sum(int(np.prod(array.shape)) for array in arrays)
 
 
 class Job:
@@ -57,7 +65,12 @@ class Job:
         self._history = History(checkpoints)
         self._origins = Origins()
         self._arrays: list[StoredArray] = []
-        self.runner = Runner(cluster, self._origins.mend)
+        self._discarded: list[StoredArray] = []
+        self.runner = Runner(cluster, self._origins.mend, lambda: stages.current)
+        if cluster.client:
+            from distributed import span
+
+            stages.span = span
 
     def array(self, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any = "f4") -> Array:
         """A scratch array, for a staged step to fill.
@@ -74,7 +87,7 @@ class Job:
 
     def share(self, values: np.ndarray, chunks: tuple[int, ...]) -> Array:
         """Put a map made on the client where tasks can read their part of it."""
-        if self.scratch is None:
+        if self.scratch is None or values.nbytes <= SMALL_MAP_BYTES:
             return values
         array = self.array(values.shape, chunks, values.dtype)
         array[...] = values
@@ -84,11 +97,20 @@ class Job:
     def discard(self, *arrays: Array) -> None:
         """Free the room of scratch arrays that no later step reads. Other arrays are left alone."""
         ours = [array for array in arrays if isinstance(array, MemoryArray | StoredArray)]
-        large = [a for a in ours if isinstance(a, StoredArray) and np.prod(a.shape) > FEW_CELLS]
-        if parts := [[(array.folder, part)] for array in large for part in array.parts()]:
+        stored = [array for array in ours if isinstance(array, StoredArray)]
+        self._arrays = [array for array in self._arrays if all(array is not a for a in stored)]
+        large = [array for array in stored if _cells(array) > FEW_CELLS]
+        if parts := [[(array, part)] for array in large for part in array.parts()]:
             self.runner.run(_remove, parts)
-        for array in ours:
-            array.remove()
+        if not (self.scratch and self.scratch.is_object_store):
+            for array in ours:
+                array.remove()
+            return
+        self._discarded += [array for array in stored if _cells(array) <= FEW_CELLS]
+        if _cells(*self._discarded) > DISCARDED_CELLS:
+            paths = [p for each in self._discarded for i in each.parts() for p in each.paths(i)]
+            remove_in_batches(self.scratch.fs, paths)
+            self._discarded = []
 
     def clear(self) -> None:
         """Have the workers remove all scratch arrays, which would take the client long."""

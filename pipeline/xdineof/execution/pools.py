@@ -9,22 +9,21 @@ import contextvars
 import io
 import pickle
 import queue
-from collections import Counter
+import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, wait
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from itertools import starmap
 from typing import Any, Protocol
 from uuid import uuid4
 
 import cloudpickle
-from threadpoolctl import threadpool_limits
 
-from xdineof.execution import bundles
-from xdineof.execution.bundles import Call, Returned
+from xdineof.execution import blas, bundles
+from xdineof.execution.bundles import Call, Returned, Work
 from xdineof.execution.workers import WorkerSet
-from xdineof.storage.retry import retrying
+from xdineof.storage.cache import CACHE
 
 INLINE_BYTES = 200_000
 """A larger function goes to the cluster once, not with each task."""
@@ -35,8 +34,8 @@ PIECE_BYTES = 4_000_000
 class Pool(Protocol):
     """Computes the bundles of one pass."""
 
-    def submit(self, calls: Sequence[Call], anywhere: bool = False) -> Any:
-        """A future. With `anywhere`, Dask places it, and counts the workers that it kills."""
+    def submit(self, calls: Sequence[Call], worker: str, upcoming: Sequence[tuple] = ()) -> Any:
+        """A future of `bundles.compute`, on `worker` for preference."""
 
     def next_done(self) -> Any:
         """Wait for a future to end, or give None if there is room for more of them."""
@@ -46,17 +45,20 @@ class Pool(Protocol):
     def close(self) -> None: ...
 
 
-def name_of(function: Callable[..., Any]) -> str:
-    return getattr(getattr(function, "func", function), "__name__", "task").strip("_<>")
+def task_name(stage: str, function: Callable[..., Any]) -> str:
+    """Such as `local-OI-solve`. Dask groups tasks by the words that their keys begin with."""
+    while hasattr(function, "func"):
+        function = function.func
+    return "-".join(re.findall("[A-Za-z]+", f"{stage} {getattr(function, '__name__', 'task')}"))
 
 
 class ThreadPool:
-    def __init__(self, function: Callable[..., Any], finish: Any, threads: Executor) -> None:
-        self._compute, self._threads = partial(bundles.compute, function, finish), threads
+    def __init__(self, work: Work, threads: Executor) -> None:
+        self._compute, self._threads = partial(bundles.compute, work), threads
         self._running: set[Future] = set()
         self._done: queue.SimpleQueue = queue.SimpleQueue()
 
-    def submit(self, calls: Sequence[Call], anywhere: bool = False) -> Any:
+    def submit(self, calls: Sequence[Call], worker: str, upcoming: Sequence[tuple] = ()) -> Any:
         future = self._threads.submit(contextvars.copy_context().run, self._compute, calls)
         self._running.add(future)
         future.add_done_callback(self._done.put)
@@ -77,21 +79,17 @@ class ThreadPool:
 class Held:
     """A result that stays on a worker. As an argument of a call, it stands for that result."""
 
-    function: Callable[..., Any]
+    work: Work
+    name: str
     arguments: tuple
     slot: int
     worker: str
     _future: Any = None
 
-    @property
-    def is_made(self) -> bool:
-        return self._future is not None and self._future.status == "finished"
-
     def future(self, workers: WorkerSet) -> Any:
         if self._future is None or self._future.status in ("error", "cancelled"):
-            key = f"{name_of(self.function)}-{uuid4().hex}"
-            task = cloudpickle.dumps(partial(_alone, self.function, self.arguments))
-            self._future = workers.submit(key, self.worker, task)
+            task = cloudpickle.dumps(partial(_alone, self.work, self.arguments))
+            self._future = workers.submit(f"{self.name}-{uuid4().hex}", self.worker, task)
         return self._future
 
 
@@ -106,12 +104,6 @@ class _Given:
     number: int
 
 
-@cache
-def _single_threaded_blas() -> None:
-    # Dask supplies the parallelism, and only workers under a nanny have BLAS limited already.
-    threadpool_limits(1, "blas")
-
-
 def pickled(value: Any) -> bytes:
     """Plain pickle is much quicker on many small objects, but cannot send code."""
     with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
@@ -120,46 +112,39 @@ def pickled(value: Any) -> bytes:
     return cloudpickle.dumps(value)
 
 
-def _alone(function: Callable[..., Any], arguments: tuple) -> Any:
-    _single_threaded_blas()
-    return retrying(function, *arguments)
+def _on_worker(work: Work, calls: Sequence[Call], upcoming: Sequence[tuple] = ()) -> Returned:
+    from distributed import get_worker
+
+    if work.cache:
+        CACHE.set_limits(work.cache, get_worker().local_directory)
+    with blas.single_threaded():
+        return bundles.compute(work, calls, upcoming)
 
 
-def _bundle(calls: Sequence[tuple], pieces: int, *given: Any) -> Returned:
-    _single_threaded_blas()
-    function, finish = pickle.loads(b"".join(given[:pieces]))
+def _alone(work: Work, arguments: tuple) -> Any:
+    return _on_worker(work, [Call(0, 1, arguments)]).terms[0].value
+
+
+def _bundle(
+    calls: Sequence[tuple], upcoming: Sequence[tuple], pieces: int, *given: Any
+) -> Returned:
+    """`given` are the `pieces` of the pickled work, and then held results."""
 
     def resolved(member: int, members: int, arguments: tuple) -> Call:
-        own = (given[a.number] if isinstance(a, _Given) else a for a in arguments)
-        return Call(member, members, tuple(own))
+        values = (given[a.number] if isinstance(a, _Given) else a for a in arguments)
+        return Call(member, members, tuple(values))
 
-    return bundles.compute(function, finish, starmap(resolved, calls))
-
-
-def bundle_task(calls: Sequence[Call], given: list[Any], workers: WorkerSet) -> bytes:
-    """A pickled function of `given`: the pieces of the pass's function, and then the futures of
-    held results, which are added here."""
-    pieces = len(given)
-
-    def stand_in(argument: Any) -> Any:
-        if not isinstance(argument, Held):
-            return argument
-        given.append(argument.future(workers))
-        return _Given(len(given) - 1)
-
-    # Unlike named tuples, plain ones pickle without a call into Python.
-    plain = [(member, members, tuple(map(stand_in, own))) for member, members, own in calls]
-    return pickled(partial(_bundle, plain, pieces))
+    work = pickle.loads(b"".join(given[:pieces]))
+    return _on_worker(work, list(starmap(resolved, calls)), upcoming)
 
 
 class WorkerPool:
-    def __init__(self, function: Callable[..., Any], finish: Any, workers: WorkerSet) -> None:
-        self._workers, self._name = workers, f"{name_of(function)}-{uuid4().hex}"
+    def __init__(self, work: Work, name: str, workers: WorkerSet) -> None:
+        self._workers, self._name = workers, f"{name}-{uuid4().hex}"
         self._done: queue.SimpleQueue = queue.SimpleQueue()
-        self._places: dict[Any, str] = {}
-        self._load: Counter[str] = Counter()
+        self._running: dict[Any, Any] = {}
         self._submitted = 0
-        data = cloudpickle.dumps((function, finish))
+        data = cloudpickle.dumps(work)
         self._pieces: list[Any] = [data]
         if len(data) > INLINE_BYTES:
             # As tasks, because scattered data would not survive its worker.
@@ -169,28 +154,28 @@ class WorkerPool:
                 for number, piece in enumerate(pieces)
             ]
 
-    def submit(self, calls: Sequence[Call], anywhere: bool = False) -> Any:
+    def submit(self, calls: Sequence[Call], worker: str, upcoming: Sequence[tuple] = ()) -> Any:
         given = list(self._pieces)
-        held, task = held_in(calls[0]), bundle_task(calls, given, self._workers)
-        # Dask would heap the tasks on the worker that has their shared pieces.
-        threads = self._workers.threads_of
-        idlest = min(threads, key=lambda each: (self._load[each] + 1) / threads[each], default="")
-        worker = held.worker if held and held.worker in threads else idlest
-        worker = "" if anywhere else worker
+
+        def stand_in(argument: Any) -> Any:
+            if not isinstance(argument, Held):
+                return argument
+            given.append(argument.future(self._workers))
+            return _Given(len(given) - 1)
+
+        # Unlike named tuples, plain ones pickle without a call into Python.
+        plain = [(*place, tuple(map(stand_in, arguments))) for *place, arguments in calls]
+        task = pickled(partial(_bundle, plain, upcoming, len(self._pieces)))
         self._submitted += 1
         future = self._workers.submit((self._name, self._submitted), worker, task, *given)
-        self._places[future] = worker
-        self._load[worker] += 1
+        self._running[future.key] = future
         done, key = self._done, future.key
         future.add_done_callback(lambda _: done.put(key))
         return future
 
     def next_done(self) -> Any:
-        if (key := self._workers.wait(self._done)) is None:
-            return None
-        future = next(each for each in self._places if each.key == key)
-        self._load[self._places.pop(future)] -= 1
-        return future
+        key = self._workers.wait(self._done)
+        return None if key is None else self._running.pop(key)
 
     def result(self, future: Any) -> Returned:
         result = self._workers.result(future)
@@ -198,6 +183,6 @@ class WorkerPool:
         return result
 
     def close(self) -> None:
-        if self._places and self._workers.client.status == "running":
-            self._workers.client.cancel(list(self._places))
+        if self._running and self._workers.client.status == "running":
+            self._workers.client.cancel(list(self._running.values()))
         self._pieces.clear()

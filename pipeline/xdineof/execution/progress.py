@@ -39,6 +39,10 @@ class Stages:
         self, console: "Console | None" = None, clock: Callable[[], float] = time.perf_counter
     ) -> None:
         self.seconds: dict[str, float] = {}
+        self.current = ""
+        """The name of the innermost stage."""
+        self.span: Callable[[str], AbstractContextManager[Any]] = nullcontext
+        """On a cluster, this puts the tasks of a stage in a Dask span of its name."""
         self._console, self._clock = console, clock
         self._forecast = Forecast()
         self._stage: _Stage | None = None
@@ -55,8 +59,13 @@ class Stages:
         start = self._clock()
         if not self._console:
             log.info("%s: started", name)
-        with nullcontext() if self._stage else self._outermost(_Stage(name, start, start)):
-            yield
+        shown = nullcontext() if self._stage else self._outermost(_Stage(name, start, start))
+        outer, self.current = self.current, name
+        try:
+            with shown, self.span(name):
+                yield
+        finally:
+            self.current = outer
         elapsed = self._clock() - start
         self.seconds[name] = self.seconds.get(name, 0.0) + elapsed
         log.info("%s: done in %.1f s", name, elapsed)

@@ -10,6 +10,7 @@ import threading
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import product
 from operator import index as as_index
 from typing import Any
@@ -19,14 +20,17 @@ import numpy as np
 from numcodecs import lz4
 
 from xdineof.errors import RunError
-from xdineof.storage.bulk import for_each
+from xdineof.storage import fetching, uploads
+from xdineof.storage.bulk import remove_in_batches
+from xdineof.storage.cache import CACHE
+from xdineof.storage.fetching import Fetch
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
 
 Chunk = tuple[int, ...]
 Box = tuple[slice, ...]
 _CHECKSUM_BYTES = 4
-_CHUNKS_IN_A_PART = 32
+_FILES_IN_A_PART, _OBJECTS_IN_A_PART = 32, 1000
 
 
 class LostChunkError(RunError):
@@ -127,13 +131,20 @@ class StoredArray(ChunkedArray):
     _mender: tuple[int, Callable[[LostChunkError], None]] | None = None
 
     def __init__(
-        self, folder: Location, shape: Sequence[int], chunks: Sequence[int], dtype: Any
+        self,
+        folder: Location,
+        shape: Sequence[int],
+        chunks: Sequence[int],
+        dtype: Any,
+        cache_name: str | None = None,
     ) -> None:
+        """The `cache_name` is new in each run, so a resumed run uses no copies of the last one."""
         super().__init__(shape, chunks, dtype)
         self.folder = folder
+        self._cache_name = cache_name or uuid.uuid4().hex
 
     def __reduce__(self) -> tuple:
-        return StoredArray, (self.folder, self.shape, self.chunks, self.dtype.str)
+        return StoredArray, (self.folder, self.shape, self.chunks, self.dtype.str, self._cache_name)
 
     def mend_with(self, mend: Callable[[LostChunkError], None]) -> None:
         """Have `mend` make again what this thread finds lost. Tasks report it instead."""
@@ -154,12 +165,21 @@ class StoredArray(ChunkedArray):
         self._require_whole_chunks(box)
         cells = np.broadcast_to(values, shape).reshape(_extent(box))
 
-        def write(chunk: Chunk) -> None:
-            part = np.ascontiguousarray(cells[_within(self._cells(chunk), box)], self.dtype)
-            packed = lz4.compress(part)
-            put(self.place(chunk), packed + self._checksum(chunk, packed))
+        with uploads.overlapping() as waiting:
+            for chunk in self._chunks_in(box):
+                part = np.ascontiguousarray(cells[_within(self._cells(chunk), box)], self.dtype)
+                packed = lz4.compress(part)
+                data = packed + self._checksum(chunk, packed)
+                if self.folder.is_local:
+                    put(self.place(chunk), data)
+                else:
+                    stored = fetching.keep_while_writing(self._request(chunk).key, data)
+                    waiting.add(partial(_upload, self.place(chunk), data, stored), len(data))
 
-        self._each(write, list(self._chunks_in(box)))
+    def reads(self, box: Box) -> Iterator[Fetch]:
+        """What reading this part would fetch."""
+        if not self.folder.is_local:
+            yield from map(self._request, self._chunks_in(self._select(box)[0]))
 
     def place(self, chunk: Chunk) -> Location:
         # A folder for each first index, since file systems slow down on a million names in one.
@@ -167,41 +187,71 @@ class StoredArray(ChunkedArray):
 
     def parts(self) -> list[range]:
         """The numbers of the folders that its chunks lie in, grouped if they hold few."""
-        folders, *within = (-(-n // size) for n, size in zip(self.shape, self.chunks, strict=True))
-        step = max(_CHUNKS_IN_A_PART // math.prod(within), 1)
+        folders, *within = self._chunk_counts()
+        most = _FILES_IN_A_PART if self.folder.is_local else _OBJECTS_IN_A_PART
+        step = max(most // math.prod(within), 1)
         return [range(folders)[first : first + step] for first in range(0, folders, step)]
 
+    def paths(self, part: range) -> list[str]:
+        """Of the chunks in one of its `parts`."""
+        within = map(range, self._chunk_counts()[1:])
+        return [self.place(chunk).path for chunk in product(part, *within)]
+
     def holds(self, chunk: Chunk) -> bool:
-        return self._fetch(chunk) is not None
+        """Whether the storage has the chunk. A copy in the cache would not help other workers."""
+        return self._verified(chunk, self.place(chunk).read_if_present()) is not None
 
     def remove(self) -> None:
         self.folder.remove()
 
-    def _read(self, box: Box) -> np.ndarray:
-        result = np.empty(_extent(box), self.dtype)
+    def remove_part(self, part: range) -> None:
+        """A bucket needs no listing for this. Anything that stays goes with the run's folder."""
+        if self.folder.is_object_store:
+            remove_in_batches(self.folder.fs, self.paths(part))
+            return
+        for number in part:
+            (self.folder / str(number)).remove()
 
-        def read(chunk: Chunk) -> None:
-            if (packed := self._fetch(chunk)) is None:
-                raise LostChunkError(self, chunk)
-            own = self._cells(chunk)
-            if own == box:
+    def _chunk_counts(self) -> list[int]:
+        return [-(-n // size) for n, size in zip(self.shape, self.chunks, strict=True)]
+
+    def _request(self, chunk: Chunk) -> Fetch:
+        size = math.prod(self.chunks) * self.dtype.itemsize
+        return Fetch(f"{self._cache_name} {chunk}", partial(self._load, chunk), size)
+
+    def _load(self, chunk: Chunk) -> bytes | None:
+        return self.place(chunk).read_if_present()
+
+    def _read(self, box: Box) -> np.ndarray:
+        result, chunks = np.empty(_extent(box), self.dtype), list(self._chunks_in(box))
+        if self.folder.is_local:
+            objects: Iterator[bytes | None] = map(self._load, chunks)
+        else:
+            objects = fetching.fetch_each(list(map(self._request, chunks)))
+        for chunk, data in zip(chunks, objects, strict=True):
+            if (packed := self._verified(chunk, data)) is None:
+                # What the cache has may be older than the mending of this chunk.
+                CACHE.forget(self._request(chunk).key)
+                if (packed := self._verified(chunk, self._load(chunk))) is None:
+                    raise LostChunkError(self, chunk)
+            covered = self._cells(chunk)
+            if covered == box:
                 lz4.decompress(packed, result)
-                return
-            cells = np.frombuffer(lz4.decompress(packed), self.dtype).reshape(_extent(own))
+                continue
+            cells = np.frombuffer(lz4.decompress(packed), self.dtype).reshape(_extent(covered))
             common = tuple(
                 slice(max(a.start, b.start), min(a.stop, b.stop))
-                for a, b in zip(own, box, strict=True)
+                for a, b in zip(covered, box, strict=True)
             )
-            result[_within(common, box)] = cells[_within(common, own)]
-
-        self._each(read, list(self._chunks_in(box)))
+            result[_within(common, box)] = cells[_within(common, covered)]
         return result
 
-    def _fetch(self, chunk: Chunk) -> np.ndarray | None:
-        data = self.place(chunk).read_if_present() or b""
-        packed = np.frombuffer(data, np.uint8)[:-_CHECKSUM_BYTES]
-        sound = len(packed) and data[-_CHECKSUM_BYTES:] == self._checksum(chunk, packed)
-        return packed if sound else None
+    def _verified(self, chunk: Chunk, data: bytes | None) -> np.ndarray | None:
+        """The packed cells in a chunk's object, or None if that is missing or damaged."""
+        packed = np.frombuffer(data or b"", np.uint8)[:-_CHECKSUM_BYTES]
+        if data and len(packed) and data[-_CHECKSUM_BYTES:] == self._checksum(chunk, packed):
+            return packed
+        return None
 
     def _checksum(self, chunk: Chunk, packed: bytes | np.ndarray) -> bytes:
         """It covers what the chunk is meant to be, so another chunk cannot pass for this one."""
@@ -218,12 +268,12 @@ class StoredArray(ChunkedArray):
             for i, size, length in zip(chunk, self.chunks, self.shape, strict=True)
         )
 
-    def _each(self, function: Callable[[Any], None], chunks: list[Any]) -> None:
-        if len(chunks) > 1 and not self.folder.is_local:
-            for_each(function, chunks)
-        else:
-            for chunk in chunks:
-                function(chunk)
+
+def _upload(place: Location, data: bytes, then: Callable[[], object]) -> None:
+    try:
+        put(place, data)
+    finally:
+        then()
 
 
 def put(place: Location, data: bytes) -> None:
@@ -236,16 +286,16 @@ def put(place: Location, data: bytes) -> None:
 
 def _put_locally(path: str, data: bytes) -> None:
     # By way of another name, since a task that is run twice must not disturb a reader.
-    partial = f"{path}.{uuid.uuid4().hex}.partial"
+    unfinished = f"{path}.{uuid.uuid4().hex}.partial"
     # If the folder is purged meanwhile, the chunk is lost like any other, and its reader says so.
     with contextlib.suppress(FileNotFoundError):
         os.makedirs(os.path.dirname(path), exist_ok=True)
         try:
-            with open(partial, "wb") as file:
+            with open(unfinished, "wb") as file:
                 file.write(data)
-            os.replace(partial, path)
+            os.replace(unfinished, path)
         except BaseException:
-            os.unlink(partial)
+            os.unlink(unfinished)
             raise
 
 

@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 
 from xdineof.errors import InputError, RunError
 from xdineof.execution import checks
+from xdineof.storage.bulk import for_each
 from xdineof.storage.locations import Location
 
 if TYPE_CHECKING:
@@ -28,8 +29,6 @@ LOOK_SECONDS = 5.0
 
 _UNCHECKED = "xdineof has yet to check this worker"
 _DEPARTED = "xdineof-worker-departed"
-ADMITTED: set[tuple[str, str]] = set()
-"""In a worker's process: the runs that have checked it, each with the worker's address."""
 
 
 class Worker(NamedTuple):
@@ -38,7 +37,7 @@ class Worker(NamedTuple):
 
 
 def is_unchecked(error: BaseException) -> bool:
-    """Whether a task met a new worker. Its address is then the error's second argument."""
+    """Whether a task met a worker that has not passed. The second argument is its address."""
     return isinstance(error, PermissionError) and error.args[:1] == (_UNCHECKED,)
 
 
@@ -49,42 +48,53 @@ def is_stranded(error: BaseException) -> bool:
 
 def _gate(refusal: str) -> Callable[..., Any]:
     # Nested, so that it travels as code and runs on workers that lack xdineof.
-    def gate(run: str, task: bytes, *given: Any) -> Any:
+    def gate(plugin: str, task: bytes, *given: Any) -> Any:
         import pickle
-        import sys
 
         from distributed import get_worker
 
-        address = get_worker().address
-        admitted = getattr(sys.modules.get("xdineof.execution.workers"), "ADMITTED", ())
-        if (run, address) not in admitted:
-            raise PermissionError(refusal, address)
+        worker = get_worker()
+        check: Any = worker.plugins.get(plugin)
+        if check is None or check.report()["fault"]:
+            raise PermissionError(refusal, worker.address)
         return pickle.loads(task)(*given)
 
     return gate
 
 
-async def _admit(run: str, dask_worker: Any) -> None:
-    ADMITTED.add((run, dask_worker.address))
+def _reports(client: "Client", workers: Sequence[str], plugin: str) -> dict[str, Any]:
+    """What the plugin says of each worker, or None. Those that go meanwhile are left out."""
+
+    async def report(dask_worker: Any) -> Any:
+        import asyncio
+
+        # Slow storage must not stop a worker from answering its scheduler.
+        check = dask_worker.plugins.get(plugin)
+        return check and await asyncio.to_thread(check.report)
+
+    answers = client.run(report, workers=list(workers), on_error="return") if workers else {}
+    for answer in answers.values():
+        if isinstance(answer, Exception) and not isinstance(answer, OSError):
+            raise answer
+    return {worker: a for worker, a in answers.items() if not isinstance(a, Exception)}
 
 
 class WorkerSet:
-    def __init__(self, client: "Client") -> None:
+    def __init__(self, client: "Client", may_grow: bool = True) -> None:
         self.client = client
+        self.may_grow = may_grow
+        """False for a cluster that the run has started, with a fixed number of workers."""
         self.threads_of: dict[str, int] = {}
         """The workers that have been checked and are still there."""
-        self.needed_memory: Callable[[int], int] = lambda threads: 0
-        """By a worker of so many threads, for the tasks that have been planned."""
-        self._run, self._gate = uuid4().hex, _gate(_UNCHECKED)
-        self._inputs: list[str] = []
-        self._folders: list[Location] = []
+        self._requirements = checks.Requirements()
+        self._plugin, self._gate = f"xdineof-{uuid4().hex}", _gate(_UNCHECKED)
         self._placed: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
         self._hosts: dict[str, str] = {}
         self._looked = self._last_seen = time.monotonic()
 
     def survey(self) -> list[Worker]:
         """Check the first workers, waiting for one if need be."""
-        if not (found := self._check_new()):
+        if not (found := self._check_all()):
             self._await_first()
             found = self._check_new()
         if not found:
@@ -95,10 +105,29 @@ class WorkerSet:
 
     def require_sight(self, paths: Sequence[str], folders: Sequence[Location]) -> None:
         """Of the present workers, and of those to come."""
-        inputs = checks.local_sample(paths)
-        self._check_sight(list(self.threads_of), inputs, folders)
-        self._inputs += inputs
-        self._folders += folders
+        self._requirements.add_inputs(paths)
+        for_each(self._requirements.add_folder, folders)
+        self._check_all()
+
+    def require_memory(self, needed: Callable[[int], int]) -> None:
+        """Of the workers to come, by their number of threads. The plan suits the present ones."""
+        self._requirements.memory = needed
+        self._send_requirements()
+
+    def has_scheduler(self) -> bool:
+        """Whether the scheduler still answers."""
+        try:
+            return self.client.status == "running" and self.client.nthreads() is not None
+        except Exception:
+            return False
+
+    def close(self) -> None:
+        """Leave the workers and the folders as they were found."""
+        with contextlib.suppress(Exception):  # The scheduler may have gone.
+            if self.client.status == "running":
+                self.client.unregister_worker_plugin(self._plugin)
+        with contextlib.suppress(Exception):  # The next run clears what stays.
+            self._requirements.remove_tokens()
 
     def count_threads(self) -> int:
         """At least one, since an adaptive cluster starts workers only when there is a task."""
@@ -113,12 +142,11 @@ class WorkerSet:
 
     def submit(self, key: Any, worker: str, task: bytes, *given: Any) -> Any:
         """A future of the pickled function `task`, on `worker` for preference."""
-        if worker not in self.threads_of:
-            return self.client.submit(self._gate, self._run, task, *given, key=key)
-        future = self.client.submit(
-            self._gate, self._run, task, *given, key=key, workers=[worker], allow_other_workers=True
-        )
-        self._placed[future] = worker
+        is_present = worker in self.threads_of
+        placing = {"workers": [worker], "allow_other_workers": True} if is_present else {}
+        future = self.client.submit(self._gate, self._plugin, task, *given, key=key, **placing)
+        if is_present:
+            self._placed[future] = worker
         return future
 
     def wait(self, done: queue.SimpleQueue) -> Any:
@@ -175,37 +203,38 @@ class WorkerSet:
                 "start some and repeat the command to resume"
             )
 
+    def _send_requirements(self) -> None:
+        # A worker that goes meanwhile fails the call. Any that it missed show up without a report.
+        with contextlib.suppress(OSError):
+            self.client.register_plugin(checks.worker_plugin(self._requirements), name=self._plugin)
+
+    def _check_all(self) -> list[Worker]:
+        self._send_requirements()
+        self.threads_of = {}
+        return self._check_new()
+
     def _check_new(self) -> list[Worker]:
         present = self.client.nthreads()
         self._looked = time.monotonic()
         self.threads_of = {key: n for key, n in self.threads_of.items() if key in present}
-        said = checks.introductions(self.client, sorted(present.keys() - self.threads_of.keys()))
-        self._hosts |= {address: own["host"] for address, own in said.items()}
+        new = sorted(present.keys() - self.threads_of.keys())
+        reports = _reports(self.client, new, self._plugin)
+        refused = any(report and report["fault"] for report in reports.values())
+        if None in reports.values() or (refused and self._requirements.forget_lost_tokens()):
+            self._send_requirements()
+            reports = _reports(self.client, new, self._plugin)
+        reports = {address: report for address, report in reports.items() if report}
+        self._hosts |= {address: report["host"] for address, report in reports.items()}
         sharing = Counter(self._hosts.get(address) for address in present)
-        found = {
-            address: Worker(
-                present[address], own["limit"] or own["machine"] // sharing[own["host"]]
-            )
-            for address, own in said.items()
-        }
-        for address, worker in found.items():
-            if worker.memory < (needed := self.needed_memory(worker.threads)):
-                raise InputError(
-                    f"the worker {address} has {worker.memory / 1e6:.0f}MB, and this run's tasks "
-                    f"need {needed / 1e6:.0f}MB; give it more memory or fewer threads, or stop it"
-                )
-        if found:
-            self._check_sight(list(found), self._inputs, self._folders)
-        admitted = checks.ask(self.client, list(found), _admit, self._run)
-        self.threads_of |= {address: present[address] for address in admitted}
-        return [found[address] for address in admitted]
-
-    def _check_sight(
-        self, workers: list[str], inputs: list[str], folders: Sequence[Location]
-    ) -> None:
-        checks.require_inputs(self.client, workers, inputs)
-        for folder in folders:
-            checks.require_shared(self.client, workers, folder)
+        joined = []
+        for address, report in reports.items():
+            # Only the client knows how many workers without a limit share a machine.
+            memory = report["limit"] or report["machine"] // sharing[report["host"]]
+            joined.append(worker := Worker(present[address], memory))
+            if fault := report["fault"] or self._requirements.memory_fault(*worker):
+                raise InputError(f"the worker {address} {fault}")
+        self.threads_of |= {address: present[address] for address in reports}
+        return joined
 
     def _await_first(self) -> None:
         logger.info("Waiting up to %.0f s for a Dask worker", WORKER_WAIT_SECONDS)

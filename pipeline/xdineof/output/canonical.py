@@ -1,16 +1,19 @@
 """One variable of a finished store, read in canonical order however it is laid out."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
 
 from xdineof.conventions.calendars import DAY
 from xdineof.cubes.fields import Field
-from xdineof.cubes.regions import Region, indices_of
+from xdineof.cubes.regions import Region, indices_of, runs
 from xdineof.output import cf, levels
 from xdineof.output.result import Result
 from xdineof.reading import Grid, TimeAxis
+from xdineof.storage.fetching import Fetch, reads_of
 from xdineof.storage.retry import retrying
 
 
@@ -27,6 +30,12 @@ class StoredCube:
     def __getitem__(self, region: Region) -> np.ndarray:
         times = np.arange(self.array.shape[self.axes.index(0)])
         return self.take(times[region[0]], region[1], region[2])
+
+    def reads(self, region: Region) -> Iterator[Fetch]:
+        times = np.arange(self.array.shape[self.axes.index(0)])
+        wanted = times[region[0]], self.rows[region[1]], self.columns[region[2]]
+        for box in product(*([span for _, span in runs(np.unique(axis))] for axis in wanted)):
+            yield from reads_of(self.array, tuple(box[axis] for axis in self.axes))
 
     def take(
         self, first: np.ndarray, rows: np.ndarray | slice, columns: np.ndarray | slice

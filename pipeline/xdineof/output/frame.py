@@ -1,16 +1,18 @@
 """Each variable's place in the output: dimension names, coordinates and axis directions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import xarray as xr
 
 from xdineof.cubes.fields import Field
-from xdineof.cubes.regions import Region, indices_of, read_at
+from xdineof.cubes.regions import Region, extent, indices_of, read_at, runs
 from xdineof.errors import InputError
 from xdineof.output import cf
 from xdineof.reading import Series
+from xdineof.storage.fetching import Fetch
 
 RESERVED = (
     "model",
@@ -64,6 +66,19 @@ class Orientation:
             return read_at(field.read, indices_of(region[0]), rows, columns)
         height, width = (slice(int(i.min()), int(i.max()) + 1) for i in (rows, columns))
         return field.read((region[0], height, width))[:, ::y, ::x]
+
+    def reads(self, field: Field, region: Region) -> Iterator[Fetch]:
+        """The requests of `read`."""
+        along = (np.sort(self.rows[region[1]]), np.sort(self.columns[region[2]]))
+        for rows, columns in product(*([span for _, span in runs(axis)] for axis in along)):
+            yield from field.reads((region[0], rows, columns))
+
+    def canonical(self, region: Region) -> Region:
+        """A region of the same size, at about the place that it has in canonical order."""
+        (times, *_), (_, height, width) = region, extent(region)
+        top = int(self.rows[region[1]].min())
+        left = int(self.columns[region[2]].min())
+        return times, slice(top, top + height), slice(left, left + width)
 
     def arrange(self, triple: Sequence) -> tuple:
         """A shape or region in the output's order of dimensions."""

@@ -1,5 +1,6 @@
 """The (time, row, column) variables of a result, rendered one block at a time."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from xdineof.cubes.fields import Apply, Field, Static
 from xdineof.cubes.outcome import Analysis
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record, Scaling
 from xdineof.cubes.regions import Region
 from xdineof.cubes.time_axis import OutputAxis
@@ -16,6 +18,7 @@ from xdineof.output import cf, limits
 from xdineof.output.frame import Orientation
 from xdineof.settings import duration_in_days
 from xdineof.stages import long_gaps, pixel_counts
+from xdineof.storage.fetching import Fetch
 
 OBSERVATIONS = "observations"
 EXTRAS = ("as_read", "errors_as_read", "points", "errors", "rejected", "climatology")
@@ -106,6 +109,19 @@ class Renderer:
                     layers.append(Layer(f"{name}_{size}_scale_error", single, scale))
         return layers
 
+    def reads(self, region: Region) -> Iterator[Fetch]:
+        """The requests of `render`."""
+        analysis = self.analysis
+        fields: list[Field | None] = [
+            *self.extras.values(),
+            self.gap_flags,
+            analysis.large,
+            analysis.small,
+        ]
+        fields += [analysis.variance, *((self.write_scales and analysis.scale_variances) or ())]
+        for field in filter(None, fields):
+            yield from self.orientation.reads(field, region)
+
     def render(self, region: Region) -> dict[str, np.ndarray]:
         """Every layer by its path, for a region counted in the output's directions."""
         name, analysis, scaling, orientation = (
@@ -187,7 +203,11 @@ def gap_flags(job: Job, record: Record) -> Array:
     layout, fewest = record.layout, record.fewest_observations(job.settings.min_coverage)
     flags = job.array((1, *layout.shape[1:]), layout.map_chunks, np.int8)
     flag = partial(_flag_pixels, record.census.staged, fewest, flags)
-    job.map(flag, pixel_counts.bands(layout), staged=True)
+    job.map(
+        with_reads(flag, layout, Static(record.census.staged)),
+        pixel_counts.bands(layout),
+        staged=True,
+    )
     return flags
 
 

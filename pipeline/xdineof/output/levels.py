@@ -6,7 +6,7 @@ along the input's dimension instead, in chunks of one level, so that no two task
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any, ClassVar, NamedTuple
@@ -19,6 +19,7 @@ from xdineof.cubes.regions import spans
 from xdineof.errors import InputError
 from xdineof.storage import nodes
 from xdineof.storage.draft import Draft, Render, Tasks, Values
+from xdineof.storage.fetching import Declared
 from xdineof.storage.nodes import Node
 
 ATTRIBUTE = "levels"
@@ -122,7 +123,10 @@ def stack_draft(draft: Draft, stacks: Sequence[Stack]) -> None:
     for number, tasks in enumerate(draft.tasks):
         if own := {path: moves[path] for path in tasks.paths if path in moves}:
             written = [own[path][0] if path in own else path for path in tasks.paths]
-            draft.tasks[number] = Tasks(written, partial(_moved, own, tasks.render), tasks.items)
+            moved: Render = partial(_moved, own, tasks.render)
+            if isinstance(tasks.render, Declared):
+                moved = replace(tasks.render, func=moved)
+            draft.tasks[number] = replace(tasks, paths=written, render=moved)
     draft.tasks += blanks
 
 

@@ -1,24 +1,27 @@
 """Reading a finished store."""
 
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.abc.store import Store
 from zarr.storage import StorePath
 
 from xdineof.errors import InputError
 from xdineof.execution import trees
-from xdineof.output import levels
+from xdineof.output import levels, stamps
 from xdineof.output.contents import FORMAT_VERSION
 from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.writing import MODEL, STATE
 from xdineof.settings import Settings
-from xdineof.storage import guard, nodes
+from xdineof.storage import fetching, guard, nodes
+from xdineof.storage.cached_store import CachedStore, store_to_read
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
 from xdineof.storage.zarr_stores import StrictStore
@@ -28,27 +31,61 @@ from xdineof.storage.zarr_stores import StrictStore
 class Result:
     location: Location
     attrs: dict[str, Any]
-    replaced: str | None = None
-    """The last publication that did more than append, as of opening."""
+    publication: dict[str, Any] = field(default_factory=dict)
+    """The attributes of the last publication, as of opening."""
+    opening: str = field(default_factory=lambda: uuid4().hex)
+    """The name under which caches keep what is read of a remote store. It is never used again."""
 
     @classmethod
     def open(cls, location: Location) -> "Result":
         with guard.explained(location):
             location = location.pinned()
-            replaced = nodes.attributes(location, nodes.PUBLICATION).get("replaced")
-            guard.require_store(location)
-            attrs = nodes.root_attributes(location)
+            # Before the root, so that `require_unchanged` sees whatever replaces that.
+            publication = nodes.attributes(location, nodes.PUBLICATION)
+            attrs = guard.require_store(location)
         if attrs.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{location} has format version {attrs.get('format_version')}, which this version "
                 "cannot read; upgrade xdineof"
             )
-        return cls(location, attrs, replaced)
+        return cls(location, attrs, publication)
+
+    @property
+    def replaced(self) -> str | None:
+        """The last publication that did more than append."""
+        return self.publication.get("replaced")
 
     def require_unchanged(self) -> None:
         """For a reader without the lock, once it has read: Zarr itself would not tell."""
         if Result.open(self.location).replaced != self.replaced:
             raise InputError(f"{self.location} was replaced while it was read; repeat the command")
+
+    def prefetch(self, paths: Iterable[str]) -> None:
+        """Ask a remote store for the metadata of these nodes at once, and not one after another."""
+        if isinstance(store := self._store(), CachedStore):
+            fetching.prefetch(store.request(nodes.key_of(path)) for path in paths)
+
+    def prefetch_axes(self) -> None:
+        """Likewise for the metadata of the observations, and for their coordinates and stamps."""
+        if not isinstance(store := self._store(), CachedStore):
+            return
+        written = self.publication.get("written", {})
+        paths = [path for path in written if path.startswith((OBSERVATIONS, stamps.GROUP))]
+        paths += [
+            path for path, attrs in written.items() if "/" not in path and "calendar" in attrs
+        ]
+        self.prefetch(["", *paths])
+        stored = {path: self._read_node(path) for path in paths}
+        axes = {path: node for path, node in stored.items() if len(node.get("shape", ())) == 1}
+        fetching.prefetch(store.request(nodes.chunk_key(*axis, [0])) for axis in axes.items())
+
+    def _store(self) -> Store:
+        return store_to_read(self.location, self.opening)
+
+    def _read_node(self, path: str) -> nodes.Node:
+        if isinstance(store := self._store(), CachedStore):
+            return nodes.parsed(fetching.fetch(store.request(nodes.key_of(path))))
+        return nodes.read(self.location, path)
 
     def parsed(self, attribute: str) -> Any:
         """One of the root attributes that hold JSON."""
@@ -85,8 +122,10 @@ class Result:
 
         If `name` is one of several levels, it is there as a variable of its own.
         """
-        store = self.location.zarr_store(read_only=True)
-        whole = retrying(xr.open_zarr, store, group=group, chunks=None, decode_timedelta=False)
+        store = self._store()
+        whole = retrying(
+            xr.open_zarr, store, group=group, chunks=None, decode_timedelta=False, zarr_format=3
+        )
         return levels.select(whole, slot) if (slot := levels.slot_of(self.stacks, name)) else whole
 
     def node(self, path: str) -> nodes.Node:
@@ -96,11 +135,11 @@ class Result:
     def _located(self, path: str) -> tuple[str, nodes.Node, dict[str, Any]]:
         """Where an array's chunks are, its metadata, and what else it takes to find them."""
         if slot := levels.slot_of(self.stacks, path):
-            node = nodes.read(self.location, slot.path)
+            node = self._read_node(slot.path)
             if slot.stack.dim in nodes.dims_of(node):
                 node, keys = levels.one_level(node, slot, self.location)
                 return slot.path, node, {"chunk_key_encoding": keys}
-        return path, nodes.read(self.location, path), {}
+        return path, self._read_node(path), {}
 
     def array(self, path: str) -> zarr.Array:
         """Reading it raises `DamagedChunkError` where Zarr would make up values."""
@@ -111,7 +150,7 @@ class Result:
         # Writing the root back with xarray, to add a variable, drops its empty chunks.
         vital = path.startswith((f"{OBSERVATIONS}/", f"{MODEL}/"))
         store = StrictStore(
-            self.location.zarr_store(read_only=True),
+            self._store(),
             str(self.location),
             missing=vital or node["attributes"].get("axis") == "T",
             blosc=node["codecs"][-1]["name"] == "blosc",
@@ -119,7 +158,7 @@ class Result:
         return zarr.Array.from_dict(StorePath(store, path), node | keys)
 
     def group_attrs(self, path: str) -> dict[str, Any]:
-        return nodes.attributes(self.location, path)
+        return dict(self._read_node(path).get("attributes", {}))
 
     def model(self, load: bool = False) -> dict[str, Any]:
         """The fitted model under its stored names. Unless told to `load` them, its maps stay in the
@@ -131,4 +170,7 @@ class Result:
                 return retrying(array.__getitem__, ...) if load else array
             return np.array(trees.restore(node["values"], get), float).reshape(node["shape"])
 
-        return trees.restore(self.group_attrs(STATE)["model"], get)
+        stored, maps = self.group_attrs(STATE)["model"], list[Any]()
+        trees.restore(stored, maps.append)
+        self.prefetch(f"{STATE}/{name}" for name in maps if isinstance(name, str))
+        return trees.restore(stored, get)

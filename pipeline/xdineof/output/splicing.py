@@ -1,14 +1,17 @@
 """One series out of a store's images and an input's."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xdineof.conventions import times
+from xdineof.cubes.fields import reads_at
 from xdineof.cubes.regions import extent, runs
 from xdineof.cubes.time_axis import OutputAxis
 from xdineof.output import stamps
 from xdineof.reading import Lazy, Region, Series, TimeAxis
+from xdineof.storage.fetching import Fetch
 
 NONE = -1
 
@@ -27,6 +30,10 @@ class _Spliced:
             for places, span in runs(images[region[0]][own]):
                 values[own[places]] = source[span, region[1], region[2]]
         return values
+
+    def reads(self, region: Region) -> Iterator[Fetch]:
+        for source, images in self.sources:
+            yield from reads_at(source, images[region[0]], region)
 
 
 def splice(like: Series, days: np.ndarray, *sources: tuple[Series, np.ndarray]) -> Series:

@@ -1,6 +1,6 @@
 """Draft a result as Zarr. Each task writes whole chunks."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ from zarr.codecs import BloscCodec
 
 from xdineof.cubes.fields import Field
 from xdineof.cubes.plan import model_chunks
+from xdineof.cubes.reads import position_of
 from xdineof.cubes.regions import Region, Shape, extent, regions, shifted
 from xdineof.execution import trees
 from xdineof.execution.job import Array, Job
@@ -21,6 +22,7 @@ from xdineof.output.layers import OBSERVATIONS, Renderer
 from xdineof.reading import TimeAxis
 from xdineof.storage import nodes
 from xdineof.storage.draft import Draft, Tasks, Values
+from xdineof.storage.fetching import Declared, Fetch, reads_of
 from xdineof.storage.workspace import Workspace
 
 MODEL = "model"
@@ -99,8 +101,14 @@ class Writer:
             attrs = layer.attrs | frame.coordinate_attrs()
             self.array(layer.path, frame.dims, shape, chunks, layer.dtype, attrs)
         paths = [layer.path for layer in layers]
-        render = partial(_chunks, part.renderer, layout.block)
-        self.draft.tasks.append(Tasks(paths, render, regions(layout.shape, layout.written)))
+        render = Declared(
+            partial(_chunks, part.renderer, layout.block),
+            part.renderer.reads,
+            partial(_position, layout.shape, frame.orientation),
+        )
+        self.draft.tasks.append(
+            Tasks(paths, render, regions(layout.shape, layout.written), len(paths))
+        )
 
     def eofs(self, part: OutputVariable, field: Field, modes: int) -> None:
         layout, frame, name = part.record.layout, part.frame, part.record.name
@@ -111,8 +119,12 @@ class Writer:
         chunks = orientation.arrange((min(modes, 8), *size[1:]))
         path = f"{MODEL}/{name}_eof"
         self.array(path, dims, orientation.arrange(shape), chunks, "f4", attrs)
-        render = partial(_oriented, field, orientation, path)
-        self.draft.tasks.append(Tasks([path], render, regions(shape, size)))
+        render = Declared(
+            partial(_oriented, field, orientation, path),
+            partial(orientation.reads, field),
+            partial(_position, shape, orientation),
+        )
+        self.draft.tasks.append(Tasks([path], render, regions(shape, size), -(-modes // 8)))
 
     def state(self, model: Any) -> None:
         """The fitted model: its maps as arrays, and the rest as JSON."""
@@ -131,7 +143,12 @@ class Writer:
             return path
 
         self.group(STATE, {"model": trees.flatten(model, put)})
-        self.draft.tasks.append(Tasks(sorted({path for _, path, _ in copies}), _copy, copies))
+        paths = sorted({path for _, path, _ in copies})
+        self.draft.tasks.append(Tasks(paths, Declared(_copy, _copy_reads), copies))
+
+
+def _position(shape: Shape, orientation: Orientation, region: Region) -> float:
+    return position_of(orientation.canonical(region), shape)
 
 
 def _chunks(renderer: Renderer, block: Shape, region: Region) -> Iterator[Values]:
@@ -157,6 +174,11 @@ def _oriented(
 def _copy(copy: tuple[Array, str, Region]) -> Iterator[Values]:
     source, path, region = copy
     yield path, region, source[region]
+
+
+def _copy_reads(copy: tuple[Array, str, Region]) -> Iterable[Fetch]:
+    source, _, region = copy
+    return reads_of(source, region)
 
 
 def run_tasks(job: Job, place: Workspace, draft: Draft) -> None:

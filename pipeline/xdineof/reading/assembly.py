@@ -15,7 +15,7 @@ from xdineof.errors import InputError
 from xdineof.reading import notices
 from xdineof.reading.cube import Cube, Images, Placement
 from xdineof.reading.formats.faults import BadFile
-from xdineof.reading.formats.sources import FileSource
+from xdineof.reading.formats.sources import FileSource, Source
 from xdineof.reading.grid.grid import Grid, Subgrid
 from xdineof.reading.parts import Part
 from xdineof.reading.scanning import report
@@ -53,7 +53,7 @@ def assemble(
     dtype = np.result_type(*{part.dtype for part in parts})
     cube = partial(
         Cube,
-        [part.source for part in parts],
+        [_for_values(part, grid) for part in parts],
         placements(parts, lambda own: (grids[own].dims, grids[own].subgrid)),
         images,
         dtype=dtype,
@@ -81,7 +81,14 @@ def assemble(
         duplicates=_duplicates(parts, time),
         chunk_numbers=_chunk_numbers(lead, grid),
         valid_range=(min(p.valid_range[0] for p in parts), max(p.valid_range[1] for p in parts)),
+        in_remote_files=isinstance(lead.source, FileSource) and lead.source.is_remote_file,
     )
+
+
+def _for_values(part: Part, grid: Grid) -> Source:
+    if not isinstance(part.source, FileSource):
+        return part.source
+    return part.source.for_values(4 * part.count * grid.shape[0] * grid.shape[1])
 
 
 def _duplicates(parts: Sequence[Part], time: TimeAxis) -> np.ndarray:

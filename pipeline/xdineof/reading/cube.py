@@ -1,14 +1,16 @@
 """The lazy cube: images from many sources, read a region at a time."""
 
+import contextlib
 import copy
 import logging
 import pickle
 import uuid
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from xdineof.reading.formats.gather import gather
 from xdineof.reading.formats.sources import FileSource, Source
 from xdineof.reading.series import Region, Series
 from xdineof.reading.values.derivation import Derivation, Quantity
+from xdineof.storage.fetching import Fetch, reads_of
 
 logger = logging.getLogger(__name__)
 _SOURCES_PER_PAGE = 256
@@ -47,6 +50,15 @@ class Images:
     source: np.ndarray
     index: np.ndarray
     starts: np.ndarray
+
+
+class _FromSource(NamedTuple):
+    source: Source
+    placement: Placement
+    places: np.ndarray
+    """Which of the wanted images it has."""
+    images: np.ndarray
+    """Their indices in it."""
 
 
 class Cube:
@@ -86,24 +98,19 @@ class Cube:
         shape = len(times), len(rows), len(columns)
         if not all(shape):
             return np.empty(shape, self.dtype)
-        source, index, starts = (np.cumsum(table) for table in _unpacked(self._tables))
-        starts = starts[times[0] : times[-1] + 2]
-        source, index = source[starts[0] : starts[-1]], index[starts[0] : starts[-1]]
-
-        pages = {page: _unpacked(self._pages[page]) for page in set(source // _SOURCES_PER_PAGE)}
-        numbers = np.unique(source)
-        values: Any = None if len(numbers) == 1 else np.empty((len(index), *shape[1:]), self.dtype)
-        for number in numbers:
-            origin, kind = pages[number // _SOURCES_PER_PAGE][number % _SOURCES_PER_PAGE]
-            own = source == number
-            part = self._read(origin, self._placements[kind], index[own], region)
+        starts, by_source = self._images_of(times)
+        values: Any = (
+            None if len(by_source) == 1 else np.empty((starts[-1], *shape[1:]), self.dtype)
+        )
+        for source, placement, places, images in by_source:
+            part = self._read(source, placement, images, region)
             if values is None:
                 values = part
             else:
-                values[own] = part
-        if len(index) == len(times):
+                values[places] = part
+        if starts[-1] == len(times):
             return values
-        merge = partial(_merged, starts - starts[0], self.quantity == "errors")
+        merge = partial(_merged, starts, self.quantity == "errors")
         if not self.lazy:
             return merge(values)
         values = values.rechunk({0: -1})
@@ -112,6 +119,45 @@ class Cube:
             chunks=((len(times),), *values.chunks[1:]),
             meta=np.empty((0, 0, 0), values.dtype),
         )
+
+    def reads(self, region: Region) -> Iterator[Fetch]:
+        """The remote files and chunks of a region, as far as they can be told beforehand."""
+        for source, at, _, images in self._images_of(range(self.shape[0])[region[0]])[1]:
+            if not isinstance(source, FileSource) or source.location.is_local:
+                continue
+            yield from source.whole_reads()
+            if source.is_zarr:
+                # Whatever is wrong with the store shows when its values are read.
+                with contextlib.suppress(BadFile, InputError, OSError):
+                    yield from self._chunk_reads(source, at, images, region)
+
+    def _chunk_reads(
+        self, source: FileSource, at: Placement, images: np.ndarray, region: Region
+    ) -> list[Fetch]:
+        wanted = dict(
+            zip(at.dims, (images, at.rows[region[1]], at.columns[region[2]]), strict=True)
+        )
+        wanted |= {dim: np.array([index]) for dim, index in at.fixed}
+        with source.open(at.derivation.names(self.quantity)) as dataset:
+            return [
+                request
+                for variable in dataset.variables.values()
+                for box in product(*(_spans(wanted.get(dim)) for dim in variable.dims))
+                for request in reads_of(variable.array, box)
+            ]
+
+    def _images_of(self, times: range) -> tuple[np.ndarray, list[_FromSource]]:
+        """The images that make up these times: where each time's begin, and all by source."""
+        source, index, starts = (np.cumsum(table) for table in _unpacked(self._tables))
+        starts = starts[times[0] : times[-1] + 2]
+        source, index = source[starts[0] : starts[-1]], index[starts[0] : starts[-1]]
+        pages = {page: _unpacked(self._pages[page]) for page in set(source // _SOURCES_PER_PAGE)}
+        by_source = []
+        for number in np.unique(source):
+            origin, kind = pages[number // _SOURCES_PER_PAGE][number % _SOURCES_PER_PAGE]
+            places = source == number
+            by_source.append(_FromSource(origin, self._placements[kind], places, index[places]))
+        return starts - starts[0], by_source
 
     def _read(self, source: Source, at: Placement, images: np.ndarray, region: Region) -> Any:
         indices = images, at.rows[region[1]], at.columns[region[2]]
@@ -151,6 +197,13 @@ def strictly(series: Series) -> Series:
         return cube
 
     return replace(series, values=strict(series.values), errors=strict(series.errors))
+
+
+def _spans(indices: np.ndarray | None) -> list[slice]:
+    """The runs of consecutive numbers among `indices`. A dimension without any is read at 0."""
+    distinct = np.unique([0] if indices is None else indices)
+    runs = np.split(distinct, np.flatnonzero(np.diff(distinct) > 1) + 1)
+    return [slice(int(run[0]), int(run[-1]) + 1) for run in runs]
 
 
 def _packed(value: Any) -> bytes:

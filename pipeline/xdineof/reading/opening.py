@@ -9,6 +9,7 @@ import xarray as xr
 from xdineof.errors import InputError
 from xdineof.reading.formats.discovery import discover
 from xdineof.reading.formats.sources import InMemory, Source
+from xdineof.reading.known_files import with_fingerprints
 from xdineof.reading.levels import LevelDescriber
 from xdineof.reading.references import named_sources, read_map
 from xdineof.reading.scanning import choose_variable, scan
@@ -52,14 +53,16 @@ def _open(shared: Sequence[Source], settings: Settings, borrowed: bool = False) 
     for variable in map(settings.variable, names):
         _check(variable)
         groups.setdefault((variable.inputs, variable.skip_bad_files), []).append(variable)
-    series = {}
+    series: dict[str, list[Series]] = {}
     for (inputs, skip), variables in groups.items():
         sources = discover(inputs, options) if inputs else shared
         describers = list(map(LevelDescriber, variables))
         found = scan(sources, describers, skip, helpers, names)
-        for variable, describer, parts in zip(variables, describers, found, strict=True):
-            levels = describer.series(parts, borrowed)
-            series[variable.name] = [with_domain(own, variable, settings) for own in levels]
+        pairs = zip(describers, found, strict=True)
+        opened = [each for describer, parts in pairs for each in describer.series(parts, borrowed)]
+        for each in with_fingerprints(opened, variables, found):
+            variable = settings.variable(each.variable)
+            series.setdefault(each.variable, []).append(with_domain(each, variable, settings))
     return [own for name in names for own in series[name]]
 
 

@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 Fault = tuple[Source, BadFile]
 _SAMPLED_SOURCES = 9
 _PROBES = 16
-_REMOTE_THREADS = 8
+_REMOTE_THREADS = 16
 
 
 def choose_variable(
@@ -145,8 +145,12 @@ def scan(
     skip: bool,
     helpers: Collection[str] = (),
     others: Collection[str] = (),
+    is_unchanged: Callable[[Source], bool] = lambda source: False,
 ) -> list[list[Part]]:
-    """Each describer's parts. A source may lack them all if it has one of `others`."""
+    """Each describer's parts. A source may lack them all if it has one of `others`.
+
+    Unchanged sources are not opened. If there are any, a variable may be left without parts.
+    """
     wanted = [describer.name for describer in describers]
     asked = {own.name: getattr(own.settings, "path", None) or own.name for own in describers}
     sources = _ready(sources, describers, helpers, others)
@@ -164,9 +168,10 @@ def scan(
             raise BadFile(f"has no variable {' or '.join(map(repr, asked.values()))}")
         return [describer(shown, contents) for describer, shown, contents in here]
 
-    found, faults = _visit(sources, describe)
+    to_open = [source for source in sources if not is_unchanged(source)]
+    found, faults = _visit(to_open, describe)
     parts = [[p for group in found for p in group if p.derivation.name == name] for name in wanted]
-    for name, own in zip(wanted, parts, strict=True):
+    for name, own in zip(wanted, parts, strict=True) if len(to_open) == len(sources) else ():
         if name not in seen and (available or not faults):
             name = asked[name]
             close = difflib.get_close_matches(name.lower(), {n.lower(): n for n in available}, 1)

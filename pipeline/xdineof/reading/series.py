@@ -70,6 +70,10 @@ class Series:
     """The widest that the sources declare, in physical units. Infinite where one declares none."""
     checksums: Mapping[int, int] = field(default_factory=dict)
     """By image, what reading it must give, where it replaces a stored one."""
+    fingerprints: tuple[bytes, ...] = ()
+    """Of the files that have nothing more to give. See `known_files`."""
+    in_remote_files: bool = False
+    """Whether the images lie in files on remote storage, which are best fetched once each."""
     level: Level | None = None
     """Set if the run takes several. `name` is then one like temp@10."""
 

@@ -142,6 +142,8 @@ class Execution(StrictModel):
     """Memory per worker, such as 4GB. On threads, for the whole process."""
     scratch: Place | None = None
     """A folder or URL for staged data, removed afterwards. Default: beside the output."""
+    disk_cache: str | None = None
+    """Disk space that each worker may use for copies of remote data, or 0. Default: 10GB."""
     storage_options: dict[str, Any] = Field(default={}, repr=False)
     """Options for fsspec, as JSON on the command line. Never recorded."""
     summary: Place | None = None

@@ -64,7 +64,7 @@ class ErrorModel:
     ) -> Field:
         """`losses` are factors on the variance in the gaps of each image."""
         terms = replace(ErrorTerms.of(self, record, large, resolved), losses=losses)
-        return tiles.mosaic(job, record, terms.variance, wanted=record.wanted)
+        return tiles.mosaic(job, record, terms.variance, terms.fields, wanted=record.wanted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +88,12 @@ class ErrorTerms:
         regional = model.regional or Regional(np.zeros((3, 1, 1), np.float32), 1)
         factors = Interpolated.layers(record, regional)
         return cls(model, record.anomaly, large, record.precision, record.sea, resolved, factors)
+
+    @property
+    def fields(self) -> list[Field]:
+        """All that it reads of a tile."""
+        maps = Static(self.model.activity), self.resolved, self.sea
+        return [self.values, self.large, self.precision, *maps]
 
     def _factor(self, layer: int, tile: Tile) -> np.ndarray:
         """One map if it has no seasons, and else a cube."""

@@ -11,8 +11,9 @@ import numpy as np
 
 from xdineof.cubes.fields import Field, Static, Stored
 from xdineof.cubes.plan import Layout
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Census, Record, Scaling
-from xdineof.cubes.regions import Region, spans
+from xdineof.cubes.regions import Region, slabs, spans
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
 from xdineof.reading.series import Lazy, Series
@@ -20,6 +21,7 @@ from xdineof.reading.values import rejections
 from xdineof.reading.values.hints import check_values
 from xdineof.settings import Variable
 from xdineof.stages import bounds, pixel_counts
+from xdineof.storage.fetching import Declared, Fetch
 from xdineof_tasks import census, differences, gaps
 from xdineof_tasks.sums import add
 
@@ -48,6 +50,10 @@ class _Intake:
 
     def read(self, source: Lazy, errors: Lazy | None, region: Region) -> tuple:
         return self.keep(region, source[region], None if errors is None else errors[region])
+
+    def read_images(self, source: Lazy, errors: Lazy | None, regions: Sequence[Region]) -> tuple:
+        """What `read` and `finish` give for each of these regions, added up."""
+        return reduce(add, (self.finish(self.read(source, errors, region)) for region in regions))
 
     def keep(self, region: Region, values: np.ndarray, errors: np.ndarray | None) -> tuple:
         values, left_out = rejections.tally(values)
@@ -97,20 +103,32 @@ def _groups(layout: Layout) -> list[list[tuple[Region]]]:
     ]
 
 
-def _read(job: Job, series: Series, intake: _Intake, groups: list) -> Iterator[tuple]:
+def _requests_of_each(declared: Declared, regions: Sequence[Region]) -> Iterator[Fetch]:
+    return (request for region in regions for request in declared.reads(region))
+
+
+def _read(job: Job, series: Series, intake: _Intake, layout: Layout) -> Iterator[tuple]:
+    groups, sources = _groups(layout), (series.values, series.errors)
     if not series.lazy:
-        read = partial(intake.read, series.values, series.errors)
-        yield from job.totals(read, groups, intake.finish, staged=True)
+        read = with_reads(partial(intake.read, *sources), layout, *sources, intake.outside)
+        if not layout.by_file:
+            yield from job.totals(read, groups, intake.finish, staged=True)
+            return
+        whole = Declared(partial(intake.read_images, *sources), partial(_requests_of_each, read))
+        periods = [
+            [([region for (region,) in slab],)] for slab in slabs(layout.shape, layout.intake)
+        ]
+        yield from job.totals(whole, periods, staged=True)
         return
     from dask import delayed
 
     errors = series.errors
     keep, finish = (delayed(step, pure=False) for step in (intake.keep, intake.finish))
-    slabs = (
+    kept = (
         [keep(r, series.values[r], None if errors is None else errors[r]) for (r,) in group]
         for group in groups
     )
-    tasks = [finish(delayed(reduce)(add, group)) for group in slabs]
+    tasks = [finish(delayed(reduce)(add, group)) for group in kept]
     yield from job.step(partial(job.runner.compute, tasks), list[Any], staged=True)
 
 
@@ -133,7 +151,7 @@ def _prepare(job: Job, series: Series, layout: Layout, outside: Field | None) ->
         errors = None
     elif not (unaltered and series.dtype == np.float32):
         errors = cube(np.float32)
-    images = layout.intake[0] * SLABS_PER_GROUP
+    images = layout.intake[0] * (1 if layout.by_file else SLABS_PER_GROUP)
     counts = job.array(
         (-(-layout.shape[0] // images), *layout.shape[1:]),
         (1, layout.chunks[1], layout.intake[2]),
@@ -172,8 +190,8 @@ def stage(
     intake = _prepare(job, series, layout, outside)
     per_image, checksums = np.zeros((layout.shape[0], 2)), np.zeros(layout.shape[0], np.int64)
     sums: list[tuple] = []
-    for slabs, *moments, low, high in _read(job, series, intake, _groups(layout)):
-        for first, counts, own in slabs:
+    for counted, *moments, low, high in _read(job, series, intake, layout):
+        for first, counts, own in counted:
             per_image[first : first + len(counts)] += counts
             checksums[first : first + len(counts)] += 0 if own is None else own
         sums.append((*moments, census.Extreme(*low), census.Extreme(*high)))

@@ -73,7 +73,14 @@ class LocalModel:
         wanted: Demand = EVERYTHING,
     ) -> Mosaic:
         analyse = partial(self._on(record, rough).analyse, residual)
-        return tiles.mosaic(job, record, analyse, tiles.NARROW_HALOS if rough else (), wanted)
+        return tiles.mosaic(
+            job,
+            record,
+            analyse,
+            [residual, record.precision, record.sea],
+            tiles.NARROW_HALOS if rough else (),
+            wanted,
+        )
 
     def simulated(self, record: Record, seed: int) -> Callable[[Tile, np.ndarray], np.ndarray]:
         """Gives its misses on a field of its own covariance, seen with these noise variances."""

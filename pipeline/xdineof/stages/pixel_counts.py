@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from xdineof.cubes.fields import Field
+from xdineof.cubes.fields import Field, Static
 from xdineof.cubes.plan import Layout
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.regions import Region, Shape, extent, regions, round_up
 from xdineof.execution.job import Array, Job
 
@@ -53,7 +54,7 @@ def add_up(job: Job, layout: Layout, parts: Array, outside: Field | None) -> Pix
     staged = job.array((1, *layout.shape[1:]), layout.map_chunks, dtype)
     counts = np.empty(layout.shape[1:], np.promote_types(dtype, np.int16))
     places, seen_outside = bands(layout), 0
-    add = partial(_add, parts, outside, staged)
+    add = with_reads(partial(_add, parts, outside, staged), layout, Static(parts), outside)
     found = job.totals(add, [[(place,)] for place in places], staged=True)
     for (_, rows, columns), (own, seen) in zip(places, found, strict=True):
         counts[rows, columns] = own

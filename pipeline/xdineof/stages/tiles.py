@@ -1,6 +1,6 @@
 """Passes over tiles: over all of them, or over enough to judge a candidate."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,13 +8,15 @@ import numpy as np
 
 from xdineof.cubes.fields import Field
 from xdineof.cubes.matrix import Matrix, Panel
-from xdineof.cubes.plan import HALO_PIXELS, TILE_IMAGES
+from xdineof.cubes.plan import TILE_IMAGES
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import EVERYTHING, Demand, Record
 from xdineof.cubes.regions import extent
-from xdineof.cubes.tiles import TIME_CHUNK, Mosaic, Tile, Tiling, tiles
+from xdineof.cubes.tiles import BLEND_PIXELS, TIME_CHUNK, Mosaic, Tile, Tiling, tiles
 from xdineof.execution.job import Array, Job
 from xdineof.stages import windows
 from xdineof.stages.compare import MOST_POINTS, Points, locate
+from xdineof.storage.fetching import Declared, Fetch
 
 PROBE_TILE_CELLS, PROBE_TILE_IMAGES, WIDEST_PROBE_TILE = 250_000, 32, 160
 NARROW_HALOS = 10, 3
@@ -30,16 +32,21 @@ AtPoints = Callable[[Tile, Index], Iterable[np.ndarray]]
 """Yields values at some cells of a tile, which are counted from the corner of its halos."""
 
 
-def _paint(
+def _patch(
     function: Callable[[Tile], np.ndarray], patches: Array, wanted: Demand, whole: Tile
 ) -> None:
     area, times = whole.area, whole.times
-    painted = np.zeros((times.stop - times.start, *patches.shape[2:]), np.float32)
+    cells = np.zeros((times.stop - times.start, *patches.shape[2:]), np.float32)
     if wanted.includes(area.patch) and (tile := whole.narrowed(wanted.images)):
         patch = tile.cut(function(tile), (tile.times, *area.patch)) * np.outer(*area.taper)
         (images, rows, columns), first = patch.shape, tile.times.start - times.start
-        painted[first : first + images, :rows, :columns] = patch
-    patches[area.number, times] = painted
+        cells[first : first + images, :rows, :columns] = patch
+    patches[area.number, times] = cells
+
+
+def _wanted_reads(declared: Declared, wanted: Demand, whole: Tile) -> Iterator[Fetch]:
+    if wanted.includes(whole.area.patch) and (tile := whole.narrowed(wanted.images)):
+        yield from declared.reads(tile)
 
 
 def tiling_of(job: Job, record: Record, halos: tuple[int, ...] = ()) -> Tiling:
@@ -50,10 +57,12 @@ def mosaic(
     job: Job,
     record: Record,
     function: Callable[[Tile], np.ndarray],
+    fields: Sequence[Field],
     halos: tuple[int, ...] = (),
     wanted: Demand = EVERYTHING,
 ) -> Mosaic:
-    """Run `function` on every tile. It returns a cube over the tile and its halos.
+    """Run `function` on every tile. It reads `fields`, and returns a cube over the tile and its
+    halos.
 
     What is not `wanted` may be left at zero.
     """
@@ -61,8 +70,11 @@ def mosaic(
     patches = {tile.area.number: tile.area.patch for tile in work}
     bounds = np.array([(y.start, y.stop, x.start, x.stop) for y, x in patches.values()])
     size = (bounds[:, 1::2] - bounds[:, ::2]).max(axis=0).tolist()
-    array = job.array((len(bounds), len(record.days), *size), (1, TIME_CHUNK, *size))
-    job.map(partial(_paint, function, array, wanted), work, staged=True)
+    # Fewer and larger chunks, where every tile's images begin at a multiple of their depth.
+    depth = TIME_CHUNK * (1 if any(tile.times.start % (2 * TIME_CHUNK) for tile in work) else 2)
+    array = job.array((len(bounds), len(record.days), *size), (1, depth, *size))
+    whole = with_reads(partial(_patch, function, array, wanted), record.layout, *fields)
+    job.map(replace(whole, reads=partial(_wanted_reads, whole, wanted)), work, staged=True)
     return Mosaic(array, bounds, record.layout.shape[2])
 
 
@@ -70,11 +82,9 @@ def _read(field: Field, tile: Tile) -> np.ndarray:
     return tile.read(field)
 
 
-def staged(
-    job: Job, record: Record, field: Field, halos: tuple[int, int] = (HALO_PIXELS, 0)
-) -> Mosaic:
-    """A field whose values depend on their neighbours, worked out once."""
-    return mosaic(job, record, partial(_read, field), halos)
+def staged(job: Job, record: Record, field: Field, halo_images: int = 0) -> Mosaic:
+    """A field whose values depend on their neighbours, worked out once. It has its own halo."""
+    return mosaic(job, record, partial(_read, field), [field], (BLEND_PIXELS, halo_images))
 
 
 def _count_points(points: Field, tile: Tile) -> int:
@@ -131,7 +141,8 @@ class Probe:
         )
         for limit in (4 * wanted, len(every)):
             some = [every[i] for i in windows.spread_over(observed, limit)]
-            counts = np.array(job.map(partial(_count_points, record.points), some))
+            count = with_reads(partial(_count_points, record.points), record.layout, record.points)
+            counts = np.array(job.map(count, some))
             if counts.any():
                 break
         chosen = windows.spread_over(counts, wanted) if counts.any() else np.zeros(1, int)

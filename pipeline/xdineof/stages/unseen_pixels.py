@@ -86,4 +86,4 @@ def _correction(estimate: Field, sea: Field, errors: Array, tile: Tile) -> np.nd
 def interpolation(job: Job, record: Record, estimate: Field, errors: Array) -> Field:
     """What turns an `estimate` at those pixels into a mean of the pixels around them."""
     correction = partial(_correction, estimate, record.sea, errors)
-    return tiles.mosaic(job, record, correction, (HALO_PIXELS, 0), record.wanted)
+    return tiles.mosaic(job, record, correction, [Static(errors)], (HALO_PIXELS, 0), record.wanted)

@@ -1,11 +1,14 @@
 """Leaving single wild values out of an analysis."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from xdineof.cubes.fields import Apply, Constant, Field
+from xdineof.cubes.halos import Halo, HaloField
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region
 from xdineof.execution.job import Job
@@ -13,18 +16,26 @@ from xdineof.stages import tiles, windows
 from xdineof_tasks.local import wild
 
 WINDOW, WINDOW_CELLS = (16, 64, 64), 500_000
+HALO_PIXELS, HALO_IMAGES = 8, 3
 LEAST_SHARE = 2e-4
 """Fewer wild values than this are not worth a trial."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Wild(Field):
-    """Judged within whatever region is read, so it is read by tiles."""
+class _Wild(HaloField):
+    """True at wild values. They are judged among the images that are read, so tiles read it."""
 
     values: Field
 
-    def read(self, region: Region) -> np.ndarray:
-        return wild.is_wild(self.values.read(region))
+    @classmethod
+    def of(cls, record: Record) -> "_Wild":
+        return cls(Halo.on(record.series.grid, HALO_PIXELS), record.anomaly)
+
+    def sources(self) -> Sequence[Field]:
+        return (self.values,)
+
+    def compute(self, window: Region) -> np.ndarray:
+        return wild.is_wild(self.halo.read(self.values, window))
 
 
 def _count(values: Field, region: Region) -> tuple[int, int]:
@@ -34,15 +45,16 @@ def _count(values: Field, region: Region) -> tuple[int, int]:
 
 def are_common(job: Job, record: Record) -> bool:
     chosen = [(window,) for window in windows.choose(record, WINDOW, WINDOW_CELLS)]
-    ((found, observed),) = job.totals(partial(_count, record.anomaly), [chosen])
-    return bool(found > LEAST_SHARE * observed)
+    count = with_reads(partial(_count, record.anomaly), record.layout, record.anomaly)
+    ((wild_values, observed),) = job.totals(count, [chosen])
+    return bool(wild_values > LEAST_SHARE * observed)
 
 
 def on_trial(record: Record) -> Record:
     """`record` without its wild values, for a few tiles to be read of it."""
-    return record.rejecting(_Wild(record.anomaly))
+    return record.rejecting(_Wild.of(record))
 
 
 def removed(job: Job, record: Record) -> Record:
-    marks = tiles.staged(job, record, _Wild(record.anomaly), tiles.NARROW_HALOS)
+    marks = tiles.staged(job, record, _Wild.of(record), HALO_IMAGES)
     return record.rejecting(Apply(np.greater, marks, Constant(0.5)))

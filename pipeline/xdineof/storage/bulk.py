@@ -2,10 +2,12 @@
 
 import contextlib
 import glob
+import os
 import time
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from xdineof.storage.retry import retrying
@@ -19,7 +21,11 @@ Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 MANY_OBJECTS = 1000
 """From here on, spreading requests over workers gains more than it costs to set up."""
-_REQUESTS_AT_ONCE = 16
+CONNECTIONS = 64
+"""That one process keeps open to a bucket."""
+_REQUESTS_AT_ONCE = 32
+_FEW_OBJECTS = 4
+"""More than this are deleted in a batch, which takes a listing to confirm."""
 _BATCH = 1000
 _QUICK_SECONDS = 0.004
 """Calls quicker than this, as on a local disk, take longer on threads than one after another."""
@@ -33,8 +39,27 @@ class Executor:
     many_objects: bool = False
 
 
-def for_each(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """Call `function` on every item, overlapping the waits. No call outlives this one."""
+@cache
+def _background_threads(process: int) -> ThreadPoolExecutor:
+    """A forked process has none of its parent's threads, and so needs its own."""
+    return ThreadPoolExecutor(CONNECTIONS, thread_name_prefix="xdineof-storage")
+
+
+def in_background(function: Callable[..., T], *arguments: Any) -> "Future[T]":
+    """Start a request that waits for no other. With one request at a time, it is made at once."""
+    future = _background_threads(os.getpid()).submit(function, *arguments)
+    if _REQUESTS_AT_ONCE == 1:
+        future.exception()
+    return future
+
+
+def for_each(function: Callable[[Any], T], items: Sequence[Any], remote: bool = False) -> list[T]:
+    """Call `function` on every item, overlapping the waits. No call outlives this one.
+
+    Unless they are known to be `remote`, the calls overlap only once they have proved slow.
+    """
+    if remote and len(items) > 1:
+        return _overlapping(function, items)
     results: list[T] = []
     began = time.perf_counter()
     while len(results) < len(items):
@@ -42,6 +67,11 @@ def for_each(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
             return results + _overlapping(function, items[len(results) :])
         results.append(function(items[len(results)]))
     return results
+
+
+def together(*calls: Callable[[], Any], remote: bool) -> list[Any]:
+    """The results of reads that do not depend on one another."""
+    return for_each(lambda call: call(), calls, remote)
 
 
 def _overlapping(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
@@ -61,11 +91,16 @@ def remove_objects(fs: "AbstractFileSystem", listing: Callable[[], list[str]]) -
             retrying(fs.rm_file, path)
 
     paths = listing()
-    # fs.rm takes a thousand objects a request, but expands globs, takes a folder's placeholder
-    # for the object of that name, and on S3 hides failures. What it leaves goes one by one.
-    plain = [path for path in paths if not glob.has_magic(path) and not path.endswith("/")]
-    if len(plain) > _REQUESTS_AT_ONCE:
+    if len(paths) > _FEW_OBJECTS:
+        remove_in_batches(fs, paths)
+        paths = listing()
+    for_each(remove, paths, remote=True)
+
+
+def remove_in_batches(fs: "AbstractFileSystem", paths: Sequence[str]) -> None:
+    """Remove objects a thousand to a request. Some may stay, without a word."""
+    # fs.rm expands globs, takes a folder's placeholder for the object of that name, and on S3
+    # hides failures.
+    if plain := [path for path in paths if not glob.has_magic(path) and not path.endswith("/")]:
         with contextlib.suppress(FileNotFoundError):
             retrying(fs.rm, plain)
-        paths = listing()
-    for_each(remove, paths)

@@ -5,7 +5,7 @@ import os
 from dataclasses import dataclass
 
 from xdineof.storage import old_journal
-from xdineof.storage.bulk import Executor
+from xdineof.storage.bulk import Executor, together
 from xdineof.storage.locations import Location, redact
 from xdineof.storage.lock import PREFIX
 from xdineof.storage.publisher import Publisher
@@ -22,7 +22,8 @@ class Clearing:
 
     def remove_runs(self, workers: Executor, but: Run | None = None) -> None:
         """Remove the checkpoints, scratch and draft of every run, or of every other."""
-        lock, names, drafts = self.publisher.lock, self.work.children(), self.publisher.drafts()
+        lock, remote = self.publisher.lock, not self.work.is_local
+        names, drafts = together(self.work.children, self.publisher.drafts, remote=remote)
         runs = {*Run.among(self.work, names), *(Run(self.work, name) for name in drafts)} - {but}
         others = [name for name in names if not (Run.among(self.work, [name]) or lock.owns(name))]
         if not (runs or others):
@@ -32,7 +33,7 @@ class Clearing:
         for run in filter(None, runs):
             for name in names:  # With what a kill left of writing it.
                 if name.startswith(run.ticket.name):
-                    (self.work / name).remove()
+                    (self.work / name).remove_file()
         # And with the lock held now, no successor has resumed one of them, or ever will.
         lock.require()
         for run in filter(None, runs):

@@ -32,12 +32,12 @@ _FILES_AT_ONCE = 10_000
 
 
 def write_chunks(
-    fork: bytes, arrays: Mapping[str, Node], render: Render, item: Any
+    fork: bytes, arrays: Mapping[str, Node], render: Render, batch: Sequence[Any]
 ) -> tuple[bytes, list[Span], bytes]:
     """One task. Its chunks count only if the client merges the session that it returns."""
     repositories.library("the output")
     session, spans, manifest = pickle.loads(fork), [], Manifest()
-    for span, objects in encode(arrays, render, item):
+    for span, objects in encode(arrays, render, batch):
         _set(session.store, objects)
         spans.append(span)
         manifest |= {key: measured(data) for key, data in objects.items()}
@@ -104,8 +104,8 @@ class RepositoryPublisher(StorePublisher):
         fork = pickle.dumps(merged if early else merged.fork())
         for each in waiting:
             arrays = {path: draft.node(path) for path in each.paths}
-            task = partial(write_chunks, fork, arrays, each.render)
-            for session, spans, manifest in workers.map(task, each.items):
+            task = each.declared(partial(write_chunks, fork, arrays, each.render))
+            for session, spans, manifest in workers.map(task, each.batches()):
                 merged.merge(pickle.loads(session))
                 draft.tick(spans)
                 self._manifests.append(manifest)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from zarr.storage import MemoryStore, StorePath
 
 from xdineof.errors import RunError
 from xdineof.storage import nodes
+from xdineof.storage.fetching import Declared, Fetch
 from xdineof.storage.locations import Location
 from xdineof.storage.nodes import METADATA, PUBLICATION, Node
 from xdineof.storage.zarr_stores import as_buffer
@@ -20,6 +22,10 @@ Render = Callable[[Any], Iterable[Values]]
 Span = tuple[str, list[int], list[int]]
 """An array's path, and the first and the end of the chunk indices along each of its axes."""
 
+OBJECTS_PER_TASK = 16
+FEWEST_TASKS = 4
+"""A small draft has fewer objects in each task, so that workers can share it."""
+
 
 class IncompleteDraftError(RunError):
     """Something that a draft should have is missing or damaged."""
@@ -27,11 +33,34 @@ class IncompleteDraftError(RunError):
 
 @dataclass(frozen=True, eq=False)
 class Tasks:
-    """One task for each of `items`. Together they write the arrays at `paths`."""
+    """The calls of `render` on `items`, which together write the arrays at `paths`."""
 
     paths: Sequence[str]
     render: Render
+    """It may be `Declared`."""
     items: Sequence[Any]
+    objects_per_item: int = 1
+
+    def batches(self) -> list[Sequence[Any]]:
+        """The items of each task. A task has a manifest to write and check, so it takes several."""
+        wanted = -(-OBJECTS_PER_TASK // self.objects_per_item)
+        size = max(min(wanted, len(self.items) // FEWEST_TASKS), 1)
+        return [self.items[first : first + size] for first in range(0, len(self.items), size)]
+
+    def declared(self, write: Callable[[Sequence[Any]], Any]) -> Callable[[Sequence[Any]], Any]:
+        """A function of a batch, which reads what `render` reads for the batch's items."""
+        if not isinstance(render := self.render, Declared):
+            return write
+        position = render.position and partial(_of_first, render.position)
+        return Declared(write, partial(_of_each, render.reads), position)
+
+
+def _of_first(position: Callable[[Any], float], batch: Sequence[Any]) -> float:
+    return position(batch[0])
+
+
+def _of_each(reads: Callable[[Any], Iterable[Fetch]], batch: Sequence[Any]) -> Iterator[Fetch]:
+    return (request for item in batch for request in reads(item))
 
 
 @dataclass(frozen=True)
@@ -138,10 +167,10 @@ class Draft:
 
 
 def encode(
-    arrays: Mapping[str, Node], render: Render, item: Any
+    arrays: Mapping[str, Node], render: Render, batch: Sequence[Any]
 ) -> Iterator[tuple[Span, dict[str, bytes]]]:
     """The objects of one task, a region at a time."""
-    for path, region, values in render(item):
+    for path, region, values in (each for item in batch for each in render(item)):
         node, objects = arrays[path], dict[str, Any]()
         first, end = [], []
         for part, size, length in zip(region, nodes.chunk_shape(node), node["shape"], strict=True):

@@ -6,6 +6,7 @@ import glob
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from xdineof.conventions.references import file_of
 from xdineof.errors import InputError
@@ -162,10 +163,12 @@ def require_vacant(output: Location) -> None:
         )
 
 
-def require_store(output: Location) -> None:
-    if SIGNATURE not in nodes.root_attributes(output):
+def require_store(output: Location) -> dict[str, Any]:
+    """Refuse anything but a store of xdineof's, and return the attributes of its root."""
+    if SIGNATURE not in (attrs := nodes.root_attributes(output)):
         fault = "is not a Zarr store made by xdineof" if output.exists() else "does not exist"
         raise InputError(f"{output} {fault}; make the store with `xdineof fill` first")
+    return attrs
 
 
 def require_replaceable(output: Location, by_file: bool = False) -> None:

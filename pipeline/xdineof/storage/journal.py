@@ -64,11 +64,14 @@ class Entries:
     def __init__(self, store: Location, lock: Lock) -> None:
         self._store, self._lock, self._folder = store, lock, store / PENDING
         self.base, self._number = "none", 0
+        self.found_any = False
+        """Whether the last `take_over` found anything pending."""
 
     def take_over(self) -> Journal | None:
         """Keep earlier writers from deciding anything, or return what one has decided."""
         names = self._folder.children()
         self.base, self._number = shown(self._store), 0
+        self.found_any = bool(names)
         if names:  # With the lock still held, none of them is a successor's.
             self._lock.require()
         while self._name(_ANNOUNCED) in names or self._name(_ENTRY) in names:
@@ -105,7 +108,7 @@ class Entries:
         base = shown(self._store) if names else ""
         for name in names:
             if not name.startswith(f"{base}."):
-                (self._folder / name).remove()
+                (self._folder / name).remove_file()
         operations.prune(self._store, PENDING)
 
     def _name(self, suffix: str) -> str:

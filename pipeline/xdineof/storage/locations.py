@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from xdineof.errors import InputError
 from xdineof.storage import repositories
-from xdineof.storage.bulk import Executor, for_each, remove_objects
+from xdineof.storage.bulk import CONNECTIONS, Executor, for_each, remove_objects
 from xdineof.storage.credentials import public_url, redact, remember_secrets
 from xdineof.storage.retry import retrying
 
@@ -29,6 +29,7 @@ _EXTRAS = {"s3": "s3", "gcs": "gcs"}
 _OBJECT_STORES = {"s3", "gcs", "abfs", "abfss", "oss"}
 _REMOVAL_TASKS = 256
 _DEEPEST_SPLIT = 4
+_UPLOAD_STREAMS = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -148,7 +149,7 @@ class Location:
         try:
             if self.is_local:
                 return sorted(retrying(os.listdir, self.url))
-            paths = retrying(self.fs.ls, self.path, detail=False)
+            paths = retrying(self._list_s3 if self.protocol == "s3" else self._list)
         except (FileNotFoundError, NotADirectoryError):
             return []
         return sorted({name.rstrip("/") for name in self._relative(paths)})
@@ -183,12 +184,18 @@ class Location:
         if self.is_local:
             retrying(self._put_locally, lambda path: shutil.copyfile(source, path))
         else:
-            retrying(self._put_remotely, lambda path: self.fs.put_file(source, path))
+            streams = {"max_concurrency": _UPLOAD_STREAMS} if self.protocol == "s3" else {}
+            retrying(self._put_remotely, lambda path: self.fs.put_file(source, path, **streams))
 
     def remove(self) -> None:
         """Remove this file or folder with all in it, if it is there. Links are not followed."""
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
             retrying(self._remove_locally if self.is_local else self._remove_remotely)
+
+    def remove_file(self) -> None:
+        """`remove` for what is known to be no folder, which spares a bucket the listing."""
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            retrying(os.unlink if self.is_local else self.fs.rm_file, self.path)
 
     def remove_with(self, workers: Executor) -> None:
         """`remove`, with no process ever listing more than a small part of a large folder."""
@@ -221,10 +228,9 @@ class Location:
         return RetryingFsspecStore.from_url(self.url, self._fsspec_options(), read_only=read_only)
 
     def _fsspec_options(self) -> dict[str, Any]:
-        # Other processes write here too, so a remembered listing would be wrong.
         if len(_protocols(self.url)) > 1:
-            return {p: {**o, "use_listings_cache": False} for p, o in self.options.items()}
-        return {**self.options, "use_listings_cache": False}
+            return {p: _with_defaults(p, options) for p, options in self.options.items()}
+        return _with_defaults(self.protocol, self.options)
 
     def _resolved(self) -> "tuple[AbstractFileSystem, str]":
         import fsspec
@@ -234,6 +240,22 @@ class Location:
         remember_secrets([self.url, self.options])  # A worker has not seen `parse`.
         fs, path = fsspec.core.url_to_fs(self.url, **self._fsspec_options())
         return fs, path
+
+    def _list(self) -> list[str]:
+        return list(self.fs.ls(self.path, detail=False))
+
+    def _list_s3(self) -> list[str]:
+        """s3fs would follow an empty listing with one of the parent, however large that is."""
+        bucket, key, _ = self.fs.split_path(self.path)
+        asked = {"Bucket": bucket, "Prefix": key and f"{key}/", "Delimiter": "/", **self.fs.req_kw}
+        keys: list[str] = []
+        while True:
+            page = self.fs.call_s3("list_objects_v2", **asked)
+            keys += [entry["Prefix"] for entry in page.get("CommonPrefixes", ())]
+            keys += [entry["Key"] for entry in page.get("Contents", ())]
+            if not page.get("IsTruncated"):
+                return [f"{bucket}/{key}" for key in keys]
+            asked["ContinuationToken"] = page["NextContinuationToken"]
 
     def _relative(self, paths: list[str]) -> list[str]:
         prefix = self.path.rstrip("/") + "/"
@@ -278,13 +300,32 @@ class Location:
                 shutil.rmtree(self.url)
 
     def _remove_remotely(self) -> None:
-        kind, fs, path = self.kind(), self.fs, self.path
-        if kind == "file":
+        fs, path = self.fs, self.path
+        if self.is_object_store:  # A listing there also finds a single object of this name.
+            remove_objects(fs, self._objects)
+        elif (kind := self.kind()) == "file":
             fs.rm_file(path)
         elif kind:
             remove_objects(fs, lambda: [f"{path}/{key}" for key in self._keys()])
-            if not self.is_object_store and not glob.has_magic(path):
+            if not glob.has_magic(path):
                 fs.rm(path, recursive=True)  # The emptied folders.
+
+    def _objects(self) -> list[str]:
+        listed = retrying(self.fs.find, self.path)
+        return [path for path in listed if f"{path}/".startswith(f"{self.path}/")]
+
+
+def _with_defaults(protocol: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The user's options for a file system, and ours where the user has given none."""
+    # Other processes write here too, so a remembered listing would be wrong.
+    options = {**options, "use_listings_cache": False}
+    if _canonical(protocol) != "s3":
+        return options
+    # botocore would retry within the retries of s3fs, and those within ours.
+    retries = {} if "AWS_MAX_ATTEMPTS" in os.environ else {"retries": {"total_max_attempts": 1}}
+    config = {"max_pool_connections": CONNECTIONS, **retries, **options.get("config_kwargs", {})}
+    # With more than one stream for an object, s3fs asks for its size before every read.
+    return {"max_concurrency": 1, **options, "config_kwargs": config}
 
 
 def _read(path: str) -> bytes:

@@ -66,14 +66,14 @@ class Lock:
             if not all(self._is_abandoned(number, data) for number, data in dead.items()):
                 continue
             for number in dead:
-                self._file(number).remove()
-                self._pulse(number).remove()
+                self._file(number).remove_file()
+                self._pulse(number).remove_file()
             self._number = uuid.uuid4().int >> 64
             operations.create(self._file(self._number), json.dumps(self._record).encode())
             if self._numbers() == [self._number]:
                 self._heart.start()
                 return
-            self._file(self._number).remove()
+            self._file(self._number).remove_file()
             time.sleep(random.uniform(0, 0.02 * 2**attempt))
         raise InputError(f"other runs are competing to write {self._output}; let them finish")
 
@@ -101,8 +101,8 @@ class Lock:
         self._stop.set()
         self._heart.join()
         if self._beats:
-            self._pulse(self._number).remove()
-        self._file(self._number).remove()
+            self._pulse(self._number).remove_file()
+        self._file(self._number).remove_file()
 
     def _file(self, number: int) -> Location:
         return self._folder / f"{PREFIX}{number}"

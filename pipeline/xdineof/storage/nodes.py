@@ -80,13 +80,13 @@ def walk(store: Location) -> dict[str, Node]:
     """Every node by its path. Consolidated metadata would lack those that were added since."""
     store = store.pinned()
     found = {"": read(store)}
-    groups = [""]
+    groups, remote = [""], not store.is_local
     while groups:
-        paths = members(store, groups.pop())
-        for path, node in zip(paths, for_each(lambda p: read(store, p), paths), strict=True):
-            if node:
-                found[path] = node
-                groups += [path] if node.get("node_type") == "group" else []
+        listed = for_each(lambda group: members(store, group), groups, remote)
+        paths = [path for inside in listed for path in inside]
+        level = zip(paths, for_each(lambda path: read(store, path), paths, remote), strict=True)
+        found |= {path: node for path, node in level if node}
+        groups = [path for path in paths if found.get(path, {}).get("node_type") == "group"]
     return found
 
 

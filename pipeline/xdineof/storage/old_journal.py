@@ -39,9 +39,10 @@ def complete_file(work: Location, output: Location) -> bool:
     return operations.move(output, source, size)
 
 
-def draft_of(work: Location, store: Location, last: Mapping[str, Any]) -> Draft | None:
+def draft_of(
+    work: Location, marker: Mapping[str, Any], store: Location, last: Mapping[str, Any]
+) -> Draft | None:
     """What is left to publish, if anything. `last` describes the store's last publication."""
-    marker = marker_of(work)
     if not (journal := _journal(marker)) or last.get(_COMPLETED) == marker.get("id"):
         return None
     source, root = work / "draft", nodes.read(store)

@@ -132,7 +132,7 @@ def _delete_version(target: Location, info: dict[str, Any]) -> None:
         unknown = "botocore.ParamValidationError" in lineage(error.__cause__ or error)
         if not unknown and _status(error) != 501:
             raise
-    return target.remove()  # This storage has no conditional delete.
+    return target.remove_file()  # This storage has no conditional delete.
 
 
 def _in_folder(target: Location, action: Callable[[], object]) -> None:

@@ -16,7 +16,7 @@ from urllib.parse import quote
 
 from zarr.storage import MemoryStore
 
-from xdineof.storage import operations
+from xdineof.storage import operations, uploads
 from xdineof.storage.bulk import Map, for_each
 from xdineof.storage.draft import Draft, IncompleteDraftError, Render, Span, Tasks, encode
 from xdineof.storage.locations import Location
@@ -50,25 +50,35 @@ class Piece(NamedTuple):
 def write(folder: Location, batches: Iterable[Mapping[str, bytes]]) -> Piece:
     name, manifest = uuid.uuid4().hex[:20] + _FLAT * folder.is_local, Manifest()
     place = Piece(name, 0, 0).key_of
-    for objects in batches:
-        for_each(lambda pair: operations.put(folder / place(pair[0]), pair[1]), [*objects.items()])
-        manifest |= {key: measured(data) for key, data in objects.items()}
-    listed = json.dumps(manifest).encode()
-    operations.put(folder / name / _MANIFEST, listed)
+    with uploads.overlapping() as waiting:
+        for objects in batches:
+            files = [(folder / place(key), data) for key, data in objects.items()]
+            _put_all(files, waiting)
+            manifest |= {key: measured(data) for key, data in objects.items()}
+        listed = json.dumps(manifest).encode()
+        _put_all([(folder / name / _MANIFEST, listed)], waiting)
     return Piece(name, zlib.crc32(listed), len(manifest))
 
 
+def _put_all(files: Sequence[tuple[Location, bytes]], waiting: uploads.Uploads) -> None:
+    if files and files[0][0].is_local:
+        for_each(lambda pair: operations.put(*pair), files)
+        return
+    for target, data in files:
+        waiting.add(partial(operations.put, target, data), len(data))
+
+
 def write_piece(
-    folder: Location, arrays: Mapping[str, Node], render: Render, item: Any
+    folder: Location, arrays: Mapping[str, Node], render: Render, batch: Sequence[Any]
 ) -> tuple[Piece, list[Span]]:
     spans = []
 
-    def batches() -> Iterable[dict[str, bytes]]:
-        for span, objects in encode(arrays, render, item):
+    def encoded() -> Iterable[dict[str, bytes]]:
+        for span, objects in encode(arrays, render, batch):
             spans.append(span)
             yield objects
 
-    return write(folder, batches()), spans
+    return write(folder, encoded()), spans
 
 
 def manifest_of(folder: Location, piece: Piece) -> Manifest | None:
@@ -117,22 +127,23 @@ class Pieces:
         """Run those of the draft's tasks that have not run yet."""
         for tasks in draft.tasks:
             if tasks not in self._written:
-                self._written[tasks] = self._run(draft, tasks, tasks.items, run)
+                self._written[tasks] = self._run(draft, tasks, tasks.batches(), run)
 
     def secured(self, draft: Draft, run: Map) -> list[Piece]:
         """Every task's piece, checked. Those that are not whole are made again."""
         self.write(draft, run)
-        for tasks, pieces in self._written.items():
-            doubtful = list(range(len(pieces)))
-            for attempts_left in reversed(range(_ATTEMPTS)):
-                check = partial(secure, self._drafted, self._safe)
-                whole = run(check, [pieces[i] for i in doubtful])
-                if not (doubtful := [i for i, ok in zip(doubtful, whole, strict=True) if not ok]):
-                    break
-                if not attempts_left:
-                    raise self._damaged()
-                again = self._run(draft, tasks, [tasks.items[i] for i in doubtful], run)
-                for i, piece in zip(doubtful, again, strict=True):
+        doubtful = [(tasks, i) for tasks, made in self._written.items() for i in range(len(made))]
+        check = partial(secure, self._drafted, self._safe)
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            whole = run(check, [self._written[tasks][i] for tasks, i in doubtful])
+            if not (doubtful := [each for each, ok in zip(doubtful, whole, strict=True) if not ok]):
+                break
+            if not attempts_left:
+                raise self._damaged()
+            for tasks, pieces in self._written.items():
+                numbers, batches = [i for of, i in doubtful if of is tasks], tasks.batches()
+                again = self._run(draft, tasks, [batches[i] for i in numbers], run)
+                for i, piece in zip(numbers, again, strict=True):
                     pieces[i] = piece
         draft.require_complete()
         copied = [
@@ -148,10 +159,11 @@ class Pieces:
                 return piece
         raise self._damaged()
 
-    def _run(self, draft: Draft, tasks: Tasks, items: Sequence[Any], run: Map) -> list[Piece]:
+    def _run(self, draft: Draft, tasks: Tasks, batches: Sequence[Any], run: Map) -> list[Piece]:
         arrays = {path: draft.node(path) for path in tasks.paths}
         pieces = []
-        for piece, spans in run(partial(write_piece, self._drafted, arrays, tasks.render), items):
+        write_batch = tasks.declared(partial(write_piece, self._drafted, arrays, tasks.render))
+        for piece, spans in run(write_batch, batches):
             pieces.append(Piece(*piece))
             draft.tick(spans)
         return pieces

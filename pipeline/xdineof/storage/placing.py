@@ -111,7 +111,7 @@ def remove_chunks(remove: Callable[[list[str]], None], task: tuple[str, Node, No
 def remove_keys(
     removal: Removal, store: Location, notice: Location, data: bytes, keys: list[str]
 ) -> None:
-    for_each(lambda key: removal(store / key, notice, data), keys)
+    for_each(lambda key: removal(store / key, notice, data), keys, remote=not store.is_local)
     for folder in {key.rpartition("/")[0] for key in keys}:
         operations.prune(store, folder)
 
@@ -125,7 +125,7 @@ def place_piece(store: Location, folder: Location, piece: Piece) -> None:
             raise _damaged(store, key)
 
     for wave in waves(list(manifest)):
-        for_each(place, wave)
+        for_each(place, wave, remote=not store.is_local)
         operations.sync(store, wave, files=False)
 
 

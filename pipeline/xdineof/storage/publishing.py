@@ -7,9 +7,10 @@ From then on, nothing outside the store is needed to complete that.
 import contextlib
 import logging
 import uuid
+from functools import partial
 
 from xdineof.storage import nodes, old_journal, operations, placing
-from xdineof.storage.bulk import MANY_OBJECTS, Executor, Map
+from xdineof.storage.bulk import MANY_OBJECTS, Executor, Map, together
 from xdineof.storage.draft import Draft
 from xdineof.storage.journal import Entries, Journal, is_entry
 from xdineof.storage.locations import Location
@@ -24,7 +25,10 @@ logger = logging.getLogger(__name__)
 
 def is_unsettled(store: Location, work: Location) -> bool:
     """Whether a publication may have been left unfinished."""
-    return any(map(is_entry, (store / PENDING).children())) or old_journal.is_in(work)
+    pending, has_old_journal = together(
+        (store / PENDING).children, partial(old_journal.is_in, work), remote=not work.is_local
+    )
+    return any(map(is_entry, pending)) or has_old_journal
 
 
 class ZarrPublisher(StorePublisher):
@@ -45,17 +49,25 @@ class ZarrPublisher(StorePublisher):
                 placing.complete(self.output, journal, workers.map, check=True)
                 self.remove_draft(Run(work, journal.run), workers)
             completed = True
-        last = nodes.attributes(self.output, PUBLICATION)
-        if "run" in last and last["run"] in self.drafts():
-            # A stale writer could still copy these over the next publication.
-            self.remove_draft(Run(work, last["run"]), Executor())
-            completed = True
-        self._entries.remove_past()
-        if draft := old_journal.draft_of(work, self.output, last):
+        last, marker, root = together(
+            partial(nodes.attributes, self.output, PUBLICATION),
+            partial(old_journal.marker_of, work),
+            partial(nodes.read, self.output),
+            remote=not work.is_local,
+        )
+        if completed or self._entries.found_any:
+            if "run" in last and last["run"] in self.drafts():
+                # A stale writer could still copy these over the next publication.
+                self.remove_draft(Run(work, last["run"]), Executor())
+                completed = True
+            self._entries.remove_past()
+        else:
+            operations.prune(self.output, PENDING)
+        if draft := old_journal.draft_of(work, marker, self.output, last):
             logger.info("Completing the interrupted publication of %s", self.output)
             self.publish(Run(work), draft, None, Executor())
             completed = True
-        elif "root" in last and (draft := self._mended(last["root"], before)):
+        elif "root" in last and (draft := self._mended(last["root"], root, before)):
             logger.info("Restoring the metadata of the root of %s", self.output)
             self.publish(Run(work), draft, last.get("fingerprint"), Executor())
         return completed
@@ -106,9 +118,8 @@ class ZarrPublisher(StorePublisher):
         drafted = run.folder / "draft" if safe.is_local else safe
         return self._pieces.setdefault(run.id, Pieces(drafted, safe))
 
-    def _mended(self, published: dict, before: Node) -> Draft | None:
+    def _mended(self, published: dict, root: Node, before: Node) -> Draft | None:
         """A new root, if another tool has wiped it, or had added to one that is now replaced."""
-        root = nodes.read(self.output)
         if nodes.CLOSED in root:
             return None
         attrs = root.get("attributes", {})

@@ -5,7 +5,7 @@ import errno
 import logging
 import random
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from typing import ParamSpec, TypeVar
 
 from xdineof.storage.credentials import redact
@@ -15,8 +15,12 @@ logger = logging.getLogger(__name__)
 P = ParamSpec("P")
 T = TypeVar("T")
 
-PAUSES = (0.1, 0.5, 2.0, 5.0)
+PAUSES = (0.1, 0.5, 2.0, 5.0, 10.0, 20.0)
 """Seconds before each retry."""
+PATIENCE_SECONDS = 60.0
+"""No retry begins later than this after the first attempt, however slowly the attempts fail."""
+_GIVEN_UP = "xdineof tried this again, in vain"
+"""A note on an error, which keeps the callers further out from trying all over again."""
 
 _LASTING_TYPES = (
     FileNotFoundError,
@@ -77,32 +81,37 @@ def is_passing(error: BaseException) -> bool:
 
 def retrying(function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
     """Call `function`, which must be safe to repeat, again after each passing storage error."""
-    for pause in PAUSES:
+    began, pauses = time.monotonic(), iter(PAUSES)
+    while True:
         try:
             return function(*args, **kwargs)
         except Exception as error:
-            if not is_passing(error):
+            if (pause := _pause_after(error, pauses, began)) is None:
                 raise
-            time.sleep(_announce(error, pause))
-    return function(*args, **kwargs)
+        time.sleep(pause)
 
 
 async def retrying_async(
     function: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
 ) -> T:
     """`retrying` for a coroutine function."""
-    for pause in PAUSES:
+    began, pauses = time.monotonic(), iter(PAUSES)
+    while True:
         try:
             return await function(*args, **kwargs)
         except Exception as error:
-            if not is_passing(error):
+            if (pause := _pause_after(error, pauses, began)) is None:
                 raise
-            await asyncio.sleep(_announce(error, pause))
-    return await function(*args, **kwargs)
+        await asyncio.sleep(pause)
 
 
-def _announce(error: Exception, pause: float) -> float:
-    """Log a retry, and return how long to wait for it."""
+def _pause_after(error: Exception, pauses: Iterator[float], began: float) -> float | None:
+    """How long to wait before the next attempt, or None if there is to be none."""
+    if not is_passing(error) or _GIVEN_UP in getattr(error, "__notes__", ()):
+        return None
+    if (pause := next(pauses, None)) is None or time.monotonic() - began > PATIENCE_SECONDS:
+        error.add_note(_GIVEN_UP)
+        return None
     logger.info("Retrying after a storage error: %s", redact(str(error) or repr(error)))
     # The jitter keeps workers that were throttled together from returning together.
     return pause * random.uniform(0.5, 1.5)

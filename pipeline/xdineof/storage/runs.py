@@ -6,10 +6,12 @@ import uuid
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 from xdineof.storage import nodes
 from xdineof.storage.locations import Location
+from xdineof.storage.uploads import Uploads
 
 _FOLDER = "xdineof.run."
 _TICKET = "xdineof.resume."
@@ -51,19 +53,40 @@ class Run:
 
 
 class SavedSteps:
-    """A run's checkpoints. One that is missing or damaged is simply not there."""
+    """A run's checkpoints. One that is missing or damaged is simply not there.
+
+    That is why the run need not wait for a bucket to store them.
+    """
 
     def __init__(self, run: Run, resumed: bool) -> None:
         self._folder = run.folder / "checkpoints"
         self._names = set(self._folder.files() if resumed else ())
+        self._uploads = Uploads()
 
     def load(self, name: str) -> bytes | None:
-        data = (self._folder / name).read_if_present() if name in self._names else None
+        if name not in self._names:
+            return None
+        self.finish()
+        data = (self._folder / name).read_if_present()
         return data[4:] if data and data[:4] == _checksum(data[4:]) else None
 
     def save(self, name: str, data: bytes) -> None:
-        (self._folder / name).write_bytes(_checksum(data) + data)
+        """A checkpoint that replaces another is stored before this returns."""
+        write = partial((self._folder / name).write_bytes, _checksum(data) + data)
+        if self._folder.is_local or name in self._names:
+            self.finish()
+            write()
+        else:
+            self._uploads.add(write, len(data))
         self._names.add(name)
+
+    def finish(self) -> None:
+        """Wait until all are stored."""
+        self._uploads.finish()
+
+    def settle(self) -> None:
+        """Wait until none is on its way, so that none arrives after the folder is cleared."""
+        self._uploads.settle()
 
 
 def _checksum(data: bytes) -> bytes:

@@ -15,7 +15,7 @@ from typing import Any, Literal, Self
 
 from xdineof.errors import InputError
 from xdineof.storage import guard, operations
-from xdineof.storage.bulk import Executor, Map
+from xdineof.storage.bulk import Executor, Map, together
 from xdineof.storage.clearing import Clearing
 from xdineof.storage.committing import RepositoryPublisher
 from xdineof.storage.draft import Draft
@@ -36,6 +36,9 @@ Mode = Literal["create", "overwrite", "update", "settle"]
 
 # Shows that the scratch folder has not been purged or changed since the run began.
 _SCRATCH_SEAL = "xdineof.seal"
+_ORDER_OF_STEPS = 2
+"""Raise this with any change to the steps of a run or to their results. Checkpoints are known by
+their numbers, so a run that another order of steps began must start afresh."""
 
 
 def work_folder(output: Location) -> Location:
@@ -124,7 +127,7 @@ class Workspace:
             return "finished"
         if self.recovered:
             self._check_output()
-        new = digests({**fingerprint, "output": self._version})
+        new = digests({**fingerprint, "output": self._version, "program": _ORDER_OF_STEPS})
         resumed = next((run for run in self._earlier if self._can_resume(run, new)), None)
         self._worth_keeping = resumed is not None
         self._clearing.remove_runs(self._workers, but=resumed)
@@ -199,7 +202,12 @@ class Workspace:
             guard.require_writable_kind(root)
             if guard.contains(self.output, root) or guard.contains(self.folder, root):
                 raise InputError(f"the scratch folder {root} lies in the output; choose another")
-        kind, names = self.folder.kind(), self.folder.children()
+        kind, names, unsettled = together(
+            self.folder.kind,
+            self.folder.children,
+            lambda: self._mode == "overwrite" or is_unsettled(self.output, self.folder),
+            remote=not self.folder.is_local,
+        )
         ours = MARKER in names or all(n.startswith("xdineof.") or guard.is_litter(n) for n in names)
         is_link = self.folder.is_local and os.path.islink(self.folder.path)
         if kind == "file" or is_link or not ours:
@@ -207,8 +215,7 @@ class Workspace:
                 f"{self.folder} is needed as a work folder, but was not made by xdineof; "
                 "move it away or choose another output"
             )
-        plain = kind is None and self._mode != "overwrite"
-        if plain and not is_unsettled(self.output, self.folder):
+        if kind is None and not unsettled:
             self._check_output()  # A plain mistake then leaves no trace, not even parent folders.
 
     def _check_output(self) -> None:
@@ -225,8 +232,10 @@ class Workspace:
         with guard.explained(self.output):
             self.recovered = self._publisher.take_over(self.folder, connect)
             self._finished = self._publisher.published(None) if self.recovered else None
-            self._version = self._publisher.version()
-            for run in Run.among(self.folder, self.folder.children()):
+            self._version, names = together(
+                self._publisher.version, self.folder.children, remote=not self.folder.is_local
+            )
+            for run in Run.among(self.folder, names):
                 if finished := self._publisher.published(run):
                     self._finished, self.recovered = finished, True
                 elif found := run.fingerprint():
@@ -238,7 +247,7 @@ class Workspace:
             with guard.explained(self._scratch_root):
                 probe = self._scratch_root / f"xdineof.{uuid.uuid4().hex}.partial"
                 probe.write_bytes(b"")
-                probe.remove()
+                probe.remove_file()
 
     def _can_resume(self, run: Run, new: Mapping[str, str]) -> bool:
         self._run, old = run, self._earlier[run]
@@ -254,6 +263,7 @@ class Workspace:
         return not changed
 
     def _prepare(self) -> None:
+        self._steps.finish()
         self._lock.require()
         # Hours may have passed since the first look; a refusal now must not cost their work.
         self._worth_keeping = True
@@ -268,6 +278,7 @@ class Workspace:
                 self._clearing.remove_runs(self._workers)
 
     def _leave(self, *, clear: bool) -> None:
+        self._steps.settle()
         # Trouble here must neither hide the run's own error nor fail a published result.
         with self._warning_on_failure(), contextlib.suppress(LockLostError):
             if clear:

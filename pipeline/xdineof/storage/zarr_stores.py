@@ -1,6 +1,6 @@
-"""Zarr stores whose requests ride out passing errors, on the client as on workers."""
+"""Zarr stores that ride out passing errors and refuse damaged chunks."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from typing import Any
 
 from zarr.abc.store import Store
@@ -9,6 +9,7 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from xdineof.errors import InputError
+from xdineof.storage.fetching import Fetch
 from xdineof.storage.retry import retrying_async
 
 
@@ -43,11 +44,20 @@ class RetryingFsspecStore(_Retrying, FsspecStore):
     pass
 
 
+class CheckingStore(WrapperStore):
+    """A store round another, which may be a `CachedStore`."""
+
+    def chunk_requests(self, array: Any, box: tuple[slice, ...]) -> Iterable[Fetch]:
+        """What reading this part of one of its arrays would fetch."""
+        declare = getattr(self._store, "chunk_requests", None)
+        return declare(array, box) if declare else ()
+
+
 class DamagedChunkError(InputError):
     """A chunk that was written is missing or cut short."""
 
 
-class StrictStore(WrapperStore):
+class StrictStore(CheckingStore):
     """Refuses chunks that Zarr would misread: `missing` ones, and with `blosc` truncated ones."""
 
     def __init__(

@@ -11,6 +11,7 @@ import numpy as np
 
 from xdineof.cubes.fields import Field
 from xdineof.cubes.plan import Layout
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.regions import Region, slabs
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
@@ -128,7 +129,8 @@ def judge(
     days = stored[0].time.days[stored[1]]
     strict = strictly(given[0])
     old, new = splice(stored[0], days, stored), splice(strict, days, (strict, given[1]))
-    count = _Comparison(old, new, terms).count
+    cubes = new.values, new.errors, old.values, old.errors
+    count = with_reads(_Comparison(old, new, terms).count, layout, *cubes)
     totals = job.totals(count, slabs(old.shape, layout.intake))
     found = np.vstack([rows for (rows,) in totals]).T
     values, errors = Difference(*found[:_COUNTS]), Difference(*found[_COUNTS:-2])

@@ -2,10 +2,13 @@
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 
+from xdineof.commands.update.unchanged import UnchangedFiles
 from xdineof.errors import InputError
 from xdineof.reading import Series
 from xdineof.reading.formats.discovery import discover
+from xdineof.reading.known_files import with_fingerprints
 from xdineof.reading.levels import LevelDescriber
 from xdineof.reading.references import named_sources
 from xdineof.reading.scanning import present, scan
@@ -15,7 +18,10 @@ log = logging.getLogger(__name__)
 
 
 def open_arrivals(
-    inputs: Sequence[str], variables: Sequence[Variable], settings: Settings
+    inputs: Sequence[str],
+    variables: Sequence[Variable],
+    settings: Settings,
+    unchanged: UnchangedFiles,
 ) -> dict[str, Series]:
     """Like `open_series`, but masks are not read, and some variables may have nothing new."""
     options = settings.storage_options
@@ -30,14 +36,17 @@ def open_arrivals(
     found: dict[str, Series] = {}
     for (own, skip), group in groups.items():
         sources = discover(own, options)
-        if len(group) > 1:
+        is_unchanged = partial(unchanged.includes, [variable.name for variable in group])
+        present_ones = group
+        if len(group) > 1 and not any(map(is_unchanged, sources)):
             there = present(sources, list(map(LevelDescriber, group)))
-            group = [variable for variable in group if variable.name in there] or group
-        describers = list(map(LevelDescriber, group))
-        parts = scan(sources, describers, skip, helpers, names)
-        for describer, each in zip(describers, parts, strict=True):
-            found |= {series.name: series for series in describer.series(each)}
-    for name in names:
+            present_ones = [variable for variable in group if variable.name in there] or group
+        describers = list(map(LevelDescriber, present_ones))
+        parts = scan(sources, describers, skip, helpers, names, is_unchanged)
+        pairs = zip(describers, parts, strict=True)
+        opened = [series for describer, each in pairs if each for series in describer.series(each)]
+        found |= {series.name: series for series in with_fingerprints(opened, group, parts)}
+    for name in () if unchanged.passed_over else names:
         if all(series.variable != name for series in found.values()):
             log.warning("The input has no images of %s", name)
     return found

@@ -83,7 +83,12 @@ class Changes:
         sources = [(stored, self.origin[images])]
         if self.arrived:
             sources.append((self.arrived, np.where(fresh, self.offered, NONE)[images]))
-            stored = replace(stored, chunks=self.arrived.chunks, sources=self.arrived.sources)
+            stored = replace(
+                stored,
+                chunks=self.arrived.chunks,
+                sources=self.arrived.sources,
+                in_remote_files=self.arrived.in_remote_files,
+            )
         return splice(stored, self.days[images], *sources)
 
     def digests(self) -> np.ndarray:

@@ -79,7 +79,7 @@ class Upkeep:
     def of(cls, result: Result) -> Self:
         validation = result.parsed("validation")
         if ATTRIBUTE not in result.attrs:
-            return cls(stamps.time_of_fit(result.location), validation)
+            return cls(result.group_attrs(stamps.GROUP)["fitted"], validation)
         kept = result.parsed(ATTRIBUTE)
         misses = {
             name: Misses(**{key: own[key] for key in Misses.__annotations__})

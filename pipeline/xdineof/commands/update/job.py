@@ -1,7 +1,7 @@
 """Add images to a store with the model that it holds."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -20,6 +20,7 @@ from xdineof.commands.update.changes import Changes, line_up
 from xdineof.commands.update.patching import Patch
 from xdineof.commands.update.revising import revise
 from xdineof.commands.update.schedule import schedules
+from xdineof.commands.update.unchanged import UnchangedFiles
 from xdineof.cubes.plan import make_plan
 from xdineof.errors import InputError
 from xdineof.execution.cluster import Cluster
@@ -28,6 +29,7 @@ from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
 from xdineof.methods import schema
 from xdineof.methods.model import Model
+from xdineof.output import stamps
 from xdineof.output.contents import as_json, inputs_attr
 from xdineof.output.layers import outside_domain
 from xdineof.output.observations import StoredVariable
@@ -96,6 +98,7 @@ def bring_up_to_date(
     with session.workspace(target, "update", [], options) as place, ExitStack() as stack:
         with stages.stage("open"):
             result = Result.open(place.output)
+            result.prefetch_axes()
             stack.enter_context(compatibility.continuing(result.attrs, updating=True))
             settings, upkeep = settings_of(result), drift.Upkeep.of(result)
             changes = _open(inputs, result, settings)
@@ -125,9 +128,30 @@ def _open(inputs: Inputs, result: Result, settings: Settings) -> list[Changes]:
     stored = {name: StoredVariable.of(result, name) for name in result.names}
     if isinstance(inputs, Xarray):
         arrived = _from_xarray(inputs, result.variables, settings)
-    else:
-        variables = list(map(settings.variable, result.variables))
-        arrived = arrivals.open_arrivals(inputs, variables, settings)
+        return _lined_up(inputs, result, settings, stored, arrived)
+    variables = list(map(settings.variable, result.variables))
+    unchanged = UnchangedFiles(stamps.fingerprints(result.publication), stored)
+    while True:
+        try:
+            arrived = arrivals.open_arrivals(inputs, variables, settings, unchanged)
+            changes = _lined_up(inputs, result, settings, stored, arrived)
+            if not unchanged.reconsider(changes):
+                return changes
+        except InputError:
+            # A file that is refused by itself may be one to skip among the others.
+            if not unchanged.open_all():
+                raise
+
+
+def _lined_up(
+    inputs: Inputs,
+    result: Result,
+    settings: Settings,
+    held: Mapping[str, StoredVariable],
+    arrived: Mapping[str, Series],
+) -> list[Changes]:
+    """The images that have arrived among those that the store holds, if they belong there."""
+    stored = dict(held)
     _require_same_levels(result, list(arrived.values()))
     # The sources, not the patterns: a glob may match the store, which is then passed over.
     sources = [*session.sources_of(list(arrived.values())), *files_behind(inputs)]
@@ -179,7 +203,7 @@ def _compare(job: Job, result: Result, fitted: Model, changes: Sequence[Changes]
     for own, variable in zip(changes, fitted.variables, strict=True):
         if len(images := own.doubtful()):
             series = own.series(images)
-            plan = make_plan([series], job.settings, job.cluster)
+            plan = make_plan([series], job.settings, job.cluster, not result.location.is_local)
             job.cluster.check_visible(series.sources, [])
             options = job.settings.variable(own.name)
             outside = outside_domain(variable.gap_flags) if options.mask else None
@@ -204,7 +228,7 @@ def _apply(
     # All windows are staged until they are written, so they are planned as one record.
     spans = zip(*(window.spans for window in found), strict=True)
     series = [own.series(np.r_[each]) for own, each in zip(planned, spans, strict=True)]
-    plan = make_plan(series, settings, cluster)
+    plan = make_plan(series, settings, cluster, not result.location.is_local)
     # Without a stamp, nothing shows that an image is still what an interrupted run was given.
     marks = [uuid4().hex if own.has_unstamped else own.fresh for own in changes]
     job = session.begin(place, plan, series, settings, stages, marks)
@@ -228,6 +252,8 @@ def _apply(
             drift.ATTRIBUTE: as_json(upkeep.recorded()),
         }
         patch.finish(attrs)
+        arrived = [each.arrived for each in changes if each.arrived]
+        patch.draft.record |= stamps.files_record(arrived, stamps.fingerprints(result.publication))
     with stages.stage("publish"):
         place.publish(patch.draft)
     return upkeep

@@ -24,6 +24,7 @@ from xdineof.output.result import Result
 from xdineof.output.splicing import NONE
 from xdineof.storage import nodes
 from xdineof.storage.draft import Draft, Tasks, Values
+from xdineof.storage.fetching import Declared, Fetch, reads_of
 from xdineof.storage.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -48,8 +49,7 @@ class _Rewrite:
         cubes = {path: self._stored(path, region) for path in self.layers}
         validation = f"{OBSERVATIONS}/{self.name}_validation"
         for revision in self.revisions:
-            revised = revision.revised
-            for _, images in runs(revised[(revised >= times.start) & (revised < times.stop)]):
+            for images in revision.revised_within(times):
                 at = slice(images.start - times.start, images.stop - times.start)
                 fresh = self.fresh[images]
                 rendered = revision.render(images, area)
@@ -62,6 +62,16 @@ class _Rewrite:
         cubes[validation] *= np.isin(cubes[f"{self.name}_flag"], (cf.OBSERVED, cf.OUTLIER))
         for path, cube in cubes.items():
             yield path, self.orientation.arrange(region), cube
+
+    def reads(self, region: Region) -> Iterator[Fetch]:
+        """The requests of `render`."""
+        times, *area = region
+        for _, images in runs(self.origin[times][self.origin[times] != NONE]):
+            for array in self.layers.values():
+                yield from reads_of(array, self.orientation.arrange((images, *area)))
+        for revision in self.revisions:
+            for images in revision.revised_within(times):
+                yield from revision.reads(images, area)
 
     def convert(self, paths: Sequence[str], region: Region) -> Iterator[Values]:
         """For chunks of which only the type changes."""
@@ -96,6 +106,7 @@ class Patch:
         series, count = stored.series, len(days)
         orientation = revisions[0].renderer.orientation
         axis = orientation.axes.index(0)
+        self._result.prefetch([*revisions[0].layers, stored.time_dim])
         layers = {
             path: self._result.array(path)
             for path in revisions[0].layers
@@ -130,7 +141,8 @@ class Patch:
             rest = [chunk for chunk in chunks if not touched[chunk[0]].any()]
             self.draft.tasks.append(Tasks(widened, partial(rewrite.convert, widened), rest))
         wanted = [chunk for chunk in chunks if touched[chunk[0]].any()]
-        self.draft.tasks.append(Tasks(list(layers), rewrite.render, wanted))
+        render = Declared(rewrite.render, rewrite.reads)
+        self.draft.tasks.append(Tasks(list(layers), render, wanted, len(layers)))
         # While images are only appended, the old metadata goes on describing a sound store.
         self.draft.hide |= bool(widened) or not schedule.only_appends
         self._origins[stored.time_dim] = schedule.origin

@@ -1,6 +1,6 @@
 """Applying the stored model to one window."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,11 +10,12 @@ from xdineof.commands.update.schedule import Schedule
 from xdineof.commands.update.windows import Window
 from xdineof.cubes.plan import Layout
 from xdineof.cubes.record import Demand, Record
-from xdineof.cubes.regions import Region, span_of
+from xdineof.cubes.regions import Region, runs, span_of
 from xdineof.execution.job import Job
 from xdineof.methods import model
 from xdineof.output.layers import Renderer, outside_domain
 from xdineof.stages import intake
+from xdineof.storage.fetching import Fetch
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +29,18 @@ class Revision:
     """By path, the type that each needs."""
 
     def render(self, images: slice, area: Sequence[slice]) -> dict[str, np.ndarray]:
-        region: Region = (
-            slice(images.start - self.first, images.stop - self.first),
-            area[0],
-            area[1],
-        )
-        return self.renderer.render(region)
+        return self.renderer.render(self._in_window(images, area))
+
+    def reads(self, images: slice, area: Sequence[slice]) -> Iterable[Fetch]:
+        return self.renderer.reads(self._in_window(images, area))
+
+    def revised_within(self, times: slice) -> list[slice]:
+        """The runs of consecutive revised images among these."""
+        inside = (self.revised >= times.start) & (self.revised < times.stop)
+        return [images for _, images in runs(self.revised[inside])]
+
+    def _in_window(self, images: slice, area: Sequence[slice]) -> Region:
+        return slice(images.start - self.first, images.stop - self.first), area[0], area[1]
 
 
 def _stage(

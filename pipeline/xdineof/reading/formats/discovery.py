@@ -8,11 +8,13 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import unquote
+from uuid import uuid4
 
 from xdineof.errors import InputError
 from xdineof.reading.formats.faults import StorageFault, from_storage, storage_errors
+from xdineof.reading.formats.ranges import Access, Listed
 from xdineof.reading.formats.signatures import SIGNATURE_BYTES, known_format
 from xdineof.reading.formats.sources import FileSource
 from xdineof.storage import nodes
@@ -28,6 +30,19 @@ NETCDF_NAME = re.compile(r"\.(nc[34]?|cdf|netcdf|h5|hdf5|he5)(\.gz|\.bz2)?$", re
 TIFF_NAME = re.compile(r"\.(tiff?|gtiff?|geotiff|cog)(\.gz|\.bz2)?$", re.IGNORECASE)
 _SNIFFED_FILES = 20
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
+
+
+class _FolderEntry(NamedTuple):
+    is_folder: bool
+    listed: Listed | None = None
+
+    @classmethod
+    def of(cls, place: Location, info: dict[str, Any]) -> "_FolderEntry":
+        """Only a bucket's listing tells the size and version of its files."""
+        return cls(info["type"] == "directory", Listed.of(info) if place.is_object_store else None)
+
+    def source(self, location: Location) -> FileSource:
+        return FileSource(location, found=True, access=Access(listed=self.listed))
 
 
 def discover(inputs: Sequence[str], storage_options: Mapping[str, Any] | None) -> list[FileSource]:
@@ -51,7 +66,9 @@ def discover(inputs: Sequence[str], storage_options: Mapping[str, Any] | None) -
                 f"no NetCDF file or Zarr store found in {location}, and no GeoTIFF; check the "
                 "name, or name the files if they do not end in .nc or .tif"
             )
-    return sorted(sources.values(), key=lambda source: _natural(str(source)))
+    opening = uuid4().hex
+    opened = (replace(s, access=replace(s.access, opening=opening)) for s in sources.values())
+    return sorted(opened, key=lambda source: _natural(str(source)))
 
 
 def has_tiff_name(source: FileSource) -> bool:
@@ -100,6 +117,11 @@ def _expand(location: Location, takes: Filter = _is_read) -> Iterator[FileSource
     literal = not magic or ("*" not in _name(location) and location.exists())
     if not literal:
         yield from _matches(location, takes)
+    elif entries := _folder_in_bucket(location):
+        if any(marker in entries for marker in _ZARR_MARKERS):
+            yield FileSource(location, is_zarr=True)
+        else:
+            yield from _walk(location, 0, set(), takes, entries)
     elif not _is_folder(location):
         yield FileSource(location)
     elif location.is_repository or _is_zarr(location):
@@ -110,6 +132,17 @@ def _expand(location: Location, takes: Filter = _is_read) -> Iterator[FileSource
         yield from (FileSource(location / name) for name in manifest["files"])
     else:
         yield from _walk(location, 0, set(), takes)
+
+
+def _folder_in_bucket(location: Location) -> dict[str, _FolderEntry]:
+    """The entries of a plain folder or store in a bucket, where one listing tells all about it."""
+    named_otherwise = _is_read(location.name) or location.is_repository or has_folder_name(location)
+    if named_otherwise or not location.is_object_store:
+        return {}
+    try:
+        return _entries(location)
+    except StorageFault:  # One may be allowed to read a store and not to list it.
+        return {}
 
 
 def _name(location: Location) -> str:
@@ -153,24 +186,24 @@ def _ignored(name: str) -> bool:
     return name.startswith(".") or name.endswith(".work")
 
 
-def _entries(folder: Location) -> dict[str, bool]:
-    """Each name in a folder, and whether it is a folder too."""
+def _entries(folder: Location) -> dict[str, _FolderEntry]:
+    """Each name in a folder."""
     with from_storage():
         if folder.is_local:
             with os.scandir(folder.path) as entries:
-                return {entry.name: entry.is_dir() for entry in entries}
+                return {entry.name: _FolderEntry(entry.is_dir()) for entry in entries}
         listing = folder.fs.ls(folder.path, detail=True)
     prefix = folder.path.rstrip("/") + "/" if folder.path else ""
     names = {
-        info["name"].removeprefix(prefix).rstrip("/"): info["type"] == "directory"
+        info["name"].removeprefix(prefix).rstrip("/"): _FolderEntry.of(folder, info)
         for info in listing
         if info["name"].startswith(prefix)
     }
     # A web server's listing also links to its parent, and to itself sorted in other ways.
-    return {name: flag for name, flag in names.items() if name and not re.search(r"/|^\?", name)}
+    return {name: entry for name, entry in names.items() if name and not re.search(r"/|^\?", name)}
 
 
-def _is_unfinished_result(folder: Location, entries: Mapping[str, bool]) -> bool:
+def _is_unfinished_result(folder: Location, entries: Mapping[str, _FolderEntry]) -> bool:
     """Results among the inputs are passed over by their root's attributes, which this one lacks."""
     with from_storage():
         return (
@@ -180,14 +213,20 @@ def _is_unfinished_result(folder: Location, entries: Mapping[str, bool]) -> bool
         )
 
 
-def _walk(folder: Location, depth: int, seen: set[str], takes: Filter) -> Iterator[FileSource]:
+def _walk(
+    folder: Location,
+    depth: int,
+    seen: set[str],
+    takes: Filter,
+    entries: Mapping[str, _FolderEntry] | None = None,
+) -> Iterator[FileSource]:
     real = os.path.realpath(folder.url) if folder.is_local else folder.url
     if real in seen:
         return
     if depth > _MAX_DEPTH:
         raise InputError(f"{folder} is over {_MAX_DEPTH} folders deep; name a folder further down")
     seen.add(real)
-    entries = _entries(folder)
+    entries = entries or _entries(folder)
     if folder.is_repository:
         if nodes.read(folder := folder.pinned()):  # Until its first commit, it is empty.
             yield FileSource(folder, is_zarr=True, found=True)
@@ -197,13 +236,13 @@ def _walk(folder: Location, depth: int, seen: set[str], takes: Filter) -> Iterat
     if any(marker in entries for marker in _ZARR_MARKERS):
         yield FileSource(folder, is_zarr=True, found=True)
         return
-    for name, is_folder in sorted(entries.items()):
+    for name, entry in sorted(entries.items()):
         if _ignored(name):
             continue
-        if is_folder:
+        if entry.is_folder:
             yield from _walk(folder / name, depth + 1, seen, takes)
         elif takes(unquote(name)):
-            yield FileSource(folder / name, found=True)
+            yield entry.source(folder / name)
 
 
 def _matches(pattern: Location, takes: Filter) -> Iterator[FileSource]:
@@ -214,24 +253,26 @@ def _matches(pattern: Location, takes: Filter) -> Iterator[FileSource]:
         if pattern.is_local:
             rest = os.path.relpath(pattern.url, base.url)
             names = glob.glob(rest, root_dir=base.url, recursive=True)
-            folders = {name: os.path.isdir(os.path.join(base.url, name)) for name in names}
+            matched = {
+                name: _FolderEntry(os.path.isdir(os.path.join(base.url, name))) for name in names
+            }
         else:
             prefix = base.path.rstrip("/") + "/"
-            folders = {
-                path.removeprefix(prefix).rstrip("/"): info["type"] == "directory"
+            matched = {
+                path.removeprefix(prefix).rstrip("/"): _FolderEntry.of(pattern, info)
                 for path, info in pattern.fs.glob(pattern.path, detail=True).items()
                 if path.startswith(prefix)
             }
-    folders = {n: flag for n, flag in folders.items() if not any(map(_ignored, n.split("/")))}
+    matched = {n: entry for n, entry in matched.items() if not any(map(_ignored, n.split("/")))}
     # `data/*` also matches checksums and notes, unless no file has a telling extension.
-    selective = any(flag or _is_read(name) for name, flag in folders.items())
+    selective = any(entry.is_folder or _is_read(name) for name, entry in matched.items())
     seen: set[str] = set()
     walked = "\0"
-    for name, is_folder in sorted(folders.items(), key=lambda item: item[0].split("/")):
+    for name, entry in sorted(matched.items(), key=lambda item: item[0].split("/")):
         if name.startswith(walked):
             continue
-        if is_folder:
+        if entry.is_folder:
             walked = name + "/"
             yield from _walk(base / name, 0, seen, takes)
         elif takes(name) or not selective:
-            yield FileSource(base / name, found=True)
+            yield entry.source(base / name)

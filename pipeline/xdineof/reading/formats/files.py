@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from xdineof.reading.formats.geotiff import open_geotiff
 from xdineof.reading.formats.netcdf import is_netcdf, open_netcdf
-from xdineof.reading.formats.ranges import LocalFile, OpenFile, RemoteFile, UnzippedFile
+from xdineof.reading.formats.ranges import Access, LocalFile, OpenFile, RemoteFile, UnzippedFile
 from xdineof.reading.formats.raw import RawDataset
 from xdineof.reading.formats.signatures import SIGNATURE_BYTES, unreadable
 from xdineof.reading.formats.tiff_header import TIFF_SIGNATURES
@@ -14,8 +14,10 @@ from xdineof.storage.locations import Location
 
 
 @contextmanager
-def open_file(location: Location, only: Sequence[str] | None) -> Iterator[RawDataset]:
-    stored = LocalFile(location) if location.is_local else RemoteFile(location)
+def open_file(
+    location: Location, only: Sequence[str] | None, access: Access
+) -> Iterator[RawDataset]:
+    stored = LocalFile(location) if location.is_local else RemoteFile(location, access)
     with stored:
         file: OpenFile = stored
         if (start := _start(file)).startswith((b"\x1f\x8b", b"BZh")):

@@ -4,16 +4,71 @@ import bz2
 import gzip
 import io
 import os
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+from uuid import uuid4
 
 from xdineof.errors import InputError
 from xdineof.reading.formats.faults import BadFile, StorageFault, from_storage, stamp_of
+from xdineof.storage import fetching
+from xdineof.storage.fetching import Fetch
 from xdineof.storage.locations import Location
 
 BLOCK = 2**18
 SMALL_FILE = 2**21
 MAX_UNZIPPED = 2**30
+LARGEST_WHOLE_FILE = 2**26
 _KEPT_BLOCKS = 64
+
+
+class Listed(NamedTuple):
+    """What a listing says of a remote file."""
+
+    size: int
+    stamp: str
+
+    @classmethod
+    def of(cls, info: dict[str, Any]) -> "Listed":
+        """The size is 0 where a web server gives none."""
+        return cls(info.get("size") or 0, stamp_of(info))
+
+
+@dataclass(frozen=True)
+class Access:
+    """How a remote source is fetched."""
+
+    opening: str = ""
+    """The name under which caches keep its parts, new for each run. Without it, none is reused."""
+    listed: Listed | None = None
+    """Spares the request for its size."""
+    whole_up_to: int = SMALL_FILE
+    """A file of at most so many bytes is fetched in one request, and a larger one in blocks."""
+
+    def whole_if_within(self, size: int) -> "Access":
+        """For reading values. A listed file comes whole if it has no more than `size` bytes."""
+        limit = min(max(size, SMALL_FILE), LARGEST_WHOLE_FILE)
+        if self.listed and self.listed.size <= limit:
+            return replace(self, whole_up_to=limit)
+        # The file may be replaced before its values are read. Blocks of two versions must not meet.
+        return replace(self, listed=None)
+
+
+def whole_request(location: Location, access: Access) -> list[Fetch]:
+    """The one request for a file that its listing shows to come whole, or else none."""
+    listed = access.listed
+    if not listed or listed.size > access.whole_up_to:
+        return []
+    key = f"{access.opening or uuid4().hex} {location.url} {listed.stamp}"
+    return [Fetch(key, partial(_load_whole, location, listed.size), listed.size)]
+
+
+def _load_whole(location: Location, size: int) -> bytes:
+    data = location.fs.cat_file(location.path)
+    # Another size than was listed may also mean that the file has been replaced since.
+    if size and len(data) != size and len(data) != location.size():
+        raise OSError(f"{location} arrived incomplete")
+    return bytes(data)
 
 
 class LocalFile:
@@ -41,20 +96,20 @@ class LocalFile:
 class RemoteFile(io.RawIOBase):
     """Unlike fsspec's files, this works with web servers that ignore range requests."""
 
-    def __init__(self, location: Location) -> None:
+    def __init__(self, location: Location, access: Access | None = None) -> None:
+        access = access or Access()
         self.fs, self.path = location.fs, location.path
         self.whole: bytes | None = None
         self.blocks: dict[int, bytes] = {}
         self.fault: StorageFault | None = None
         self.position = 0
         with from_storage():
-            info = self.fs.info(self.path)
-            if (info.get("size") or 0) <= SMALL_FILE:
-                self.whole = self.fs.cat_file(self.path)
-                if info.get("size") and len(self.whole) != info["size"]:
-                    raise OSError(f"{location} arrived incomplete")
-        self.size: int = info["size"] if self.whole is None else len(self.whole)
-        self.stamp = stamp_of({**info, "size": self.size})
+            listed = access.listed or Listed.of(self.fs.info(self.path))
+            for request in whole_request(location, replace(access, listed=listed)):
+                self.whole = fetching.fetch(request)
+        self.size = listed.size if self.whole is None else len(self.whole)
+        self.stamp = f"{self.size}:{listed.stamp.partition(':')[2]}"
+        self._cache_name = f"{access.opening or uuid4().hex} {location.url} {self.stamp}"
 
     def fetch(self, start: int, stop: int) -> bytes:
         if self.whole is not None or stop - start > BLOCK:
@@ -74,16 +129,24 @@ class RemoteFile(io.RawIOBase):
         if self.whole is None:
             try:
                 with from_storage():
-                    data = self.fs.cat_file(self.path, start=start, end=stop)
+                    key, load = (
+                        f"{self._cache_name} {start} {stop}",
+                        partial(self._load, start, stop),
+                    )
+                    data = fetching.fetch(Fetch(key, load, stop - start)) or b""
                     if len(data) == stop - start:
                         return data
-                    if len(data) != self.size:
-                        raise OSError(f"{len(data)} bytes arrived in place of {stop - start}")
             except StorageFault as fault:
                 self.fault = fault
                 raise
             self.whole = data
         return self.whole[start:stop]
+
+    def _load(self, start: int, stop: int) -> bytes:
+        data = bytes(self.fs.cat_file(self.path, start=start, end=stop))
+        if len(data) not in (stop - start, self.size):
+            raise OSError(f"{len(data)} bytes arrived in place of {stop - start}")
+        return data
 
     def readinto(self, buffer: Any) -> int:
         stop = min(self.position + len(buffer), self.size)

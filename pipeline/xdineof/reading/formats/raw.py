@@ -25,6 +25,8 @@ class RawVariable:
     chunks: tuple[int, ...] | None = None
     encoding: Mapping[str, Any] = field(default_factory=dict)
     """How it was stored, if xarray has decoded it already."""
+    array: Any = None
+    """The Zarr array behind it, which can tell what a read will fetch."""
 
     @property
     def sizes(self) -> dict[str, int]:

@@ -1,16 +1,18 @@
 """Opening a file, a store or a dataset, and telling its faults from those of the storage."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from xdineof.errors import InputError
 from xdineof.reading.formats.faults import BadFile, StorageFault, storage_errors
+from xdineof.reading.formats.ranges import Access, whole_request
 from xdineof.reading.formats.raw import RawDataset, RawVariable
+from xdineof.storage.fetching import Fetch
 from xdineof.storage.locations import Location, redact
 
 
@@ -24,9 +26,24 @@ class FileSource:
     """Whether it turned up in a folder or glob, rather than being named."""
     spare: bool = False
     """Whether it is a GeoTIFF that turned up among NetCDF files or stores, as previews do."""
+    access: Access = field(default_factory=Access, compare=False)
 
     def __str__(self) -> str:
         return str(self.location)
+
+    @property
+    def is_remote_file(self) -> bool:
+        return not (self.is_zarr or self.location.is_local)
+
+    def for_values(self, wanted_bytes: int) -> Self:
+        """To read so many bytes of values from. A remote file no larger than that comes whole."""
+        if not self.is_remote_file:
+            return self
+        return replace(self, access=self.access.whole_if_within(wanted_bytes))
+
+    def whole_reads(self) -> Iterable[Fetch]:
+        """The request for a remote file that is known to come whole."""
+        return whole_request(self.location, self.access) if self.is_remote_file else ()
 
     @contextmanager
     def open(self, only: Sequence[str] | None = None) -> Iterator[RawDataset]:
@@ -37,7 +54,7 @@ class FileSource:
             from xdineof.reading.formats.files import open_file as opener
         with storage_errors(self.location):
             try:
-                with opener(self.location, only) as dataset:
+                with opener(self.location, only, self.access) as dataset:
                     yield dataset
             except (BadFile, StorageFault, InputError, MemoryError, ImportError, Warning):
                 raise

@@ -11,17 +11,20 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import zarr
-from zarr.storage import WrapperStore
 
 from xdineof.reading.formats.faults import BadFile, StorageFault, from_storage, stamp_of
+from xdineof.reading.formats.ranges import Access
 from xdineof.reading.formats.raw import RawDataset, RawVariable
+from xdineof.storage.cached_store import store_to_read
 from xdineof.storage.locations import Location
+from xdineof.storage.zarr_stores import CheckingStore
 
 
-class _Watched(WrapperStore):
+class _Watched(CheckingStore):
     """Codecs raise OSError too, so only this can tell a failed request from a damaged chunk."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
@@ -43,8 +46,10 @@ class _Watched(WrapperStore):
 
 
 @contextmanager
-def open_zarr(location: Location, only: Sequence[str] | None) -> Iterator[RawDataset]:
-    store = _Watched(location.zarr_store(read_only=True))
+def open_zarr(
+    location: Location, only: Sequence[str] | None, access: Access
+) -> Iterator[RawDataset]:
+    store = _Watched(store_to_read(location, f"{access.opening or uuid4().hex} {location.url}"))
     try:
         if only is None:
             # Consolidated metadata goes stale, so it is only for servers that cannot list.
@@ -99,7 +104,9 @@ def _raw_variable(name: str, array: Any) -> RawVariable:
     def read(key: tuple[slice, ...]) -> Any:
         return np.asarray(array[key])
 
-    return RawVariable(name, tuple(names), array.shape, array.dtype, attrs, read, array.chunks)
+    return RawVariable(
+        name, tuple(names), array.shape, array.dtype, attrs, read, array.chunks, array=array
+    )
 
 
 def _stamps(

@@ -110,6 +110,7 @@ def as_rasters(
         file.source: raster(
             file.source.location,
             found=file.source.found,
+            access=file.source.access,
             layer=called.get(file, "" if called else layers.get(file, "")),
             unnamed=wanted[0] if any_name else own_name,
             dated_by_name=file.dated or bool(date_pattern),
