@@ -1,5 +1,6 @@
 """Real scheduler and worker processes, with data in a bucket."""
 
+import contextlib
 import json
 import logging
 import os
@@ -10,6 +11,7 @@ import sys
 import pytest
 from distributed import Client, SchedulerPlugin, WorkerPlugin
 
+import caches
 from archives import QUICK, assert_same_result, command, save, sea
 from services import dask_cluster, logged, python_process, wait_for
 from xdineof.stages import held
@@ -148,3 +150,31 @@ def test_a_lost_scheduler_gives_one_message(tmp_path):
             assert client.wait(300) == 1
     assert "Traceback" not in log.read_text()
     assert "connection to the Dask scheduler was lost" in log.read_text().splitlines()[-1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mishap", ["lose", "damage"])
+def test_a_crash_and_harm_to_the_workers_caches_cost_only_time(mishap, s3, tmp_path, monkeypatch):
+    harmed = tmp_path / "harmed"
+
+    class Mishaps(WorkerPlugin):
+        """Each task leaves the cache harmed, and the first that writes output kills its worker."""
+
+        def transition(self, key, start, finish, **_):
+            from xdineof.storage.cache import CACHE
+
+            if start == "executing" and caches.damage_disk_cache(CACHE, mishap):
+                harmed.touch()
+            if start == "executing" and "write-piece" in str(key):
+                with contextlib.suppress(FileExistsError), open(tmp_path / "killed", "x"):
+                    os.kill(os.getpid(), signal.SIGKILL)
+
+    caches.keep_copies_on_disk(monkeypatch)
+    source = save(sea(24, 32, 40), tmp_path / "in.nc")
+    assert command("fill", source, "-o", tmp_path / "calm.zarr", *QUICK) == 0
+    environment = s3.env | {"PYTHONPATH": os.path.dirname(caches.__file__)}
+    with dask_cluster(2, env=environment) as running, Client(running.address) as client:
+        client.register_plugin(Mishaps())
+        assert command("fill", source, "-o", s3.url("out.zarr"), *QUICK) == 0
+    assert harmed.exists() and (tmp_path / "killed").exists()
+    assert_same_result(s3.url("out.zarr"), tmp_path / "calm.zarr", storage_options=s3.options)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import basic_indices
 
 from xdineof.execution.scratch import LostChunkError, MemoryArray, StoredArray
+from xdineof.storage.cache import CACHE
 from xdineof.storage.locations import Location
 
 SHAPE, CHUNKS = (5, 7, 6), (2, 3, 8)
@@ -98,5 +99,7 @@ def test_an_array_in_object_storage(s3):
     assert np.array_equal(array[1:, 2:5], VALUES[1:, 2:5])
     assert array.folder.is_object_store
     array.place((2, 2, 0)).remove()
+    assert np.array_equal(array[...], VALUES) and not array.holds((2, 2, 0))
+    CACHE.clear()
     with pytest.raises(LostChunkError):
         array[...]

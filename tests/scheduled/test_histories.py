@@ -9,12 +9,16 @@ import logging
 import numpy as np
 import pytest
 
+from caches import damage_disk_cache, keep_copies_on_disk
 from nightly import in_a_thread
+from xdineof.storage.cache import CACHE
 
 log = logging.getLogger(__name__)
 
 KINDS = ("local.zarr", "local.icechunk", "s3.zarr", "s3.icechunk")
 MISHAPS = ("kill", "lose folders", "stray open", "full disk", "stale writer")
+CACHE_MISHAPS = ("lose cache", "damage cache")
+"""Only a run on a bucket has a cache."""
 DAMAGE = ("empty", "half", "truncated", "unreadable")
 
 
@@ -133,10 +137,20 @@ class History:
         # One that was frozen before it had the lock may go on to refit.
         assert (succeeded and "refit" in command) or result.equals(published[0])
 
+    def harm_cache(self, command, how):
+        """Before every storage operation. It costs only time, so the run must succeed."""
+        harmed = []
+        self.nightly.execution["scratch"] = self.storage.url("scratch")
+        assert self.attempt(command, lambda _: harmed.append(damage_disk_cache(CACHE, how)))
+        assert sum(harmed)
+        self.accept(command)
+
     def suffer(self, command, mishap):
         log.info("%s, with the mishap: %s", command, mishap)
         if mishap == "stale writer":
             return self.stale_writer(command)
+        if mishap in CACHE_MISHAPS:
+            return self.harm_cache(command, mishap.split()[0])
         before, after = self.accepted, self.after(command)
         if mishap == "kill":
             self.kill(command)
@@ -172,12 +186,12 @@ class History:
         assert self.accepted in (before, after)
         self.nightly.require_whole(self.accepted)
 
-    def live(self, nights):
+    def live(self, kinds):
+        """One night for each kind of mishap."""
         for day in range(3, 10):
             if day != 5:
                 self.offer(day)
-        mishaps = [*self.rng.permutation(MISHAPS), *self.rng.choice(MISHAPS, nights)]
-        for night, mishap in enumerate(mishaps[:nights]):
+        for night, mishap in enumerate(self.rng.permutation(kinds)):
             scratch = self.storage.url("scratch") if self.rng.random() < 0.5 else None
             self.nightly.execution["scratch"] = scratch
             if night:
@@ -209,6 +223,11 @@ def pytest_generate_tests(metafunc):
 
 
 @pytest.mark.slow
-def test_every_accepted_observation_outlasts_a_history_of_mishaps(nightly, kind, seed, caplog):
+def test_every_accepted_observation_outlasts_a_history_of_mishaps(
+    nightly, kind, seed, caplog, monkeypatch
+):
     caplog.set_level(logging.INFO, __name__)
-    History(nightly, [seed, KINDS.index(kind)]).live(nights=len(MISHAPS))
+    keep_copies_on_disk(monkeypatch)
+    History(nightly, [seed, KINDS.index(kind)]).live(
+        MISHAPS + CACHE_MISHAPS * kind.startswith("s3")
+    )
