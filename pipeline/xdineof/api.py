@@ -4,6 +4,7 @@ Each imports its command when it is called, so that none pays for the libraries 
 """
 
 import json
+import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -211,7 +212,8 @@ def plan(data: Data, **options: Unpack[FillOptions]) -> dict[str, Any]:
     data
         As for `fill`. Only its metadata and coordinates are read.
     **options
-        As for `fill`. An `output` is accepted, and left alone.
+        As for `fill`. An `output` is left alone: it only tells whether the result goes to a
+        bucket.
 
     Returns
     -------
@@ -220,7 +222,9 @@ def plan(data: Data, **options: Unpack[FillOptions]) -> dict[str, Any]:
         `task_bytes`, `worker_bytes`, `client_bytes` and `scratch_bytes`. On threads, the one
         process is both worker and client. `variables` has for each name its `shape`, its `bytes`
         as float32, the most `fit_pixels`, and the `count` and `shape` of its `reads`, `blocks`,
-        `tiles` (None if the method has none) and `output_chunks`.
+        `tiles` (None if the method has none) and `output_chunks`. `remote` is None if all data
+        are local. Otherwise it has the `requests`, `fetched_bytes` and `written_bytes` of the run,
+        and each worker's `memory_cache_bytes` and `disk_cache_bytes`.
 
     Raises
     ------
@@ -235,7 +239,8 @@ def plan(data: Data, **options: Unpack[FillOptions]) -> dict[str, Any]:
     from xdineof.commands.plan import figures
 
     given = {key: value for key, value in options.items() if key != "output"}
-    return figures(as_inputs(data), keywords.merged(None, given))
+    output: Any = options.get("output")
+    return figures(as_inputs(data), keywords.merged(None, given), output and os.fspath(output))
 
 
 def average(store: PathOrURL, **options: Unpack[AverageOptions]) -> xr.Dataset:

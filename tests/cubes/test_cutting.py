@@ -69,7 +69,7 @@ def series(shape, chunks, source="in.nc"):
         chunks=chunks,
         dtype=np.dtype("f4"),
         errors=None,
-        sources=(source,),
+        is_remote="://" in source,
         in_remote_files="://" in source,
     )
 

@@ -8,14 +8,18 @@ from xdineof.cli import console
 from xdineof.cli.options import Inputs, given, with_flags
 from xdineof.settings import Settings
 
-Unused = Annotated[str | None, Parameter(name=["--output", "-o"], help="Accepted, and left alone.")]
+Output = Annotated[
+    str | None,
+    Parameter(name=["--output", "-o"], help="Left alone. A bucket's URL adds the requests to it."),
+]
 
 
 @with_flags(Settings.model_fields)
-def plan(*inputs: Inputs, output: Unused = None, **flags: Any) -> None:
+def plan(*inputs: Inputs, output: Output = None, **flags: Any) -> None:
     """Print the sizes, tasks, memory and scratch space of a fill, without computing."""
     options = given(flags)
     console.start(Settings.parse(options).quiet)
+    options["output"] = output
     rows = _rows(xdineof.plan(inputs, **options))
     print("\n".join(f"{label:30}{value}" for label, value in rows))
 
@@ -50,3 +54,11 @@ def _rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "memory on the client", f"about {format_bytes(figures['client_bytes'])}"
     scratch = f"about {format_bytes(figures['scratch_bytes'])}"
     yield "scratch space", "none: the data fits in memory" if figures["in_memory"] else scratch
+    if remote := figures["remote"]:
+        sizes = {key.removesuffix("_bytes"): format_bytes(value) for key, value in remote.items()}
+        yield (
+            "cache per worker",
+            "up to {memory_cache} in memory and {disk_cache} on disk".format(**sizes),
+        )
+        yield "requests to remote storage", f"about {round(remote['requests'], -1):,}"
+        yield "bytes moved", "about {fetched} fetched and {written} written".format(**sizes)

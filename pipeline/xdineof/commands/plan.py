@@ -1,18 +1,21 @@
 """What a fill would need, in figures."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 from math import prod
 from typing import Any
 
 from xdineof.commands import pipeline
 from xdineof.commands.inputs import Inputs, open_inputs
 from xdineof.cubes import plan as planner
+from xdineof.cubes import traffic
 from xdineof.cubes.regions import count_regions
 from xdineof.execution.cluster import describe
 from xdineof.methods import covariates
 from xdineof.reading import Series
 from xdineof.reading.covariates import names_of
 from xdineof.settings import Settings
+from xdineof.storage.locations import is_url
 
 
 def _pieces(shape: Sequence[int], size: Sequence[int]) -> dict[str, Any]:
@@ -50,10 +53,23 @@ def _variable(series: Series, layout: planner.Layout, settings: Settings) -> dic
     }
 
 
-def figures(inputs: Inputs, settings: Settings) -> dict[str, Any]:
+def _remote(
+    opened: Sequence[Series], settings: Settings, plan: planner.Plan, output: str | None
+) -> dict[str, int] | None:
+    """The caches and the traffic, unless all data are local."""
+    if not (cache := plan.cluster.cache):
+        return None
+    moved = traffic.estimate(
+        opened, settings, plan, is_url(settings.scratch or output), is_url(output)
+    )
+    caches = {"memory_cache_bytes": cache.memory, "disk_cache_bytes": cache.disk}
+    return {key: int(value) for key, value in (asdict(moved) | caches).items()}
+
+
+def figures(inputs: Inputs, settings: Settings, output: str | None = None) -> dict[str, Any]:
     opened = open_inputs(inputs, settings)
     opened = pipeline.prepare(opened, settings)
-    plan = planner.make_plan(opened, settings, describe(settings))
+    plan = planner.make_plan(opened, settings, describe(settings), is_url(output))
     return {
         "method": settings.method,
         "variables": {
@@ -68,4 +84,5 @@ def figures(inputs: Inputs, settings: Settings) -> dict[str, Any]:
         "client_bytes": int(plan.client_bytes),
         "in_memory": bool(plan.in_memory),
         "scratch_bytes": 0 if plan.in_memory else int(plan.scratch_bytes),
+        "remote": _remote(opened, settings, plan, output),
     }

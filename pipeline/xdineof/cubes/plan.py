@@ -14,7 +14,7 @@ from xdineof.execution.cluster import Cluster, parse_size
 from xdineof.reading.series import Series
 from xdineof.settings import Settings
 from xdineof.storage.cache import DEFAULT_LIMITS, CacheLimits
-from xdineof.storage.locations import URL
+from xdineof.storage.locations import is_url
 
 PROCESS_BYTES = 170_000_000
 """What Python and the libraries take in each process before any data."""
@@ -239,8 +239,7 @@ def make_plan(
     record_bytes = sum(4 * prod(series.shape) for series in inputs)
     data = max(scratch + record_bytes, DEFAULT_LIMITS.memory * tasks)
     cache = _cache_limits(settings, usable - need * tasks, data, tasks)
-    places = [settings.scratch or "", *(source for each in inputs for source in each.sources)]
-    is_remote = remote_output or any(URL.match(p.removeprefix("file://")) for p in places)
+    is_remote = remote_output or is_url(settings.scratch) or any(s.is_remote for s in inputs)
     cluster = replace(cluster, cache=cache if is_remote else None)
     cached = is_remote * (cache.memory + 2 * tasks * cache.in_transit)
     if cluster.pool and not settings.memory_limit:

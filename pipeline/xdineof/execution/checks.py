@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 
-from xdineof.storage.locations import Location, redact
+from xdineof.storage.locations import Location, is_url, redact
 from xdineof.version import __version__
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ class Requirements:
 
     def add_inputs(self, paths: Sequence[str]) -> None:
         """A missing mount hides all of a folder, so a spread of a long list is enough."""
-        local = [path for path in paths if "://" not in path.removeprefix("file://")]
+        local = [path for path in paths if not is_url(path)]
         for path in local[:: len(local) // _PATHS_CHECKED + 1] + local[-1:]:
             if (size := _size(path := Location.parse(path).path)) is not None:
                 self.input_sizes[path] = size

@@ -8,6 +8,7 @@ import numpy as np
 
 from xdineof.reading.grid.grid import Grid
 from xdineof.reading.time.axis import TimeAxis
+from xdineof.storage.locations import is_url
 
 Region = tuple[slice, slice, slice]
 
@@ -80,6 +81,10 @@ class Series:
     @property
     def variable(self) -> str:
         return self.level.variable if self.level else self.name
+
+    @property
+    def is_remote(self) -> bool:
+        return any(map(is_url, self.sources))
 
     @property
     def shape(self) -> tuple[int, int, int]:

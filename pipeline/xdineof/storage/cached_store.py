@@ -29,6 +29,10 @@ class CachedStore(WrapperStore):
         super().__init__(location.zarr_store(read_only=True))
         self._location, self._opening = location, opening
 
+    @property
+    def supports_consolidated_metadata(self) -> bool:
+        return self._store.supports_consolidated_metadata
+
     def request(self, key: str, size: int = _METADATA_BYTES) -> Fetch:
         load: Callable[[], bytes | None] = (self._location / key).read_if_present
         if not self._reads_objects():

@@ -315,6 +315,11 @@ class Location:
         return [path for path in listed if f"{path}/".startswith(f"{self.path}/")]
 
 
+def is_url(text: str | None) -> bool:
+    """Whether a path that the user gave names remote storage."""
+    return bool(text and URL.match(re.sub(r"^(file|local)://", "", text)))
+
+
 def _with_defaults(protocol: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """The user's options for a file system, and ours where the user has given none."""
     # Other processes write here too, so a remembered listing would be wrong.
