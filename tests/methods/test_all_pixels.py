@@ -45,7 +45,7 @@ def test_passes_give_the_dense_svd_of_the_usable_pixels(job, images, block):
     assert complete.gram_suits(len(columns), 5) == (images == 40)
 
     parts = [rows_of(cubes[:, member], block, usable) for member in (0, 1)]
-    found = decomposition.leading_modes(job, parts, columns, 5)
+    found = decomposition.leading_modes(job, parts, columns, 5, [usable.sum()] * 2)
 
     dense = np.nan_to_num(cubes[columns][:, :, usable]).astype(float)
     v, singular, u = np.linalg.svd(dense.reshape(len(columns), -1), full_matrices=False)
@@ -59,7 +59,7 @@ def test_lanczos_passes_take_a_matrix_of_fewer_modes_than_are_wanted(job, rank):
     rng = np.random.default_rng(1)
     cube = np.tensordot(rng.normal(size=(600, rank)), rng.normal(size=(rank, 4, 9)), 1).astype("f4")
     parts = [rows_of(cube, (64, 4, 9), np.ones((4, 9), bool))]
-    found = decomposition.leading_modes(job, parts, np.arange(600), 4)
+    found = decomposition.leading_modes(job, parts, np.arange(600), 4, [36])
     np.testing.assert_allclose(found.vectors.T @ found.vectors, np.eye(4), atol=1e-6)
     assert found.energies.sum() == pytest.approx(np.sum(cube**2), rel=1e-4)
 

@@ -44,11 +44,14 @@ class Panel:
             return 1, -(-height // pieces), width
         return 1, 1, -(-height * width // pieces)
 
-    def slabs(self, place: tuple[slice, slice], blocks: int = 1) -> list[Region]:
-        """All images of an area, in regions the size of so many blocks."""
+    def slabs(
+        self, place: tuple[slice, slice], blocks: int = 1, period: slice | None = None
+    ) -> list[Region]:
+        """An area's images, or those of a `period`, in regions the size of so many blocks."""
+        period = period or slice(0, self.shape[0])
         height, width = extent(place)
         depth = self.block[0] * max(blocks * self.block[1] * self.block[2] // (height * width), 1)
-        return [(times, *place) for times in spans(self.shape[0], depth)]
+        return [(times, *place) for times in spans(period.stop, depth, period.start)]
 
     def training(self) -> "Panel":
         return replace(self, values=without(self.values, self.points))

@@ -1,7 +1,7 @@
 """Removing a seasonal cycle before the analysis. The renderer adds it back."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from xdineof.cubes.regions import Region, areas, extent, regions
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
 from xdineof.reading import Lazy, open_cycle
-from xdineof.stages import intake, means, patterns
+from xdineof.stages import intake, means, patterns, periods
+from xdineof.stages.periods import Place
 from xdineof_tasks.reduced import normal
 from xdineof_tasks.reduced.regression import Regression
 
@@ -114,13 +115,20 @@ def _fitted(job: Job, training: Record) -> Climatology:
     return Climatology(basis.patterns, None, _common(phase, finer, weight))
 
 
-def _doubt(panel: Panel, design: np.ndarray, target: Array, place: tuple[slice, slice]) -> None:
+def _seen_products(
+    panel: Panel, design: np.ndarray, period: slice, place: Place
+) -> tuple[np.ndarray]:
+    """(row, column, pair): the products of the harmonics, summed over each pixel's observations."""
     products = normal.outer_products(design.T)
-    sums = sum(
+    terms = (
         np.tensordot(~np.isnan(panel.values.read(slab)), products[:, slab[0]], (0, 1))
-        for slab in panel.slabs(place)
+        for slab in panel.slabs(place, period=period)
     )
-    matrices = normal.unpack(np.reshape(sums, (-1, len(products))))
+    return (reduce(np.add, terms),)
+
+
+def _store_doubt(target: Array, place: Place, sums: np.ndarray) -> None:
+    matrices = normal.unpack(sums.reshape(-1, sums.shape[-1]))
     seen, vectors = np.linalg.eigh(matrices / np.maximum(matrices[:, :1, :1], 1))
     excess = np.maximum(1 / (seen + RIDGE_SHARE) - 1 / WELL_SEEN, 0) * matrices[:, :1, 0].clip(0, 1)
     covariances = (vectors * excess[:, None] / INDEPENDENT) @ vectors.swapaxes(1, 2)
@@ -132,7 +140,11 @@ def uncertainty(job: Job, record: Record) -> Array:
     design, (panel,) = _harmonics(record.series.time.year_phase()), Matrix.alone(record).panels()
     area, pairs = patterns.area_of_task(panel, design.shape[1]), design.shape[1] ** 2
     target = job.array((pairs, *panel.shape[1:]), (pairs, *area[1:]))
-    job.map(partial(_doubt, panel, design, target), areas(panel.shape, area), staged=True)
+    places = areas(panel.shape, area)
+    parts = periods.divide(panel.shape[0], panel.block[0], len(places), pairs)
+    periods.add_up(
+        job, partial(_seen_products, panel, design), partial(_store_doubt, target), parts, places
+    )
     return target
 
 

@@ -1,30 +1,20 @@
 """Each pixel's daily, tidal and yearly cycles, as its analysis shows them."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from xdineof.cubes.fields import Field, LowRank, LowRankVariance
+from xdineof.cubes.matrix import Matrix
 from xdineof.cubes.record import Record
-from xdineof.cubes.regions import areas, extent, spans
 from xdineof.execution.job import Array, Job
-from xdineof.stages.means import Place
+from xdineof.stages import decomposition
 from xdineof_tasks.reduced import normal
 from xdineof_tasks.temporal import cycles
 from xdineof_tasks.temporal.cycles import Clock
 
 LEAST_VARIANCE = 1e-3
 """A mixture of harmonics that varies less than this over the images cannot be fitted."""
-
-
-def _project(
-    values: Field, weights: np.ndarray, times: list[slice], target: Array, place: Place
-) -> None:
-    total = np.zeros((len(weights), *extent(place)), np.float32)
-    for own in times:
-        total += np.tensordot(weights[:, own], values.read((own, *place)), 1)
-    target[:, *place] = total
 
 
 @dataclass(frozen=True)
@@ -55,10 +45,8 @@ class Cycle:
         trend = np.vander((clock.days - weights @ clock.days) / np.ptp(clock.days), 2)
         design, root = np.hstack([(harmonics - centre) @ rotation, trend]), np.sqrt(weights)
         solver = (np.linalg.pinv(design * root[:, None], 1e-4) * root)[:-2].astype(np.float32)
-        shape, block = record.layout.shape, record.layout.block
-        maps = job.array((len(solver), *shape[1:]), (len(solver), *block[1:]))
-        project = partial(_project, estimate, solver, spans(shape[0], block[0]), maps)
-        job.map(project, areas(shape, block), staged=True)
+        (panel,) = Matrix.alone(record).panels_of([estimate])
+        maps = decomposition.project(job, panel, solver.T, panel.block)
         return cls(waves, gaps, centre, rotation, maps)
 
     def series(self, clock: Clock) -> np.ndarray:

@@ -1,6 +1,7 @@
-"""The EOFs of complete fields, from Gram or block Lanczos passes over every pixel.
+"""The EOFs of complete fields, from Gram or block Lanczos passes over every pixel, or a sketch.
 
-A task takes all images of one area. Only sums over its pixels leave it.
+In those passes a task takes all images of one area, and only sums over its pixels leave it. A long
+record with few areas is sketched instead, since a sketch can be made one block at a time.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,9 +12,20 @@ import numpy as np
 
 from xdineof.cubes.fields import Field
 from xdineof.cubes.matrix import Panel
-from xdineof.cubes.regions import Region, Shape, areas, extent
+from xdineof.cubes.regions import (
+    Region,
+    Shape,
+    areas,
+    count_regions,
+    extent,
+    indices_of,
+    slabs,
+    spans,
+)
 from xdineof.execution.job import Array, Job
-from xdineof_tasks.eof import complete
+from xdineof.stages import periods
+from xdineof.stages.periods import Place
+from xdineof_tasks.eof import complete, sketch
 from xdineof_tasks.eof.complete import Modes
 
 HELD_BLOCKS = 8
@@ -69,19 +81,41 @@ class Rows:
             yield slab[0], filled
 
 
+def _project(panel: Panel, matrix: np.ndarray, period: slice, place: Place) -> tuple[np.ndarray]:
+    total = np.zeros((matrix.shape[1], *extent(place)), np.float32)
+    for slab in panel.slabs(place, period=period):
+        total += np.dot(matrix[slab[0]].T, _rows(panel.values, slab)).reshape(total.shape)
+    return (total,)
+
+
+def _store(target: Array, place: Place, maps: np.ndarray) -> None:
+    target[:, *place] = maps
+
+
+def project(job: Job, panel: Panel, matrix: np.ndarray, area: Shape) -> Array:
+    """(mode, row, column): every pixel's series times an (image, mode) matrix."""
+    modes, places = matrix.shape[1], areas(panel.shape, area)
+    target = job.array((modes, *panel.shape[1:]), (modes, *area[1:]))
+    periods.add_up(
+        job,
+        partial(_project, panel, matrix.astype(np.float32)),
+        partial(_store, target),
+        periods.divide(panel.shape[0], panel.block[0], len(places), modes),
+        places,
+    )
+    return target
+
+
 @dataclass(frozen=True, eq=False)
 class Projected(Field):
-    """(mode, row, column): every pixel's series times an (image, mode) matrix."""
+    """The maps of `project`, worked out by the task that reads them."""
 
     panel: Panel
     matrix: np.ndarray
 
     def read(self, region: Region) -> np.ndarray:
         matrix = self.matrix[:, region[0]].astype(np.float32)
-        total = np.zeros(extent(region), np.float32)
-        for slab in self.panel.slabs(region[1:]):
-            total += np.dot(matrix[slab[0]].T, _rows(self.panel.values, slab)).reshape(total.shape)
-        return total
+        return _project(self.panel, matrix, slice(0, len(matrix)), region[1:])[0]
 
 
 def _gram_product(part: Rows, columns: np.ndarray, *place: slice) -> tuple[np.ndarray]:
@@ -139,11 +173,48 @@ def multiply(
     return np.array([each[0] for each in found]), sum(each[1] for each in found)
 
 
-def leading_modes(job: Job, parts: Sequence[Rows], columns: np.ndarray, modes: int) -> Modes:
-    """Of the matrix that has these members' pixels as rows, in these columns."""
+def _sketch(part: Rows, fold: int, seed: int, region: Region) -> tuple[list[np.ndarray]]:
+    usable = np.flatnonzero(part.taking_part(region[1:]))
+    if not len(usable):
+        return ([np.zeros((extent(region)[0], 0), np.float32)],)
+    rows, columns = map(indices_of, region[1:])
+    pixels = np.add.outer(rows * part.panel.shape[2], columns).ravel()[usable]
+    return ([sketch.folded(_rows(part.panel.values, region).take(usable, 1), pixels, fold, seed)],)
+
+
+def _sketch_of(job: Job, part: Rows, columns: np.ndarray, pixels: int, modes: int) -> np.ndarray:
+    """(column, sum of pixels): a member's sketch, from one task for each block."""
+    shape, block = part.panel.shape, part.panel.block
+    fold = max(-(-pixels // sketch.width(modes)), 1)
+    strips = job.totals(partial(_sketch, part, fold, job.settings.seed), slabs(shape, block))
+    # The strips are put in place as they come, so that the client holds the sketch only once.
+    whole = np.empty((0, 0), np.float32)
+    for times, (pieces,) in zip(spans(shape[0], block[0]), strips, strict=True):
+        strip = np.hstack(pieces)
+        if not times.start:
+            whole = np.empty((len(columns), strip.shape[1]), np.float32)
+        first, stop = np.searchsorted(columns, [times.start, times.stop])
+        whole[first:stop] = strip[columns[first:stop] - times.start]
+    return whole
+
+
+def leading_modes(
+    job: Job, parts: Sequence[Rows], columns: np.ndarray, modes: int, pixels: Sequence[int]
+) -> Modes:
+    """Of the matrix that has these members' pixels as rows, in these columns.
+
+    `pixels` says how many of each member's take part.
+    """
     if not complete.gram_suits(len(columns), modes):
-        one_pass = partial(multiply, job, parts, columns)
-        return complete.from_products(one_pass, len(columns), modes, job.settings.seed)
+        tasks = max(count_regions(part.panel.shape[1:], part.panel.block[1:]) for part in parts)
+        if tasks >= periods.ENOUGH_AREAS:
+            one_pass = partial(multiply, job, parts, columns)
+            return complete.from_products(one_pass, len(columns), modes, job.settings.seed)
+        sketches = [
+            _sketch_of(job, part, columns, count, modes)
+            for part, count in zip(parts, pixels, strict=True)
+        ]
+        return sketch.leading_modes(sketches, modes, job.settings.seed)
     grams: list[tuple] = []
     for part in parts:
         places = areas(part.panel.shape, area_of_pass(part.panel, held=True))

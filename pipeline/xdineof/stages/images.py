@@ -10,6 +10,8 @@ from xdineof.cubes.fields import Field
 from xdineof.cubes.matrix import Panel
 from xdineof.cubes.regions import Region, areas, slabs, spans
 from xdineof.execution.job import Array, Job
+from xdineof.stages import periods
+from xdineof.stages.periods import Place
 from xdineof_tasks.reduced import normal
 
 
@@ -84,7 +86,7 @@ def point_counts(job: Job, panel: Panel) -> np.ndarray:
 
 
 def _reduce_points(
-    panel: Panel, patterns: Array, chosen: np.ndarray, *place: slice
+    panel: Panel, patterns: Array, chosen: np.ndarray, place: Place
 ) -> tuple[np.ndarray, np.ndarray]:
     modes = patterns.shape[0]
     moments, counts = np.zeros((len(chosen), modes + 1, modes + 1)), np.zeros(len(chosen))
@@ -111,5 +113,9 @@ def point_moments(
     The squared misses of any amplitudes follow from these, without another pass.
     """
     places = areas(panel.shape, panel.block)
-    ((moments, counts),) = job.totals(partial(_reduce_points, panel, patterns, chosen), [places])
+    parts = periods.divide(panel.shape[0], panel.block[0], len(places), len(patterns))
+    by_period = np.split(chosen, np.searchsorted(chosen, [part.start for part in parts[1:]]))
+    groups = [[(some, place) for place in places] for some in by_period if len(some)]
+    sums = job.totals(partial(_reduce_points, panel, patterns), groups)
+    moments, counts = map(np.concatenate, zip(*sums, strict=True))
     return normal.unpack(moments), counts

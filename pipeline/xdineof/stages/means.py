@@ -11,15 +11,16 @@ from xdineof.cubes.lattice import Lattice
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, areas, indices_of, read_at, slabs, spans
 from xdineof.execution.job import Array, Job
+from xdineof.stages import periods
+from xdineof.stages.periods import Place
 from xdineof_tasks.census import without_gaps
 from xdineof_tasks.local.spectrum import along_space
+from xdineof_tasks.sums import serial_total
 
 PART, HALO, LEVELS = 512, 48, 3
 """A large map is smoothed in parts, with halos and with the whole map after these halvings."""
 VARIANCE_PRIOR = 3.0
 """In observations. It keeps short records from making the map of variance ragged."""
-
-Place = tuple[slice, slice]
 
 
 def _weighted(values: Field, precision: Field, region: Region) -> tuple[np.ndarray, np.ndarray]:
@@ -38,18 +39,29 @@ def _sums(values: Field, precision: Field, per_pixel: bool, region: Region) -> t
 
 
 def _pixel_sums(
-    values: Field, precision: Field, times: list[slice], target: Array, place: Place
-) -> np.ndarray:
-    target[:, *place] = sums = sum(_sums(values, precision, True, (t, *place))[0] for t in times)
+    values: Field, precision: Field, depth: int, period: slice, place: Place
+) -> tuple[np.ndarray]:
+    blocks = [(True, (times, *place)) for times in spans(period.stop, depth, period.start)]
+    return serial_total(partial(_sums, values, precision), blocks)
+
+
+def _store_sums(target: Array, place: Place, sums: np.ndarray) -> np.ndarray:
+    target[:, *place] = sums
     return np.sum(sums, axis=(1, 2))
 
 
 def per_pixel(job: Job, record: Record, values: Field) -> tuple[Array, np.ndarray]:
     """(2, row, column): the weighted sum of each pixel's values and of its weights; and totals."""
     shape, block = record.layout.shape, record.layout.block
-    sums = job.array((2, *shape[1:]), (2, *block[1:]))
-    add_up = partial(_pixel_sums, values, record.precision, spans(shape[0], block[0]), sums)
-    return sums, np.sum(job.map(add_up, areas(shape, block), staged=True), axis=0)
+    sums, places = job.array((2, *shape[1:]), (2, *block[1:])), areas(shape, block)
+    totals = periods.add_up(
+        job,
+        partial(_pixel_sums, values, record.precision, block[0]),
+        partial(_store_sums, sums),
+        periods.divide(shape[0], block[0], len(places)),
+        places,
+    )
+    return sums, np.sum(totals, axis=0)
 
 
 def per_image(job: Job, record: Record, values: Field) -> np.ndarray:

@@ -9,7 +9,7 @@ from xdineof.cubes.lattice import SEASONS, Lattice
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import spans
 from xdineof.execution.job import Array, Job
-from xdineof.stages.means import Place
+from xdineof.stages.periods import Place
 from xdineof_tasks.temporal import cycles, kriging
 from xdineof_tasks.temporal.cycles import WAVES, Clock
 

@@ -11,6 +11,7 @@ from xdineof.cubes.regions import areas, extent
 from xdineof.cubes.tiles import Tile
 from xdineof.execution.job import Array, Job
 from xdineof.stages import means, tiles, windows
+from xdineof.stages.periods import Place
 from xdineof_tasks.local import neighbours
 
 SIDE, REACH, IMAGES = 128, 48, 40
@@ -26,7 +27,7 @@ def _paint(
     noise: float,
     kriged: bool,
     target: Array,
-    place: means.Place,
+    place: Place,
 ) -> None:
     from scipy.ndimage import distance_transform_edt
 

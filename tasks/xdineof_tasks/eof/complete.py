@@ -38,7 +38,9 @@ def from_gram(grams: np.ndarray, modes: int) -> Modes:
     return Modes(_upright(vectors), np.maximum(np.sum(vectors * (grams @ vectors), axis=1), 0))
 
 
-def from_products(multiply: Multiply, images: int, modes: int, seed: int) -> Modes:
+def from_products(
+    multiply: Multiply, images: int, modes: int, seed: int, settled: float = SETTLED
+) -> Modes:
     """Block Lanczos with one pass over X for each block.
 
     The modes are those of X projected on the span of X @ W, for all blocks W so far. That is half
@@ -56,7 +58,7 @@ def from_products(multiply: Multiply, images: int, modes: int, seed: int) -> Mod
         projected, whitening, ritz = _project(basis, products.sum(axis=0))
         values, rotation = (each[..., :modes] for each in descending_eigh(projected.T @ projected))
         left = max(squares - values.sum(), 1e-5 * squares)
-        if values.sum() - ritz[:modes].sum() <= SETTLED * left or len(blocks) == MOST_PASSES:
+        if values.sum() - ritz[:modes].sum() <= settled * left or len(blocks) == MOST_PASSES:
             break
         block = orthonormal(np.hstack([basis, part.sum(axis=0)]))[:, basis.shape[1] :]
     energies = _energies(basis, products, whitening @ rotation * np.sqrt(values))

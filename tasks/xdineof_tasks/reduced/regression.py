@@ -1,6 +1,6 @@
 """Ridge regression of every pixel's series on a few time series (Beckers et al. 2014, eq. 28)."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,15 @@ Slab = tuple[slice, np.ndarray, np.ndarray | None]
 """Some images of one area: their place in the record, values, and relative precisions."""
 
 
+def _given(known: np.ndarray | None) -> tuple[np.ndarray | None, slice | np.ndarray]:
+    """The (mode, pixel) coefficients that are known, with zeros for NaN, and the other pixels."""
+    if known is None:
+        return None, slice(None)
+    given = known.reshape(len(known), -1)
+    sought = np.flatnonzero(np.isnan(given[0]))
+    return np.nan_to_num(given) if len(sought) else given, sought
+
+
 @dataclass(frozen=True)
 class Regression:
     amplitudes: np.ndarray
@@ -22,22 +31,16 @@ class Regression:
     residual: float
     """The variance that the modes are expected to leave."""
 
-    def solve(self, slabs: Iterable[Slab], known: np.ndarray | None) -> tuple[np.ndarray, ...]:
-        """(mode, row, column) coefficients, and the variance by which they will miss.
+    def sums(self, slabs: Iterable[Slab], known: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """What `solve` needs of these images. Those of other images can be added to them.
 
-        Where `known` coefficients are not NaN they are kept, and only judged.
+        Where `known` (mode, row, column) coefficients are not NaN they are kept, and only judged.
         """
-        amplitudes, ridge = self.amplitudes.astype(np.float32), self.ridge.astype(np.float32)
-        modes = len(ridge)
-        given = None
-        sought: slice | np.ndarray = slice(None)
-        if known is not None:
-            given = known.reshape(modes, -1)
-            sought = np.flatnonzero(np.isnan(given[0]))
-            given = np.nan_to_num(given) if len(sought) else given
+        amplitudes = self.amplitudes.astype(np.float32)
+        given, sought = _given(known)
         sums: list[np.ndarray] = []
         for times, cube, precision in slabs:
-            area, design = cube.shape[1:], np.ascontiguousarray(amplitudes[times].T)
+            design = np.ascontiguousarray(amplitudes[times].T)
             values = cube.reshape(len(cube), -1)
             seen = ~np.isnan(values)
             seen[~np.any(design, axis=0)] = False
@@ -56,13 +59,18 @@ class Regression:
             sums = (
                 [np.add(a, b, out=a) for a, b in zip(sums, parts, strict=True)] if sums else parts
             )
-        information, scores, diagonal, energy, count = sums
+        return tuple(sums)
 
+    def solve(self, sums: Sequence[np.ndarray], known: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """(mode, pixel) coefficients, and the variance by which they will miss."""
+        information, scores, diagonal, energy, count = sums
+        ridge, energy = self.ridge.astype(np.float32), energy.copy()
+        given, sought = _given(known)
         seen = count[sought] > 0
         solved = slice(None) if np.count_nonzero(seen) > len(seen) / 2 else seen
         solution = np.zeros_like(scores)
         solution[:, solved] = normal.solve(information[:, solved].T, scores[:, solved].T, ridge).T
-        found = np.zeros((modes, len(count)), np.float32) if given is None else given.copy()
+        found = np.zeros((len(ridge), len(count)), np.float32) if given is None else given.copy()
         found[:, sought] = solution
         energy[sought] -= np.sum(solution * (scores + ridge[:, None] * solution), axis=0)
 
@@ -72,4 +80,4 @@ class Regression:
         # The coefficients' own uncertainty: all of the signal where nothing was observed.
         doubt = self.residual * inverse.sum(axis=0)
         unresolved = squares / (freedom + PRIOR_OBSERVATIONS) + doubt
-        return found.reshape(modes, *area), unresolved.reshape(area)
+        return found, unresolved

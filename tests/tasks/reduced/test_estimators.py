@@ -129,7 +129,8 @@ def test_pixel_regression_is_the_temporal_oi_of_eq_28(seed):
     design, values, seen, _, _ = problem(seed)
     cube = np.where(seen, values, np.nan).T.reshape(PIXELS, 1, IMAGES).astype("f4")
     slabs = [(part, cube[part], None) for part in (slice(0, 11), slice(11, PIXELS))]
-    found, _ = Regression(design.T, np.full(MODES, NOISE), NOISE).solve(slabs, None)
+    regression = Regression(design.T, np.full(MODES, NOISE), NOISE)
+    found = regression.solve(regression.sums(slabs, None), None)[0][:, None]
     background = design.T @ design
     for pixel, p in enumerate(seen):
         weights = np.linalg.solve(

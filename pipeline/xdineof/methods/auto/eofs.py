@@ -11,7 +11,7 @@ from xdineof.cubes.outcome import Diagnostics, Score
 from xdineof.execution.job import Job
 from xdineof.methods.reduced_model import ReducedModel, Statistics
 from xdineof.stages import decomposition, dineof, images, patterns, windows
-from xdineof.stages.decomposition import Projected, Rows
+from xdineof.stages.decomposition import Rows
 from xdineof.stages.patterns import Basis
 from xdineof_tasks.eof.complete import Modes
 from xdineof_tasks.reduced import estimators, inflation, normal
@@ -58,11 +58,7 @@ def _bases(
         weights = np.linalg.solve(own.T @ own + np.diag(ridge), own.T).T.astype(np.float32)
         training = member.panel().training()
         regression = Regression(amplitudes.astype(np.float32), ridge, noise[index])
-        loadings, area = (
-            Projected(parts[index].panel, weights),
-            decomposition.area_of_pass(training),
-        )
-        bases.append(patterns.regress(job, training, regression, loadings, area))
+        bases.append(patterns.of_fill(job, training, regression, parts[index].panel, weights))
     return bases
 
 
@@ -138,7 +134,7 @@ def fit_eofs(
         Rows(panel, member.usable_pixels(0))
         for panel, member in zip(matrix.panels_of(fills), matrix.members, strict=True)
     ]
-    found = decomposition.leading_modes(job, parts, columns, modes)
+    found = decomposition.leading_modes(job, parts, columns, modes, pixels)
     noises = matrix.per_member([max(own, 1e-6) for own in noise])
     bases = _bases(job, matrix, parts, columns, found, noises, pixels)
 

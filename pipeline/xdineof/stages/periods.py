@@ -1,0 +1,65 @@
+"""Sums over time for each pixel, divided into periods where the grid has too few areas.
+
+A long regional record has a handful of areas, and a task for each would leave a cluster idle.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from xdineof.cubes.regions import spans
+from xdineof.execution.job import Job
+
+Place = tuple[slice, slice]
+
+ENOUGH_AREAS = 16
+"""With this many, each task takes all images of its area, and no map passes through the client."""
+WANTED_TASKS = 32
+
+
+def divide(images: int, depth: int, areas: int, layers: int = 1) -> list[slice]:
+    """The periods of a pass over so many `areas`, each made of whole blocks of `depth` images.
+
+    A task returns `layers` maps, so it must take at least as many images to be worth sending.
+    """
+    if areas >= ENOUGH_AREAS:
+        return [slice(0, images)]
+    blocks = -(-images // depth)
+    blocks_each = max(-(-blocks // (WANTED_TASKS // areas)), -(-layers // depth))
+    return spans(images, blocks_each * depth)
+
+
+@dataclass(frozen=True)
+class _WithPlace:
+    """Puts the place before the sums, so that whoever finishes them knows where they belong."""
+
+    sum_over: Callable[[slice, Place], tuple]
+
+    @property
+    def func(self) -> Callable[..., tuple]:
+        """As of a `partial`, so that tasks are named after it."""
+        return getattr(self.sum_over, "func", self.sum_over)
+
+    def __call__(self, period: slice, place: Place) -> tuple:
+        return [place], *self.sum_over(period, place)
+
+
+def _finished(store: Callable[..., Any], total: tuple) -> Any:
+    places, *sums = total
+    return store(places[0], *sums)
+
+
+def add_up(
+    job: Job,
+    sum_over: Callable[[slice, Place], tuple],
+    store: Callable[..., Any],
+    periods: Sequence[slice],
+    places: Sequence[Place],
+) -> list[Any]:
+    """For each place, what `store(place, *sums)` returns once it has written its maps to scratch.
+
+    The sums are those of `sum_over(period, place)` over the periods.
+    """
+    groups = [[(period, place) for period in periods] for place in places]
+    return list(job.totals(_WithPlace(sum_over), groups, partial(_finished, store), staged=True))
