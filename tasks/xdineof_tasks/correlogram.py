@@ -1,6 +1,6 @@
 """The spatial correlation of errors, and what it makes of the error of a regional mean."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from itertools import product
 
@@ -35,38 +35,71 @@ def _non_negative(design: np.ndarray, values: np.ndarray) -> np.ndarray:
     return tried[np.argmin(np.sum((tried @ design.T - values) ** 2, axis=1))]
 
 
+def draw_groups(images: np.ndarray, positions: np.ndarray, most: int = GROUPS) -> list[np.ndarray]:
+    """Groups of points in one image each. `images` ascends, and `positions` is (point, 2)."""
+    rng, groups = np.random.default_rng(0), []
+    count = min(max(len(images) // POINTS_FOR_A_GROUP, GROUPS), most)
+    rows, columns = np.ascontiguousarray(positions.T)
+    for anchor in rng.integers(len(images), size=count if len(images) else 0):
+        first, stop = np.searchsorted(images, [images[anchor], images[anchor] + 1])
+        # Points round an anchor, thinning out with distance, give pairs at every separation.
+        reach = (rows[first:stop] - rows[anchor]) ** 2 + (
+            columns[first:stop] - columns[anchor]
+        ) ** 2
+        rank = rng.exponential(size=len(reach)) * (reach + 1.0) ** 0.75
+        groups.append(first + np.argpartition(rank, min(GROUP_SIZE, len(rank) - 1))[:GROUP_SIZE])
+    return groups
+
+
+def pair_sums(
+    positions: np.ndarray,
+    misses: np.ndarray,
+    deviations: np.ndarray,
+    resolved: np.ndarray | None = None,
+) -> np.ndarray:
+    """(3, bin): over the pairs of one group, the sums of the products of their misses, of their
+    deviations, and of the latter times their distance. `resolved` is taken off the first."""
+    first, second = pairs = _pairs(len(misses))
+    distance = np.hypot(*(axis[first] - axis[second] for axis in positions.T))
+    products = misses[first] * misses[second]
+    if resolved is not None:
+        products = products - resolved[pairs]
+    scale, bins = deviations[first] * deviations[second], np.searchsorted(EDGES, distance)
+    terms = products, scale, scale * distance
+    return np.array([np.bincount(bins, values, len(EDGES) + 1) for values in terms])
+
+
 def fit(
     images: np.ndarray,
     positions: np.ndarray,
     misses: np.ndarray,
     deviations: np.ndarray,
     resolved: Resolved | None = None,
-    most_groups: int = GROUPS,
 ) -> np.ndarray:
     """The share of the variance at each of `LENGTHS`. The rest is uncorrelated.
 
     `images` ascends, `positions` is (point, 2) in pixels, and `deviations` are the predicted
     standard deviations of the part of the `misses` that is to be described.
     """
-    rng = np.random.default_rng(0)
+    groups = draw_groups(images, positions)
+    of_groups = [int(images[group[0]]) for group in groups]
+    sums = [
+        pair_sums(
+            positions[group],
+            misses[group],
+            deviations[group],
+            resolved(image, group) if resolved else None,
+        )
+        for image, group in zip(of_groups, groups, strict=True)
+    ]
+    return from_sums(of_groups, sums)
+
+
+def from_sums(images: Sequence[int], sums: Iterable[np.ndarray]) -> np.ndarray:
+    """As `fit`, from the image and the `pair_sums` of each group."""
     by_image: dict[int, np.ndarray] = {}
-    groups = min(max(len(images) // POINTS_FOR_A_GROUP, GROUPS), most_groups)
-    for anchor in rng.integers(len(images), size=groups if len(images) else 0):
-        group = np.arange(*np.searchsorted(images, [images[anchor], images[anchor] + 1]))
-        # Points round an anchor, thinning out with distance, give pairs at every separation.
-        reach = np.sum((positions[group] - positions[anchor]) ** 2, axis=1) + 1.0
-        rank = rng.exponential(size=len(group)) * reach**0.75
-        group = group[np.argpartition(rank, min(GROUP_SIZE, len(group) - 1))[:GROUP_SIZE]]
-        pairs = _pairs(len(group))
-        first, second = (group[each] for each in pairs)
-        distance = np.hypot(*(axis[first] - axis[second] for axis in positions.T))
-        products = misses[first] * misses[second]
-        if resolved:
-            products = products - resolved(int(images[anchor]), group)[pairs]
-        scale, bins = deviations[first] * deviations[second], np.searchsorted(EDGES, distance)
-        sums = by_image.setdefault(int(images[anchor]), np.zeros((3, len(EDGES) + 1)))
-        for row, values in zip(sums, (products, scale, scale * distance), strict=True):
-            row += np.bincount(bins, values, len(row))
+    for image, of_group in zip(images, sums, strict=True):
+        by_image[image] = by_image.get(image, 0) + of_group
     each = np.reshape(list(by_image.values()), (-1, 3, len(EDGES) + 1))[:, :, 1:-1]
     each = each[:, :, each[:, 1].sum(axis=0) > 0]
     products, scale, distance = each.sum(axis=0)

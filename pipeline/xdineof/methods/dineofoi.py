@@ -91,12 +91,14 @@ def _fewer_modes(fitting: Fitting) -> Fitting:
     squares = np.zeros(len(counts))
     for index, member in matrix.primaries():
         probe, training = Probe.of(job, member.record), member.record.training()
-        for place, modes in enumerate(counts):
+        trials = []
+        for modes in counts:
             background = LowRank(
                 whole.model.bases[index].patterns, whole.estimate[0][member.columns, :modes]
             )
             model = covariances.calibrate(job, training, training.anomaly - background)
-            squares[place] += np.sum(model.at_points(probe, training, [background]).misses ** 2)
+            trials.append(model.trial(training, [background]))
+        squares += np.sum(probe.side_by_side(trials).misses ** 2, axis=1)
     modes = counts[int(np.argmin(squares))]
     return fitting.with_fit(
         modes=modes, trial=fit.trial.leading(modes), final=fit.final.leading(modes)
@@ -111,10 +113,8 @@ def _calibrate_local(
     best = single = covariances.calibrate(job, training, residual, one_scale=True)
     if not covariances.is_set(job.settings):
         several = covariances.calibrate(job, training, residual)
-        misses = [
-            np.linalg.norm(m.at_points(probe, training, [background]).misses)
-            for m in (single, several)
-        ]
+        trials = [model.trial(training, [background]) for model in (single, several)]
+        misses = np.linalg.norm(probe.side_by_side(trials).misses, axis=1)
         best = several if misses[1] < misses[0] else single
     used = "this Gaussian" if best is single else "a sum of scales"
     return best, single.describe() | {"used": used}

@@ -90,7 +90,7 @@ def calibrate(
         noise=found.noise,
         weights=found.weights,
         resolved_weight=found.resolved_weight,
-        correlation=found.correlation,
+        correlation=error_fit.correlation(job, lattice, points, misses, found),
         growth=np.maximum(growth - validated, 0).astype(np.float32),
         regional=lattice.keep(job, logs),
     )

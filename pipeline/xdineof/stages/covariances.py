@@ -1,6 +1,6 @@
 """Fitting the local OI's covariance to variograms: for the whole domain, or region by region."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -20,6 +20,7 @@ from xdineof_tasks.local import gaussian_fit, multiscale_fit, variogram
 from xdineof_tasks.local.covariance import Axes, Covariance
 from xdineof_tasks.local.variogram import Variogram
 from xdineof_tasks.local.waters import Shores
+from xdineof_tasks.sums import serial_total
 
 WINDOW = (48, 96, 128)
 WINDOW_CELLS = 3_000_000
@@ -52,8 +53,14 @@ def _measure(values: Field, precision: Field, sea: Field, region: Region, axes: 
     return [(found.lags, found.steps, found.values, found.counts * stride**2)], sums
 
 
-def _fit_region(like: Covariance, total: tuple) -> np.ndarray:
-    """The variances and the noise, each times the number of observations, and that number."""
+def _fit_region(
+    like: Covariance, measure: Callable[..., tuple], placed: list[tuple[Region, Axes]]
+) -> np.ndarray:
+    """The variances and the noise, each times the number of observations, and that number.
+
+    One task has all windows of a region, since the client would otherwise make the fits in turn.
+    """
+    total = serial_total(measure, placed)
     if (count := total[1][0]) < FEWEST_OBSERVATIONS:
         return np.zeros(like.variances.size + 2)
     found = _several_scales(like.lengths, like.time_terms, total)
@@ -129,11 +136,8 @@ def calibrate_regions(
         like = Covariance(lengths, time_terms, np.zeros((len(lengths), len(time_terms))), 0.0)
         lattice = Lattice.of(record, REGION_PIXELS)
     chosen = windows.by_node(record, lattice, WINDOW, REGION_CELLS)
-    found = job.totals(
-        partial(_measure, residual, record.precision, record.sea),
-        _placed(record, chosen.values()),
-        partial(_fit_region, like),
-    )
+    measure = partial(_measure, residual, record.precision, record.sea)
+    found = job.map(partial(_fit_region, like, measure), _placed(record, chosen.values()))
     sums = np.zeros((like.variances.size + 2, *lattice.nodes))
     for node, own in zip(chosen, found, strict=True):
         sums[:, *node] = own

@@ -1,11 +1,14 @@
 """Fitting the terms of an error map to the misses at validation points."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from xdineof.cubes.lattice import Lattice
 from xdineof.cubes.outcome import Score
+from xdineof.cubes.regions import spans
+from xdineof.execution.job import Job
 from xdineof.stages.compare import Points
 from xdineof_tasks import correlogram
 from xdineof_tasks.calibration import cross_fitted, thinned, variance_weights
@@ -25,6 +28,7 @@ LARGEST_SQUARE = 25.0
 WIDER_OBSERVATIONS = 300
 CORRELOGRAM_GROUPS = 1200
 """With no modes to carry it, the error of a regional mean rests on the correlogram's faint tail."""
+GROUPS_IN_A_TASK = 150
 FOLD_ITERATIONS = 60
 """Of the weights that serve only the score. Later ones trade like terms, and hardly move it."""
 
@@ -34,9 +38,12 @@ class ErrorFit:
     noise: float
     weights: np.ndarray
     resolved_weight: float
-    correlation: np.ndarray
     log_factors: np.ndarray
     score: Score
+    deviations: np.ndarray
+    """The standard deviation of the error at each point, without its noise."""
+    groups: list[np.ndarray]
+    """The points whose pairs are to show the correlation."""
 
 
 def levels(noisier: np.ndarray, usual: np.ndarray, ratio: np.ndarray) -> list[np.ndarray]:
@@ -142,9 +149,25 @@ def fit(lattice: Lattice, points: Points, misses: np.ndarray, noise: float) -> E
 
     weights = np.vstack([least * np.eye(len(shares))[-1], found[:-1].reshape(3, -1)])
 
-    positions = np.column_stack(np.divmod(points.pixels, lattice.grid_shape[1]))
-    correlation = correlogram.fit(
-        points.images, positions, misses, np.sqrt(variances), most_groups=CORRELOGRAM_GROUPS
-    )
+    groups = correlogram.draw_groups(points.images, _positions(lattice, points), CORRELOGRAM_GROUPS)
     score = Score.of(misses, cross_fitted(points.images, predicted))
-    return ErrorFit(noise, weights, float(found[-1]), correlation, logs, score)
+    return ErrorFit(noise, weights, float(found[-1]), logs, score, np.sqrt(variances), groups)
+
+
+def _positions(lattice: Lattice, points: Points) -> np.ndarray:
+    return np.column_stack(np.divmod(points.pixels, lattice.grid_shape[1]))
+
+
+def _pair_sums(groups: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> np.ndarray:
+    return np.array([correlogram.pair_sums(*group) for group in groups])
+
+
+def correlation(
+    job: Job, lattice: Lattice, points: Points, misses: np.ndarray, fitted: ErrorFit
+) -> np.ndarray:
+    """Shares at `correlogram.LENGTHS`. The pairs are most of the work, so tasks share them."""
+    positions = _positions(lattice, points)
+    groups = [(positions[at], misses[at], fitted.deviations[at]) for at in fitted.groups]
+    sums = job.map(_pair_sums, [groups[part] for part in spans(len(groups), GROUPS_IN_A_TASK)])
+    images = [int(points.images[at[0]]) for at in fitted.groups]
+    return correlogram.from_sums(images, chain.from_iterable(sums))

@@ -14,7 +14,7 @@ from xdineof.cubes.tiles import Mosaic, Tile
 from xdineof.execution.job import Job
 from xdineof.stages import tiles
 from xdineof.stages.compare import Points
-from xdineof.stages.tiles import Index, Probe
+from xdineof.stages.tiles import AtPoints, Index, Probe
 from xdineof_tasks.local import solver
 from xdineof_tasks.local.analysis import TileAnalysis
 from xdineof_tasks.local.covariance import Covariance
@@ -51,18 +51,17 @@ class LocalModel:
     lasting: bool = True
     """Whether an observation counts for other images too."""
 
-    def trials(
-        self, probe: Probe, training: Record, background: Field, tunings: Sequence[Tuning]
-    ) -> Points:
-        """As `at_points`, for each tuning."""
-        solvers = [replace(self, tuning=own)._on(training, True) for own in tunings]
-        return probe(partial(_tried, solvers, background, training.anomaly))
+    def trial(
+        self, training: Record, backgrounds: Sequence[Field], rough: bool = False
+    ) -> AtPoints:
+        """For a probe: each background plus the local OI of its residuals."""
+        return partial(self._on(training, rough).corrected, backgrounds, training.anomaly)
 
     def at_points(
         self, probe: Probe, training: Record, backgrounds: Sequence[Field], rough: bool = False
     ) -> Points:
-        """Each background plus the local OI of its residuals, at the validation points."""
-        return probe(partial(self._on(training, rough).corrected, backgrounds, training.anomaly))
+        """Its `trial`, at the validation points."""
+        return probe(self.trial(training, backgrounds, rough))
 
     def analyse(
         self,
@@ -139,12 +138,3 @@ class _TileSolver:
         tolerance = solver.ROUGH_TOLERANCE if self.rough else solver.TOLERANCE
         sea = tile.read(self.sea, slice(0, 1))[0]
         return TileAnalysis(self.covariance(tile), tile.axes, sea, tolerance)
-
-
-def _tried(
-    solvers: Sequence[_TileSolver], background: Field, values: Field, tile: Tile, index: Index
-) -> Iterator[np.ndarray]:
-    large, precision = tile.read(background), tile.read(solvers[0].precision)
-    residual = tile.read(values) - large
-    for own in solvers:
-        yield large[index] + own.on(tile)(residual, precision)[index]

@@ -1,6 +1,6 @@
 """Passes over tiles: over all of them, or over enough to judge a candidate."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,7 +10,7 @@ from xdineof.cubes.fields import Field
 from xdineof.cubes.matrix import Matrix, Panel
 from xdineof.cubes.plan import HALO_PIXELS, TILE_IMAGES
 from xdineof.cubes.record import EVERYTHING, Demand, Record
-from xdineof.cubes.regions import extent
+from xdineof.cubes.regions import extent, spans
 from xdineof.cubes.tiles import TIME_CHUNK, Mosaic, Tile, Tiling, tiles
 from xdineof.execution.job import Array, Job
 from xdineof.stages import windows
@@ -81,13 +81,15 @@ def _count_points(points: Field, tile: Tile) -> int:
     return int(np.count_nonzero(points.read(tile.core)))
 
 
-def _probe(function: AtPoints, panel: Panel, share: float, tile: Tile) -> Points:
+def _probe(
+    functions: Sequence[AtPoints], panel: Panel, share: float, number: int, tile: Tile
+) -> Points:
     at, points = locate(panel, share, tile.core)
     index = tuple(
         i + core.start - window.start
         for i, core, window in zip(np.nonzero(at), tile.core, tile.window, strict=True)
     )
-    return replace(points, fields=np.array(list(function(tile, index)), np.float32))
+    return replace(points, fields=np.array(list(functions[number](tile, index)), np.float32))
 
 
 def _cells(record: Record, share: float, images: int) -> float:
@@ -140,6 +142,12 @@ class Probe:
 
     def __call__(self, function: AtPoints) -> Points:
         """What `function` yields at the validation points."""
-        return Points.join(
-            self.job.map(partial(_probe, function, self.panel, self.share), self.tiles, Points)
-        )
+        return self.side_by_side([function])
+
+    def side_by_side(self, functions: Sequence[AtPoints]) -> Points:
+        """What all `functions` yield, in their order. Each has its own task for every tile."""
+        calls = [[(number, tile)] for number in range(len(functions)) for tile in self.tiles]
+        probe = partial(_probe, functions, self.panel, self.share)
+        parts = list(self.job.totals(probe, calls, None, Points))
+        each = [Points.join(parts[part]) for part in spans(len(parts), len(self.tiles))]
+        return replace(each[0], fields=np.vstack([points.fields for points in each]))

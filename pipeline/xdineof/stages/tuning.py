@@ -41,8 +41,10 @@ def tuned(
 ) -> LocalModel:
     """`misses` are those of `local` itself on the residuals of `background`."""
     pixel = Geometry(training.series.grid).pixel
-    trials = [Tuning(pixel, Regional(step.reshape(-1, 1, 1), 1)) for step in STEPS]
-    points = local.trials(probe, training, background, trials)
+    tunings = [Tuning(pixel, Regional(step.reshape(-1, 1, 1), 1)) for step in STEPS]
+    points = probe.side_by_side(
+        [replace(local, tuning=each).trial(training, [background], rough=True) for each in tunings]
+    )
     lattice = Lattice.of(training, REGION_PIXELS).all_year()
     places = points.images, points.pixels
     tried = blend.standardised(np.vstack([misses, points.misses]), lattice.groups(*places))

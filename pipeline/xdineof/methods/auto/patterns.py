@@ -12,7 +12,7 @@ from xdineof.methods.mean_background import SHARP
 from xdineof.stages import local_patterns, tiles
 from xdineof.stages.local import LocalModel
 from xdineof.stages.local_patterns import LocalPatterns
-from xdineof.stages.tiles import Probe
+from xdineof.stages.tiles import AtPoints, Probe
 from xdineof_tasks import adjustment, blend
 
 USUAL_WEIGHT, WEIGHT_SPREAD = 0.6, 0.2
@@ -31,17 +31,16 @@ class Patterns:
     loss: float = 1.0
     """The factor on the error variance in an update, which reads few other images."""
 
-    def misses(self, start: Start, fill: Field, local: LocalModel, probe: Probe) -> np.ndarray:
+    def trial(self, start: Start, fill: Field, local: LocalModel) -> AtPoints:
         sharp = start.backgrounds[SHARP]
         large = sharp + LocalPatterns.of(start.training, fill - sharp, start.step, self.misfit)
-        local = replace(local, lasting=self.lasting)
-        return local.at_points(probe, start.training, [large], rough=True).misses[0]
+        return replace(local, lasting=self.lasting).trial(start.training, [large], rough=True)
 
     def surveyed(
         self, start: Start, fill: Field, local: LocalModel, survey: Probe, first: np.ndarray
     ) -> tuple["Patterns", np.ndarray]:
         """With its `loss`, and the misses of its blend with an analysis that has the `first`."""
-        misses = first + self.weight * (self.misses(start, fill, local, survey) - first)
+        misses = first + self.weight * (survey(self.trial(start, fill, local)).misses[0] - first)
         loss = (first @ first) / (misses @ misses + 1e-12)
         return replace(self, loss=max(float(loss), 1.0)), misses
 
@@ -72,7 +71,7 @@ def fit(start: Start, fill: Field, local: LocalModel, misses: np.ndarray) -> Pat
     """`misses` are those of the first analysis's candidates, at the probe of `start`."""
     if not local_patterns.may_help(start.training, start.local.covariance):
         return None
-    tried = [own.misses(start, fill, local, start.probe) for own in CHOICES]
+    tried = start.probe.side_by_side([each.trial(start, fill, local) for each in CHOICES]).misses
     first, *others = blend.standardised(
         np.array([blend.blended(misses), *tried]), start.points.images
     )
