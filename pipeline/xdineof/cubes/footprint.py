@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from xdineof.reading.series import Series
 from xdineof.settings import Settings
+from xdineof_tasks.eof import complete, sketch
+from xdineof_tasks.eof.iteration import SPARE_VECTORS, refill_bytes
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,12 @@ BYTES_PER_PIXEL = 8
 BYTES_PER_REGION = 1000
 """For each block or tile, in the lists of the passes that may have to be repeated."""
 STATISTICS_COPIES = 5
+UNSAVED_BYTES = 100_000_000
+"""DINEOF saves its loadings before the temporal factors of its passes take more than this."""
+STEP_PASSES = 64
+"""The most between two saves. The client keeps their temporal factors, in case a block is lost."""
+SUBSPACE_COPIES = 20
+"""Of DINEOF's modes and spare vectors: in its states, its products and its tasks."""
 
 
 def _modes(images: int, settings: Settings) -> int:
@@ -66,9 +74,23 @@ def staged_bytes(series: Series, settings: Settings, sample: int, density: Densi
     return int(4 * (rows * columns * (cubes * images + layers) + packed))
 
 
+def _eof_bytes(images: int, settings: Settings) -> int:
+    """What the client needs to find the EOFs. A process seldom gets this room back."""
+    modes = min(settings.modes or settings.max_modes, images)
+    if settings.method == "auto":
+        return 0 if complete.gram_suits(images, modes) else 4 * images * sketch.width(modes)
+    unsaved = min(STEP_PASSES * refill_bytes(images, modes, filtered=True), UNSAVED_BYTES)
+    return unsaved + SUBSPACE_COPIES * 8 * images * (modes + SPARE_VECTORS)
+
+
 def client_bytes(series: Series, settings: Settings, regions: int) -> int:
     """Beyond its libraries, for a variable of so many blocks and tiles."""
     images, rows, columns = series.shape
     modes = _modes(images, settings)
     statistics = STATISTICS_COPIES * 4 * images * modes * (modes + 1) // 2
-    return statistics + BYTES_PER_PIXEL * rows * columns + BYTES_PER_REGION * regions
+    return (
+        statistics
+        + _eof_bytes(images, settings)
+        + BYTES_PER_PIXEL * rows * columns
+        + BYTES_PER_REGION * regions
+    )

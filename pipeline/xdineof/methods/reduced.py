@@ -223,6 +223,7 @@ class Fitting:
             pixels = self.source.sample.pixels[0]
             pixels = pixels[:: -(-len(pixels) // consistency.MOST_PIXELS)]
             design = values_at(self.job, model.bases[0].patterns, fit.modes, pixels)
+            some = fit.columns[:: -(-len(fit.columns) // consistency.MOST_IMAGES)]
             choices |= {
                 "amplitudes": "oi" if self.delivers_oi else "dineof",
                 "filter_alpha": fit.alpha,
@@ -230,10 +231,10 @@ class Fitting:
                 "inflation_for_errors": model.error_inflation,
                 "unexplained_variance": fit.final.residual[0] * scale**2,
                 "consistency": consistency.check(
-                    final.estimate[0][fit.columns],
-                    final.statistics[0][fit.columns],
-                    final.statistics[1][fit.columns],
-                    final.estimate[1][fit.columns],
+                    final.estimate[0][some],
+                    final.statistics[0][some],
+                    final.statistics[1][some],
+                    final.estimate[1][some],
                     model.prior,
                     design * scale,
                 ),

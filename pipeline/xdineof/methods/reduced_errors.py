@@ -91,12 +91,15 @@ def calibrate(
         return Calibration(weights, correlation, score, partial_misses, None)
 
     weights = _weights(terms, misses, known)
+    # In place, since a long record's covariances are the largest arrays that the client has.
+    observed *= weights[0]
+    observed += empty
     correlation = correlogram.fit(
         points.images,
         np.column_stack(np.divmod(sample.pixels[index][points.pixels], record.layout.shape[2])),
         misses,
         np.sqrt(weights[1] * terms[1] + weights[2]),
-        partial(_resolved_covariance, design, weights[0] * observed + empty),
+        partial(_resolved_covariance, design, observed),
     )
     # Of so many pixels that share their error, the sample holds only a part.
     sharing = inflation.per_image(model.error_inflation, matrix.clustering())

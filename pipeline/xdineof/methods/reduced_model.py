@@ -129,10 +129,13 @@ class ReducedModel:
 
     def least_squares(self, statistics: Statistics, columns: np.ndarray) -> np.ndarray:
         """The OI amplitudes of these columns, without their covariances."""
-        information, scores = (each[columns].astype(float) for each in statistics)
-        return normal.solve(
-            information, scores + self.prior.mean / self.prior.variance, 1 / self.prior.variance
-        )
+        prior, amplitudes = self.prior, np.empty((len(columns), self.modes))
+        for part in normal.strips(len(columns), statistics[0].shape[1]):
+            information, scores = (each[columns[part]].astype(float) for each in statistics)
+            amplitudes[part] = normal.solve(
+                information, scores + prior.mean / prior.variance, 1 / prior.variance
+            )
+        return amplitudes
 
     def with_dynamics(
         self, statistics: Statistics, days: np.ndarray, columns: np.ndarray
@@ -148,7 +151,7 @@ class ReducedModel:
         self, statistics: Statistics, days: np.ndarray, columns: np.ndarray
     ) -> "ReducedModel":
         """With the errors that its Markov model makes in forecasting these columns."""
-        columns = columns[outages.emptiness(statistics[0][columns], self.prior) < EMPTY]
+        columns = columns[outages.emptiness(statistics[0], self.prior)[columns] < EMPTY]
         if not len(columns):
             return self
         amplitudes = self.least_squares(statistics, columns)
@@ -178,10 +181,15 @@ class ReducedModel:
         clustering = matrix.clustering()
         ratio = per_image(self.inflation, clustering) / per_image(self.error_inflation, clustering)
         information, scores = (each * ratio[:, None].astype(np.float32) for each in statistics)
-        covariances = estimators.oi(information, scores, self.prior, matrix.days)[1]
-        if len(rest := np.setdiff1d(np.arange(len(scores)), fitted)):
-            smoothed = estimators.smoother(information, scores, self.prior, matrix.days)
-            covariances[rest] = smoothed[1][rest]
+        if len(fitted) < len(scores):
+            covariances = estimators.smoother(information, scores, self.prior, matrix.days)[1]
+        else:
+            covariances = np.empty_like(information)
+        for part in normal.strips(len(fitted), information.shape[1]):
+            some = fitted[part]
+            covariances[some] = estimators.oi(
+                information[some], scores[some], self.prior, matrix.days[some]
+            )[1]
         return covariances
 
     def split(

@@ -10,13 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from xdineof.cubes.footprint import STEP_PASSES, UNSAVED_BYTES
 from xdineof.cubes.matrix import Panel
 from xdineof.cubes.regions import spans
+from xdineof.execution import trees
 from xdineof.execution.job import Array, Job
+from xdineof.execution.origins import Shelf
 from xdineof.stages.sample import block_width
 from xdineof_tasks.eof import blocks
 from xdineof_tasks.eof.blocks import Block, Factors
-from xdineof_tasks.eof.iteration import Iteration, State, gram_is_cheaper
+from xdineof_tasks.eof.iteration import Iteration, State, gram_is_cheaper, refill_bytes
 from xdineof_tasks.eof.resident import Fill, Resident, Residents
 from xdineof_tasks.eof.temporal_filter import TemporalFilter
 from xdineof_tasks.reduced.regression import Regression
@@ -27,8 +30,8 @@ SAMPLE_SLACK = 3.0
 of very cloudy images, and those are solved for directly once every pixel has its loadings."""
 ONE_TASK_CELLS = 6_000_000
 """Up to this size a pass takes less time than a round trip through a distributed scheduler."""
-STEP_PASSES = 64
-"""The most between two saves. The client keeps their temporal factors, in case a block is lost."""
+FEWEST_STEP_PASSES = 4
+"""The first pass of a step cannot tell whether the iteration has converged."""
 
 
 @dataclass(frozen=True)
@@ -99,12 +102,21 @@ def _variance_left(members: int, resident: Resident, factors: Factors) -> tuple[
     return (sums,)
 
 
+def _temporal_part(state: State) -> dict:
+    """All of a state but its loadings, in a form that can be saved."""
+    rest = {name: value for name, value in vars(state).items() if name != "fill"}
+    return {"state": rest, "modes": state.fill.modes}
+
+
+def _joined(temporal: dict, loadings: list[Array]) -> State:
+    return State(Fill.saved(loadings, temporal["modes"]), **temporal["state"])
+
+
 def _converge(iteration: Iteration, state: State, modes: int, targets: list[Array]) -> dict:
     state = iteration.converge(state, modes)
     _, squares, count = iteration.blocks.sum(partial(_save, targets, 1), state.fill)
-    small = {name: value for name, value in vars(state).items() if name != "fill"}
     rmse = (squares / count) ** 0.5 if count else np.nan
-    return {"state": small, "modes": state.fill.modes, "rmse": rmse}
+    return _temporal_part(state) | {"rmse": rmse}
 
 
 def _describe(iteration: Iteration, state: State, modes: int, targets: list[Array]) -> dict:
@@ -144,6 +156,7 @@ class HeldBlocks:
             for pixels in spans(*self._sizes[member])
         ]
         self._held: list[Any] = []
+        self._shelf = Shelf()
 
     def release(self) -> None:
         """Free the blocks. A step that has to be repeated packs them again."""
@@ -154,14 +167,13 @@ class HeldBlocks:
     ) -> Truncation:
         """`most` is the number of modes that the search may reach."""
         current, left = start, self.job.settings.max_iterations
+        fitting = UNSAVED_BYTES // refill_bytes(len(smoothing.times), modes, bool(smoothing.alpha))
+        passes = min(max(fitting, FEWEST_STEP_PASSES), STEP_PASSES)
         while left and (current is start or not current.state.converged):
-            rules, targets = (
-                self._rules(smoothing, most, min(left, STEP_PASSES)),
-                self._arrays(modes),
-            )
-            found = self._run(rules, _converge, current.state, modes, targets)
+            rules, targets = self._rules(smoothing, most, min(left, passes)), self._arrays(modes)
+            found = self._run(rules, _converge, current, modes, targets)
             self.discard(*{current} - {start})
-            state = State(Fill.saved(targets, found["modes"]), **found["state"])
+            state = _joined(found, targets)
             current, left = Truncation(state, targets, found["rmse"]), left - state.passes
             self.operations += rules.operations(state) * self._cells
         return current
@@ -169,7 +181,7 @@ class HeldBlocks:
     def describe(self, done: Truncation, smoothing: TemporalFilter, modes: int) -> Decomposition:
         """In terms of members, and carried on to `modes` modes."""
         targets = self._arrays(modes)
-        found = self._run(self._rules(smoothing, modes, 0), _describe, done.state, modes, targets)
+        found = self._run(self._rules(smoothing, modes, 0), _describe, done, modes, targets)
         powers = [own / size for own, (size, _) in zip(found["squares"], self._sizes, strict=True)]
         return Decomposition(
             found["amplitudes"], targets, powers, found["gains"], found["residual"]
@@ -192,14 +204,23 @@ class HeldBlocks:
         self,
         rules: Iteration,
         function: Callable[..., dict],
-        state: State,
+        start: Truncation,
         modes: int,
         targets: list[Array],
     ) -> dict:
-        """One checkpointed step, which fills the `targets`."""
-        action = partial(function, state=state, modes=modes, targets=targets)
+        """One checkpointed step, which fills the `targets`.
+
+        The job keeps the step in case they are lost. A search takes hundreds of steps, so the
+        state that each starts from waits on the shelf.
+        """
+        take, loadings = (
+            self._shelf.put(trees.to_bytes(_temporal_part(start.state))),
+            start.loadings,
+        )
 
         def compute() -> dict:
+            state = _joined(trees.from_bytes(take()), loadings)
+            action = partial(function, state=state, modes=modes, targets=targets)
             runner, on_workers = self.job.runner, self.job.cluster.client is not None
             held = self._held = self._held or runner.hold(_pack, self._pieces)
             if on_workers and self._cells <= ONE_TASK_CELLS:

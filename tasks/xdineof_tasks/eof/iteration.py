@@ -20,6 +20,12 @@ def gram_is_cheaper(images: int, modes: int) -> bool:
     return images <= 2 * modes + 2 * SPARE_VECTORS
 
 
+def refill_bytes(images: int, modes: int, filtered: bool) -> int:
+    """The size of the temporal factors that each pass adds to a `Fill`."""
+    basis = (modes + SPARE_VECTORS) * (2 if filtered else 1)
+    return 4 * images * (basis + modes)
+
+
 @dataclass(frozen=True)
 class State:
     """A truncated decomposition, with what the next iteration starts from."""

@@ -42,7 +42,8 @@ def factors(amplitudes: np.ndarray, days: np.ndarray, prior: Markov) -> tuple[np
 
 def emptiness(information: np.ndarray, prior: Markov) -> np.ndarray:
     """For each image: 1 without observations, and nearly 0 once they tell its leading modes."""
-    return 1 / (1 + information @ normal.pack(np.diag(prior.variance)))
+    diagonal = np.flatnonzero(normal.pack(np.eye(len(prior.variance))))
+    return 1 / (1 + information[:, diagonal] @ prior.variance)
 
 
 def distances(days: np.ndarray, observed: np.ndarray, later: bool) -> np.ndarray:
