@@ -32,6 +32,8 @@ UNSAVED_BYTES = 100_000_000
 """DINEOF saves its loadings before the temporal factors of its passes take more than this."""
 STEP_PASSES = 64
 """The most between two saves. The client keeps their temporal factors, in case a block is lost."""
+SKETCHED_PIXELS = 1024**2
+"""A larger grid has areas enough for Lanczos passes, and its client holds no sketch."""
 SUBSPACE_COPIES = 20
 """Of DINEOF's modes and spare vectors: in its states, its products and its tasks."""
 
@@ -74,11 +76,15 @@ def staged_bytes(series: Series, settings: Settings, sample: int, density: Densi
     return int(4 * (rows * columns * (cubes * images + layers) + packed))
 
 
-def _eof_bytes(images: int, settings: Settings) -> int:
+def _eof_bytes(series: Series, settings: Settings) -> int:
     """What the client needs to find the EOFs. A process seldom gets this room back."""
+    images, rows, columns = series.shape
     modes = min(settings.modes or settings.max_modes, images)
     if settings.method == "auto":
-        return 0 if complete.gram_suits(images, modes) else 4 * images * sketch.width(modes)
+        if complete.gram_suits(images, modes) or rows * columns > SKETCHED_PIXELS:
+            return 0
+        copies = len(settings.variable(series.name).lags)
+        return 4 * copies * images * min(sketch.width(modes), rows * columns)
     unsaved = min(STEP_PASSES * refill_bytes(images, modes, filtered=True), UNSAVED_BYTES)
     return unsaved + SUBSPACE_COPIES * 8 * images * (modes + SPARE_VECTORS)
 
@@ -90,7 +96,7 @@ def client_bytes(series: Series, settings: Settings, regions: int) -> int:
     statistics = STATISTICS_COPIES * 4 * images * modes * (modes + 1) // 2
     return (
         statistics
-        + _eof_bytes(images, settings)
+        + _eof_bytes(series, settings)
         + BYTES_PER_PIXEL * rows * columns
         + BYTES_PER_REGION * regions
     )
