@@ -19,8 +19,15 @@ from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
 from xdineof.methods import sources
 from xdineof.simulation import cloudy_sea
-from xdineof.stages import decomposition, held, refinement, sample
-from xdineof_tasks.eof import complete
+from xdineof.stages import decomposition, held, periods, refinement, sample
+from xdineof_tasks.eof import complete, sketch
+
+
+@pytest.fixture(params=["sketch", "Lanczos"])
+def either_way(request, monkeypatch):
+    """A long record is sketched unless it has enough areas."""
+    if request.param == "Lanczos":
+        monkeypatch.setattr(periods, "ENOUGH_AREAS", 1)
 
 
 @pytest.fixture
@@ -35,7 +42,7 @@ def rows_of(cube, block, usable):
 
 @pytest.mark.parametrize("block", [(700, 14, 18), (16, 6, 18), (4, 5, 7)])
 @pytest.mark.parametrize("images", [40, 700])
-def test_passes_give_the_dense_svd_of_the_usable_pixels(job, images, block):
+def test_passes_give_the_dense_svd_of_the_usable_pixels(job, either_way, images, block):
     rng = np.random.default_rng(0)
     series = rng.standard_normal((images, 40)) * 0.8 ** np.arange(40)
     cubes = np.tensordot(series, rng.standard_normal((2, 40, 14, 18)), (1, 1)).astype("f4")
@@ -55,13 +62,41 @@ def test_passes_give_the_dense_svd_of_the_usable_pixels(job, images, block):
 
 
 @pytest.mark.parametrize("rank", [0, 2])
-def test_lanczos_passes_take_a_matrix_of_fewer_modes_than_are_wanted(job, rank):
+def test_lanczos_passes_take_a_matrix_of_fewer_modes_than_are_wanted(job, either_way, rank):
     rng = np.random.default_rng(1)
     cube = np.tensordot(rng.normal(size=(600, rank)), rng.normal(size=(rank, 4, 9)), 1).astype("f4")
     parts = [rows_of(cube, (64, 4, 9), np.ones((4, 9), bool))]
     found = decomposition.leading_modes(job, parts, np.arange(600), 4, [36])
     np.testing.assert_allclose(found.vectors.T @ found.vectors, np.eye(4), atol=1e-6)
     assert found.energies.sum() == pytest.approx(np.sum(cube**2), rel=1e-4)
+
+
+def sketched(job, seed, block):
+    """A cube of 3,000 pixels as a matrix, and six modes from a sketch of 384 sums."""
+    rng = np.random.default_rng(seed)
+    series = rng.standard_normal((520, 60)) / np.arange(1, 61)
+    # Patterns with a mean would add up in the sums, if the signs did not cancel them.
+    cube = np.tensordot(series, 1 + rng.standard_normal((60, 50, 60)), 1).astype("f4")
+    parts = [rows_of(cube, block, np.ones((50, 60), bool))]
+    modes = decomposition.leading_modes(job, parts, np.arange(520), 6, [3000])
+    return cube.reshape(520, -1).astype(float), modes
+
+
+def test_on_average_a_sketch_leaves_little_more_than_the_dense_svd(job, monkeypatch):
+    monkeypatch.setattr(sketch, "FEWEST_MODES", 1)
+    excess = []
+    for seed in range(6):
+        dense, modes = sketched(job, seed, (64, 25, 30))
+        energies = np.linalg.eigvalsh(dense @ dense.T)[::-1]
+        left = energies.sum() - np.sum((modes.vectors.T @ dense) ** 2)
+        excess.append(left / energies[6:].sum() - 1)
+        np.testing.assert_allclose(modes.energies[0], energies[:6], rtol=0.25)
+    assert 1e-4 < np.mean(excess) < 2 / sketch.SUMS_PER_MODE
+
+
+def test_a_sketch_does_not_depend_on_the_depth_of_the_blocks(job):
+    (_, shallow), (_, deep) = (sketched(job, 0, (depth, 25, 30)) for depth in (64, 520))
+    np.testing.assert_allclose(shallow.vectors, deep.vectors, atol=1e-5)
 
 
 def sine(eofs, others):

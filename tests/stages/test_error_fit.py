@@ -8,10 +8,16 @@ from scipy.optimize import minimize
 
 import xdineof
 from scoring import rms
+from simulated import smooth
+from xdineof import Settings
 from xdineof.cubes.lattice import Lattice
+from xdineof.execution.cluster import describe
+from xdineof.execution.job import Job
+from xdineof.execution.progress import Stages
 from xdineof.simulation import cloudy_sea
 from xdineof.stages import error_fit
 from xdineof.stages.compare import Points
+from xdineof_tasks import correlogram
 from xdineof_tasks.calibration import cross_fitted, variance_weights
 from xdineof_tasks.local.voids import SCALES
 
@@ -60,6 +66,24 @@ def scored(sizes):
 def test_z_is_that_of_the_other_images_mean_square(sizes):
     z, expected = scored(sizes)
     assert z == pytest.approx(expected, rel=0.04)
+
+
+def test_the_correlogram_from_several_tasks_is_that_of_one(monkeypatch):
+    monkeypatch.setattr(error_fit, "CORRELOGRAM_GROUPS", correlogram.GROUPS)
+    monkeypatch.setattr(error_fit, "GROUPS_IN_A_TASK", 70)
+    errors = smooth((12, 20, 20), (0, 2, 2), 0).astype("f4")
+    images, rows, columns = np.indices(errors.shape).reshape(3, -1)
+    misses, ones = errors.ravel(), np.ones(errors.size, "f4")
+    points = Points(
+        images, 20 * rows + columns, 0 * ones, ones, np.tile(ones, (4 + len(SCALES), 1))
+    )
+    lattice = Lattice((1, 1, 1), (20, 20), False, np.zeros(12, "f4"))
+    fitted = error_fit.fit(lattice, points, misses, 1e-4)
+    job = Job(Settings(), describe(Settings()), Stages())
+    shares = error_fit.correlation(job, lattice, points, misses, fitted)
+    expected = correlogram.fit(images, np.column_stack([rows, columns]), misses, fitted.deviations)
+    assert shares.sum() > 0.5
+    np.testing.assert_array_equal(shares, expected)
 
 
 @pytest.mark.slow

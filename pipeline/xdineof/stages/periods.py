@@ -23,7 +23,7 @@ def divide(images: int, depth: int, areas: int, layers: int = 1) -> list[slice]:
 
     A task returns `layers` maps, so it must take at least as many images to be worth sending.
     """
-    if areas >= ENOUGH_AREAS:
+    if not 0 < areas < ENOUGH_AREAS:
         return [slice(0, images)]
     blocks = -(-images // depth)
     blocks_each = max(-(-blocks // (WANTED_TASKS // areas)), -(-layers // depth))

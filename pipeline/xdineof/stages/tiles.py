@@ -10,7 +10,7 @@ from xdineof.cubes.fields import Field
 from xdineof.cubes.matrix import Matrix, Panel
 from xdineof.cubes.plan import HALO_PIXELS, TILE_IMAGES
 from xdineof.cubes.record import EVERYTHING, Demand, Record
-from xdineof.cubes.regions import extent, spans
+from xdineof.cubes.regions import extent
 from xdineof.cubes.tiles import TIME_CHUNK, Mosaic, Tile, Tiling, tiles
 from xdineof.execution.job import Array, Job
 from xdineof.stages import windows
@@ -146,8 +146,10 @@ class Probe:
 
     def side_by_side(self, functions: Sequence[AtPoints]) -> Points:
         """What all `functions` yield, in their order. Each has its own task for every tile."""
-        calls = [[(number, tile)] for number in range(len(functions)) for tile in self.tiles]
+        count = len(functions)
+        # The calls on one tile follow each other, so that they can share what a worker has read.
+        calls = [[(number, tile)] for tile in self.tiles for number in range(count)]
         probe = partial(_probe, functions, self.panel, self.share)
         parts = list(self.job.totals(probe, calls, None, Points))
-        each = [Points.join(parts[part]) for part in spans(len(parts), len(self.tiles))]
+        each = [Points.join(parts[number::count]) for number in range(count)]
         return replace(each[0], fields=np.vstack([points.fields for points in each]))

@@ -1,5 +1,6 @@
 """How each region changes with time: its cycles, and the variograms of what they leave."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ from xdineof.cubes.lattice import SEASONS, Lattice
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import spans
 from xdineof.execution.job import Array, Job
+from xdineof.stages import periods
 from xdineof.stages.periods import Place
 from xdineof_tasks.temporal import cycles, kriging
 from xdineof_tasks.temporal.cycles import WAVES, Clock
@@ -28,12 +30,14 @@ def clock_of(record: Record) -> Clock | None:
     return Clock(time.days, time.year_phase()) if time.calendar else None
 
 
-def _sample(values: Field, counts: Array, times: list[slice], place: Place) -> np.ndarray:
-    """(image, pixel): the series of pixels that are spread over the observations of a place."""
+def _sample(
+    values: Field, counts: Array, images: int, depth: int, period: slice, place: Place
+) -> np.ndarray:
+    """(image, pixel): a period's values at pixels that are spread over a place's observations."""
     total = np.cumsum(counts[:, *place].clip(0))
-    wanted = int(np.clip(SAMPLE_CELLS / times[-1].stop, *SAMPLE_PIXELS))
+    wanted = int(np.clip(SAMPLE_CELLS / images, *SAMPLE_PIXELS))
     pixels = np.unique(np.searchsorted(total, (np.arange(wanted) + 0.5) * total[-1] / wanted))
-    slabs = (values.read((own, *place)) for own in times)
+    slabs = (values.read((times, *place)) for times in spans(period.stop, depth, period.start))
     return np.concatenate([slab.reshape(len(slab), -1)[:, pixels] for slab in slabs])
 
 
@@ -57,17 +61,16 @@ def _cycle_factors(scales: np.ndarray, periods: np.ndarray, days: np.ndarray) ->
 
 
 def _measure(
-    sample: partial[np.ndarray],
     days: np.ndarray,
     clock: Clock | None,
     seasons: np.ndarray,
     scales: np.ndarray,
     noise: float,
     removed: np.ndarray,
-    place: Place,
+    values: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The waves that a place shows, its (part, term, season) variances, and its observations."""
-    values, shown = sample(place), np.zeros(len(WAVES), bool)
+    """The waves that a sample shows, its (part, term, season) variances, and its observations."""
+    shown = np.zeros(len(WAVES), bool)
     seen = np.flatnonzero((values == values).any(axis=1))
     values, days = values[seen], days[seen]
     if not kriging.has_pairs(values):
@@ -80,6 +83,26 @@ def _measure(
     return shown, variances, float(np.count_nonzero(values == values))
 
 
+def _measure_place(
+    measure: Callable[[np.ndarray], tuple], sample: Callable[[Place], np.ndarray], place: Place
+) -> tuple:
+    return measure(sample(place))
+
+
+def _each_place(
+    job: Job, record: Record, places: list[Place], measure: Callable[[np.ndarray], tuple]
+) -> list[tuple]:
+    """`measure` of the sample of each place. A few places are first sampled period by period."""
+    images, depth = len(record.days), record.layout.block[0]
+    sample = partial(_sample, record.anomaly, record.census.staged, images, depth)
+    parts = periods.divide(images, depth, len(places))
+    if len(parts) == 1:
+        return job.map(partial(_measure_place, measure, partial(sample, parts[0])), places)
+    pieces = list(job.totals(sample, [[(period, place)] for place in places for period in parts]))
+    samples = [np.concatenate(pieces[of_place]) for of_place in spans(len(pieces), len(parts))]
+    return job.map(measure, samples)
+
+
 def measure(
     job: Job, record: Record, scales: np.ndarray, noise: float
 ) -> tuple[np.ndarray, Lattice, np.ndarray] | None:
@@ -87,14 +110,12 @@ def measure(
 
     None if no pixel is seen in two successive images.
     """
-    lattice, layout = Lattice.of(record, REGION_PIXELS), record.layout
+    lattice = Lattice.of(record, REGION_PIXELS)
     if record.days[-1] - record.days[0] < cycles.YEAR * (1 - 1 / SEASONS):
         lattice = lattice.all_year()
     cells = {n: cell for n, cell in lattice.cells().items() if record.census.per_pixel[cell].any()}
-    times = spans(layout.shape[0], layout.block[0])
     task = partial(
         _measure,
-        partial(_sample, record.anomaly, record.census.staged, times),
         record.days,
         clock_of(record),
         lattice.shares(np.arange(len(record.days)), np.zeros(0), np.zeros(0))[0],
@@ -104,7 +125,8 @@ def measure(
     )
     sums, counts = np.zeros((4 * len(scales), *lattice.nodes)), np.zeros(lattice.nodes)
     votes = np.zeros(len(WAVES))
-    for node, (shown, variances, count) in zip(cells, job.map(task, cells.values()), strict=True):
+    measured = _each_place(job, record, list(cells.values()), task)
+    for node, (shown, variances, count) in zip(cells, measured, strict=True):
         sums[..., *node], counts[:, *node] = count * variances.reshape(len(sums), -1), count
         votes += count * shown
     if not counts.any():

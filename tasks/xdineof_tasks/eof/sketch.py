@@ -14,7 +14,7 @@ from xdineof_tasks.eof import complete
 from xdineof_tasks.eof.complete import Modes
 
 SUMS_PER_MODE, FEWEST_MODES = 64, 32
-"""The sketch's modes leave about one part in `SUMS_PER_MODE` more than the exact ones leave."""
+"""On average, the sketch's modes leave one part in `SUMS_PER_MODE` more than the exact ones."""
 SETTLED = 0.01
 """As `complete.SETTLED`. Passes over a sketch read nothing, so more of them are worth making."""
 

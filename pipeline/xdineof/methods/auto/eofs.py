@@ -62,6 +62,16 @@ def _bases(
     return bases
 
 
+def judged_images(job: Job, matrix: Matrix) -> np.ndarray:
+    """The columns on whose validation points the smoother is judged."""
+    every = np.arange(len(matrix.days))
+    if len(every) <= RUNS * RUN_IMAGES:
+        return every
+    counts = [images.point_counts(job, member.panel()) for _, member in matrix.primaries()]
+    starts = windows.spread_over(np.sum(counts, axis=0), RUNS) - RUN_IMAGES // 2
+    return np.intersect1d(every, np.add.outer(starts, np.arange(RUN_IMAGES)))
+
+
 @dataclass(frozen=True, eq=False)
 class _Validation:
     """The validation points of some images, as `images.point_moments` sums them up."""
@@ -71,13 +81,8 @@ class _Validation:
     points: float
 
     @classmethod
-    def of(cls, job: Job, matrix: Matrix, bases: list[Basis]) -> "_Validation":
+    def of(cls, job: Job, matrix: Matrix, bases: list[Basis], chosen: np.ndarray) -> "_Validation":
         panels = {index: member.panel() for index, member in matrix.primaries()}
-        chosen = np.arange(len(matrix.days))
-        if len(chosen) > RUNS * RUN_IMAGES:
-            counts = np.sum([images.point_counts(job, panel) for panel in panels.values()], axis=0)
-            starts = windows.spread_over(counts, RUNS) - RUN_IMAGES // 2
-            chosen = np.intersect1d(chosen, np.add.outer(starts, np.arange(RUN_IMAGES)))
         found = [
             images.point_moments(job, own, bases[i].patterns, chosen) for i, own in panels.items()
         ]
@@ -120,12 +125,12 @@ def _inflation(
 
 
 def fit_eofs(
-    job: Job, matrix: Matrix, fills: Sequence[Field], noise: Sequence[float]
+    job: Job, matrix: Matrix, fills: Sequence[Field], noise: Sequence[float], judged: np.ndarray
 ) -> tuple[ReducedModel, Estimate, Diagnostics]:
     """A smoother on the EOFs of complete fields, one for each variable of `matrix`.
 
     Its estimate leaves out the validation points. The diagnostics have a curve but no scores,
-    which belong to the analysis that these EOFs go into.
+    which belong to the analysis that these EOFs go into. `judged` are the `judged_images`.
     """
     columns = _columns(job, matrix)
     pixels = [int(np.count_nonzero(m.record.census.per_pixel)) for m in matrix.members]
@@ -141,7 +146,7 @@ def fit_eofs(
     model = ReducedModel.uncalibrated("smoother", bases, noises, modes)
     clustering = matrix.clustering()
     statistics = model.statistics(job, [panel.training() for panel in matrix.panels()], clustering)
-    validation = _Validation.of(job, matrix, bases)
+    validation = _Validation.of(job, matrix, bases, judged)
     factor = _inflation(model, statistics, matrix, validation) if validation.points else 1.0
     statistics = _inflated(statistics, factor, clustering)
     model = replace(model, inflation=factor, error_inflation=factor)

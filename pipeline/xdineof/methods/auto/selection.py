@@ -14,7 +14,7 @@ from xdineof.cubes.record import Record
 from xdineof.cubes.tiles import Mosaic
 from xdineof.execution.job import Job
 from xdineof.methods.auto import patterns, relations
-from xdineof.methods.auto.eofs import fit_eofs
+from xdineof.methods.auto.eofs import fit_eofs, judged_images
 from xdineof.methods.auto.model import (
     FEW_MODES,
     JOINT,
@@ -63,12 +63,22 @@ class _Eofs:
     model: ReducedModel
     smoothed: list[Smoothed]
     diagnostics: Diagnostics
+    judged: np.ndarray
 
     @classmethod
-    def of(cls, job: Job, matrix: Matrix, fills: list[Field], noise: list[float]) -> "_Eofs":
+    def of(
+        cls,
+        job: Job,
+        matrix: Matrix,
+        fills: list[Field],
+        noise: list[float],
+        earlier: "_Eofs | None" = None,
+    ) -> "_Eofs":
+        """`earlier` EOFs of the same matrix save a pass."""
         with job.stage("fit EOFs"):
-            model, estimate, diagnostics = fit_eofs(job, matrix, fills, noise)
-        return cls(model, Smoothed.of(model, matrix, estimate), diagnostics)
+            judged = earlier.judged if earlier else judged_images(job, matrix)
+            model, estimate, diagnostics = fit_eofs(job, matrix, fills, noise, judged)
+        return cls(model, Smoothed.of(model, matrix, estimate), diagnostics, judged)
 
 
 def _best(entries: list[_Entry]) -> _Entry:
@@ -124,10 +134,10 @@ class _Selection:
             self.job.discard(self._patches.patches)
 
     def _rounds(self) -> _Eofs:
-        kept = None
+        kept, matrix = None, Matrix.alone(self.record)
         for remaining in reversed(range(MOST_ROUNDS)):
             plain, last = self.entries[: len(PLAIN)], _best(self.entries).rmse
-            eofs = _Eofs.of(self.job, Matrix.alone(self.record), [self.fill], [self.noise])
+            eofs = _Eofs.of(self.job, matrix, [self.fill], [self.noise], kept)
             backgrounds, entries = self._enter_eofs(OWN, eofs.smoothed[0])
             if kept and _best(entries).rmse >= last:
                 break
