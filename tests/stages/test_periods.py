@@ -17,7 +17,7 @@ from xdineof.simulation import cloudy_sea
 from xdineof.stages import images, patterns, periods
 from xdineof_tasks.reduced.regression import Regression
 
-SHAPE, BLOCK, MODES = (90, 16, 20), (16, 8, 10), 3
+SHAPE, BLOCK, MODES = (270, 16, 20), (48, 8, 10), 3
 
 
 @pytest.fixture
@@ -54,7 +54,7 @@ def panel_of(values, points=None):
 
 @pytest.mark.parametrize(
     ("count", "areas", "layers", "expected"),
-    [(730, 4, 1, 5), (7300, 4, 1, 8), (7300, 16, 1, 1), (64, 4, 1, 1), (730, 4, 200, 3)],
+    [(730, 4, 1, 5), (7300, 4, 1, 8), (7300, 16, 1, 1), (200, 4, 1, 1), (730, 4, 200, 3)],
 )
 def test_only_a_long_record_of_few_areas_is_divided_and_in_whole_blocks(
     count, areas, layers, expected
@@ -91,7 +91,7 @@ def test_the_patterns_of_a_fill_are_the_same_in_periods(job, monkeypatch):
 
 def test_moments_at_points_keep_the_order_of_their_images(job):
     cube, gappy, _ = problem()
-    points, design, chosen = cube > 0.5, cube[:MODES], np.array([0, 15, 16, 50, 51, 89])
+    points, design, chosen = cube > 0.5, cube[:MODES], np.array([0, 47, 48, 150, 151, 269])
     panel = panel_of(Stored(gappy), Stored(points))
     moments, counts = images.point_moments(job, panel, design, chosen)
     for image, moment, count in zip(chosen, moments, counts, strict=True):

@@ -16,6 +16,8 @@ Place = tuple[slice, slice]
 ENOUGH_AREAS = 16
 """With this many, each task takes all images of its area, and no map passes through the client."""
 WANTED_TASKS = 32
+FEWEST_IMAGES = 256
+"""A shorter record would gain less from further tasks than they cost."""
 
 
 def divide(images: int, depth: int, areas: int, layers: int = 1) -> list[slice]:
@@ -23,7 +25,7 @@ def divide(images: int, depth: int, areas: int, layers: int = 1) -> list[slice]:
 
     A task returns `layers` maps, so it must take at least as many images to be worth sending.
     """
-    if not 0 < areas < ENOUGH_AREAS:
+    if images < FEWEST_IMAGES or not 0 < areas < ENOUGH_AREAS:
         return [slice(0, images)]
     blocks = -(-images // depth)
     blocks_each = max(-(-blocks // (WANTED_TASKS // areas)), -(-layers // depth))
