@@ -91,13 +91,15 @@ def _count_points(points: Field, tile: Tile) -> int:
     return int(np.count_nonzero(points.read(tile.core)))
 
 
-def _probe(function: AtPoints, panel: Panel, share: float, tile: Tile) -> Points:
+def _probe(
+    functions: Sequence[AtPoints], panel: Panel, share: float, number: int, tile: Tile
+) -> Points:
     at, points = locate(panel, share, tile.core)
     index = tuple(
         i + core.start - window.start
         for i, core, window in zip(np.nonzero(at), tile.core, tile.window, strict=True)
     )
-    return replace(points, fields=np.array(list(function(tile, index)), np.float32))
+    return replace(points, fields=np.array(list(functions[number](tile, index)), np.float32))
 
 
 def _cells(record: Record, share: float, images: int) -> float:
@@ -151,6 +153,14 @@ class Probe:
 
     def __call__(self, function: AtPoints) -> Points:
         """What `function` yields at the validation points."""
-        return Points.join(
-            self.job.map(partial(_probe, function, self.panel, self.share), self.tiles, Points)
-        )
+        return self.side_by_side([function])
+
+    def side_by_side(self, functions: Sequence[AtPoints]) -> Points:
+        """What all `functions` yield, in their order. Each has its own task for every tile."""
+        count = len(functions)
+        # The calls on one tile follow each other, so that they can share what a worker has read.
+        calls = [[(number, tile)] for tile in self.tiles for number in range(count)]
+        probe = partial(_probe, functions, self.panel, self.share)
+        parts = list(self.job.totals(probe, calls, None, Points))
+        each = [Points.join(parts[number::count]) for number in range(count)]
+        return replace(each[0], fields=np.vstack([points.fields for points in each]))

@@ -11,7 +11,7 @@ from xdineof.cubes.outcome import Diagnostics, Score
 from xdineof.execution.job import Job
 from xdineof.methods.reduced_model import ReducedModel, Statistics
 from xdineof.stages import decomposition, dineof, images, patterns, windows
-from xdineof.stages.decomposition import Projected, Rows
+from xdineof.stages.decomposition import Rows
 from xdineof.stages.patterns import Basis
 from xdineof_tasks.eof.complete import Modes
 from xdineof_tasks.reduced import estimators, inflation, normal
@@ -58,12 +58,18 @@ def _bases(
         weights = np.linalg.solve(own.T @ own + np.diag(ridge), own.T).T.astype(np.float32)
         training = member.panel().training()
         regression = Regression(amplitudes.astype(np.float32), ridge, noise[index])
-        loadings, area = (
-            Projected(parts[index].panel, weights),
-            decomposition.area_of_pass(training),
-        )
-        bases.append(patterns.regress(job, training, regression, loadings, area))
+        bases.append(patterns.of_fill(job, training, regression, parts[index].panel, weights))
     return bases
+
+
+def judged_images(job: Job, matrix: Matrix) -> np.ndarray:
+    """The columns on whose validation points the smoother is judged."""
+    every = np.arange(len(matrix.days))
+    if len(every) <= RUNS * RUN_IMAGES:
+        return every
+    counts = [images.point_counts(job, member.panel()) for _, member in matrix.primaries()]
+    starts = windows.spread_over(np.sum(counts, axis=0), RUNS) - RUN_IMAGES // 2
+    return np.intersect1d(every, np.add.outer(starts, np.arange(RUN_IMAGES)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +81,8 @@ class _Validation:
     points: float
 
     @classmethod
-    def of(cls, job: Job, matrix: Matrix, bases: list[Basis]) -> "_Validation":
+    def of(cls, job: Job, matrix: Matrix, bases: list[Basis], chosen: np.ndarray) -> "_Validation":
         panels = {index: member.panel() for index, member in matrix.primaries()}
-        chosen = np.arange(len(matrix.days))
-        if len(chosen) > RUNS * RUN_IMAGES:
-            counts = np.sum([images.point_counts(job, panel) for panel in panels.values()], axis=0)
-            starts = windows.spread_over(counts, RUNS) - RUN_IMAGES // 2
-            chosen = np.intersect1d(chosen, np.add.outer(starts, np.arange(RUN_IMAGES)))
         found = [
             images.point_moments(job, own, bases[i].patterns, chosen) for i, own in panels.items()
         ]
@@ -124,12 +125,12 @@ def _inflation(
 
 
 def fit_eofs(
-    job: Job, matrix: Matrix, fills: Sequence[Field], noise: Sequence[float]
+    job: Job, matrix: Matrix, fills: Sequence[Field], noise: Sequence[float], judged: np.ndarray
 ) -> tuple[ReducedModel, Estimate, Diagnostics]:
     """A smoother on the EOFs of complete fields, one for each variable of `matrix`.
 
     Its estimate leaves out the validation points. The diagnostics have a curve but no scores,
-    which belong to the analysis that these EOFs go into.
+    which belong to the analysis that these EOFs go into. `judged` are the `judged_images`.
     """
     columns = _columns(job, matrix)
     pixels = [int(np.count_nonzero(m.record.census.per_pixel)) for m in matrix.members]
@@ -138,14 +139,14 @@ def fit_eofs(
         Rows(panel, member.usable_pixels(0))
         for panel, member in zip(matrix.panels_of(fills), matrix.members, strict=True)
     ]
-    found = decomposition.leading_modes(job, parts, columns, modes)
+    found = decomposition.leading_modes(job, parts, columns, modes, pixels)
     noises = matrix.per_member([max(own, 1e-6) for own in noise])
     bases = _bases(job, matrix, parts, columns, found, noises, pixels)
 
     model = ReducedModel.uncalibrated("smoother", bases, noises, modes)
     clustering = matrix.clustering()
     statistics = model.statistics(job, [panel.training() for panel in matrix.panels()], clustering)
-    validation = _Validation.of(job, matrix, bases)
+    validation = _Validation.of(job, matrix, bases, judged)
     factor = _inflation(model, statistics, matrix, validation) if validation.points else 1.0
     statistics = _inflated(statistics, factor, clustering)
     model = replace(model, inflation=factor, error_inflation=factor)
