@@ -15,32 +15,39 @@ from concurrent.futures import Executor, Future, wait
 from dataclasses import dataclass
 from functools import partial
 from itertools import starmap
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 from uuid import uuid4
 
 import cloudpickle
 
 from xdineof.execution import blas, bundles
 from xdineof.execution.bundles import Call, Returned, Work
-from xdineof.execution.workers import WorkerSet
+from xdineof.execution.workers import GRAPH_BYTES, WorkerSet, WorkerTask
 from xdineof.storage.cache import CACHE
 
 INLINE_BYTES = 200_000
 """A larger function goes to the cluster once, not with each task."""
-PIECE_BYTES = 4_000_000
-"""Dask warns of a graph of over 10 MB."""
+
+
+class Order(NamedTuple):
+    """A bundle to be computed."""
+
+    calls: Sequence[Call]
+    worker: str
+    """Its address, which is only a preference, or none."""
+    upcoming: Sequence[tuple] = ()
 
 
 class Pool(Protocol):
     """Computes the bundles of one pass."""
 
-    def submit(self, calls: Sequence[Call], worker: str, upcoming: Sequence[tuple] = ()) -> Any:
-        """A future of `bundles.compute`, on `worker` for preference."""
+    def submit(self, orders: Sequence[Order]) -> list[Any]:
+        """For each order, a future of `bundles.compute`."""
 
-    def next_done(self) -> Any:
-        """Wait for a future to end, or give None if there is room for more of them."""
+    def ended(self) -> list[Any]:
+        """Wait for futures to end. There are none if there is room for more of them."""
 
-    def result(self, future: Any) -> Returned: ...
+    def results(self, futures: Sequence[Any]) -> list[Returned]: ...
 
     def close(self) -> None: ...
 
@@ -58,18 +65,22 @@ class ThreadPool:
         self._running: set[Future] = set()
         self._done: queue.SimpleQueue = queue.SimpleQueue()
 
-    def submit(self, calls: Sequence[Call], worker: str, upcoming: Sequence[tuple] = ()) -> Any:
-        future = self._threads.submit(contextvars.copy_context().run, self._compute, calls)
-        self._running.add(future)
-        future.add_done_callback(self._done.put)
-        return future
+    def submit(self, orders: Sequence[Order]) -> list[Any]:
+        futures = [
+            self._threads.submit(contextvars.copy_context().run, self._compute, order.calls)
+            for order in orders
+        ]
+        self._running.update(futures)
+        for future in futures:
+            future.add_done_callback(self._done.put)
+        return futures
 
-    def next_done(self) -> Any:
+    def ended(self) -> list[Any]:
         self._running.remove(future := self._done.get())
-        return future
+        return [future]
 
-    def result(self, future: Any) -> Returned:
-        return future.result()
+    def results(self, futures: Sequence[Any]) -> list[Returned]:
+        return [future.result() for future in futures]
 
     def close(self) -> None:
         wait([future for future in self._running if not future.cancel()])
@@ -88,8 +99,9 @@ class Held:
 
     def future(self, workers: WorkerSet) -> Any:
         if self._future is None or self._future.status in ("error", "cancelled"):
-            task = cloudpickle.dumps(partial(_alone, self.work, self.arguments))
-            self._future = workers.submit(f"{self.name}-{uuid4().hex}", self.worker, task)
+            function = cloudpickle.dumps(partial(_alone, self.work, self.arguments))
+            key = f"{self.name}-{uuid4().hex}"
+            (self._future,) = workers.submit([WorkerTask(key, self.worker, function, [])])
         return self._future
 
 
@@ -138,6 +150,10 @@ def _bundle(
     return _on_worker(work, list(starmap(resolved, calls)), upcoming)
 
 
+def _report_end(done: queue.SimpleQueue, key: Any, future: Any) -> None:
+    done.put(key)
+
+
 class WorkerPool:
     def __init__(self, work: Work, name: str, workers: WorkerSet) -> None:
         self._workers, self._name = workers, f"{name}-{uuid4().hex}"
@@ -148,13 +164,20 @@ class WorkerPool:
         self._pieces: list[Any] = [data]
         if len(data) > INLINE_BYTES:
             # As tasks, because scattered data would not survive its worker.
-            pieces = iter(partial(io.BytesIO(data).read, PIECE_BYTES), b"")
+            pieces = iter(partial(io.BytesIO(data).read, GRAPH_BYTES), b"")
             self._pieces = [
                 workers.client.submit(bytes, piece, key=(f"shared-{self._name}", number))
                 for number, piece in enumerate(pieces)
             ]
 
-    def submit(self, calls: Sequence[Call], worker: str, upcoming: Sequence[tuple] = ()) -> Any:
+    def submit(self, orders: Sequence[Order]) -> list[Any]:
+        futures = self._workers.submit(list(map(self._task, orders)))
+        for future in futures:
+            self._running[future.key] = future
+            future.add_done_callback(partial(_report_end, self._done, future.key))
+        return futures
+
+    def _task(self, order: Order) -> WorkerTask:
         given = list(self._pieces)
 
         def stand_in(argument: Any) -> Any:
@@ -164,23 +187,19 @@ class WorkerPool:
             return _Given(len(given) - 1)
 
         # Unlike named tuples, plain ones pickle without a call into Python.
-        plain = [(*place, tuple(map(stand_in, arguments))) for *place, arguments in calls]
-        task = pickled(partial(_bundle, plain, upcoming, len(self._pieces)))
+        plain = [(*place, tuple(map(stand_in, arguments))) for *place, arguments in order.calls]
+        function = pickled(partial(_bundle, plain, order.upcoming, len(self._pieces)))
         self._submitted += 1
-        future = self._workers.submit((self._name, self._submitted), worker, task, *given)
-        self._running[future.key] = future
-        done, key = self._done, future.key
-        future.add_done_callback(lambda _: done.put(key))
-        return future
+        return WorkerTask((self._name, self._submitted), order.worker, function, given)
 
-    def next_done(self) -> Any:
-        key = self._workers.wait(self._done)
-        return None if key is None else self._running.pop(key)
+    def ended(self) -> list[Any]:
+        return [self._running.pop(key) for key in self._workers.wait(self._done)]
 
-    def result(self, future: Any) -> Returned:
-        result = self._workers.result(future)
-        future.release()
-        return result
+    def results(self, futures: Sequence[Any]) -> list[Returned]:
+        results = self._workers.results(futures)
+        for future in futures:
+            future.release()
+        return results
 
     def close(self) -> None:
         if self._running and self._workers.client.status == "running":

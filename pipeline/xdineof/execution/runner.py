@@ -2,9 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
@@ -13,6 +12,7 @@ import dask
 from xdineof.execution.bundles import Call, Pace, Sums, Work
 from xdineof.execution.cluster import Cluster
 from xdineof.execution.dispatch import ANYWHERE, Assignment, Dispatcher, homes_of
+from xdineof.execution.passes import Pass
 from xdineof.execution.pools import Held, Pool, ThreadPool, WorkerPool, held_in, task_name
 from xdineof.execution.scratch import LostChunkError
 from xdineof.execution.workers import is_stranded, is_unchecked
@@ -24,15 +24,6 @@ WORKER_SECONDS = (0.5, 10.0)
 """The least and most for a bundle."""
 MOST_LOSSES = 5
 """Of one chunk for one bundle. More means that the worker does not see what others write."""
-
-
-@dataclass(eq=False)
-class _Bundle:
-    assignment: Assignment
-    calls: Sequence[Call]
-    future: Any
-    losses: Counter[str] = field(default_factory=Counter)
-    done: bool = False
 
 
 def _give_up(lost: LostChunkError) -> None:
@@ -78,42 +69,17 @@ class Runner:
         pool: Pool = WorkerPool(work, name, workers) if workers else ThreadPool(work, self._threads)
         on_held = _by_slot(calls)
         dispatcher = self._dispatcher(work, [] if on_held else calls, pace)
-        waiting: dict[int, _Bundle] = {}
-        running: dict[Any, _Bundle] = {}
-
-        def submit(assignment: Assignment) -> None:
-            start, stop, worker, upcoming = assignment
-            following = [] if upcoming is None else [calls[upcoming].arguments]
-            future = pool.submit(calls[start:stop], worker, following)
-            waiting[start] = running[future] = _Bundle(assignment, calls[start:stop], future)
-
-        sums, taken = Sums(finish), 0
         with closing(pool):
-            for assignment in on_held:
-                submit(assignment)
-            while taken < len(calls):
-                while more := dispatcher.next(self._threads_of(), len(waiting)):
-                    submit(more)
-                if not (taken in waiting and waiting[taken].done):
-                    if (ended := pool.next_done()) is None:
-                        continue
-                    bundle = running.pop(ended)
-                    # A failure is dealt with at once, since others are likely to meet its cause.
-                    if _has_failed(bundle.future) and self._result(pool, bundle) is None:
-                        running[bundle.future] = bundle
-                        continue
-                    bundle.done = True
-                    dispatcher.ended(bundle.assignment)
-                    if advance:
-                        advance(len(bundle.calls))
-                if taken in waiting and (bundle := waiting[taken]).done:
-                    if (result := self._result(pool, bundle)) is None:
-                        dispatcher.resumed(bundle.assignment)
-                        running[bundle.future] = bundle
-                        continue
-                    del waiting[taken]
-                    taken = bundle.assignment.stop
-                    pace.record(len(bundle.calls), result)
+            current = Pass(calls, pool, dispatcher, self._recover)
+            current.submit(on_held)
+            sums = Sums(finish)
+            while not current.is_over:
+                current.hand_out(self._threads_of())
+                ready = current.ready(pace)
+                if not ready and (done := current.wait()) and advance:
+                    advance(done)
+                for count, result in current.take(ready):
+                    pace.record(count, result)
                     yield from (whole.value for term in result.terms for whole in sums.take(term))
 
     def _work(self, function: Callable[..., Any], finish: Any = None) -> Work:
@@ -136,25 +102,17 @@ class Runner:
         homes = homes_of(calls, position, self._threads_of()) if position else ()
         return Dispatcher(calls, pace, homes, workers.may_grow)
 
-    def _result(self, pool: Pool, bundle: _Bundle) -> Any:
-        """The bundle's result, or None if it has been submitted again for a cause now mended."""
-        try:
-            return pool.result(bundle.future)
-        except LostChunkError as lost:
-            bundle.losses[str(lost)] += 1
-            if bundle.losses[str(lost)] > MOST_LOSSES:
-                raise
-            self.mend(lost)
-        except PermissionError as error:
-            if not (self.cluster.pool and is_unchecked(error)):
-                raise
+    def _recover(self, error: Exception, losses: Counter[str]) -> None:
+        """Mend what made a bundle fail, or raise the error. `losses` counts its lost chunks."""
+        if isinstance(error, LostChunkError):
+            losses[str(error)] += 1
+            if losses[str(error)] > MOST_LOSSES:
+                raise error
+            self.mend(error)
+        elif self.cluster.pool and is_unchecked(error):
             self.cluster.pool.admit(error.args[1])
-        except CancelledError as error:
-            if not is_stranded(error):
-                raise
-        # Dask counts the workers that a task kills only if it has placed that task itself.
-        bundle.future, bundle.done = pool.submit(bundle.calls, ANYWHERE), False
-        return None
+        elif not is_stranded(error):
+            raise error
 
     def run(
         self,
@@ -189,10 +147,6 @@ class Runner:
         if workers := self.cluster.pool:
             return workers.compute(delayed)
         return list(dask.compute(*delayed, scheduler="threads", num_workers=self.cluster.threads))
-
-
-def _has_failed(future: Any) -> bool:
-    return future.status != "finished" if hasattr(future, "status") else bool(future.exception())
 
 
 def _by_slot(calls: Sequence[Call]) -> list[Assignment]:

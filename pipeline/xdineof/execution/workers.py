@@ -3,12 +3,16 @@
 import contextlib
 import logging
 import queue
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
 from typing import TYPE_CHECKING, Any, NamedTuple
 from uuid import uuid4
 from weakref import WeakKeyDictionary
+
+import dask
 
 from xdineof.errors import InputError, RunError
 from xdineof.execution import checks
@@ -24,6 +28,8 @@ WORKER_WAIT_SECONDS = 120.0
 """How long a cluster may take to offer its first worker."""
 REPLACEMENT_WAIT_SECONDS = 600.0
 """How long a run waits once it has lost all workers. Pre-empted machines take minutes to return."""
+GRAPH_BYTES = 4_000_000
+"""Dask warns of a graph of over 10 MB."""
 LOOK_SECONDS = 5.0
 """Between looks at the scheduler's list of workers."""
 
@@ -34,6 +40,16 @@ _DEPARTED = "xdineof-worker-departed"
 class Worker(NamedTuple):
     threads: int
     memory: int
+
+
+class WorkerTask(NamedTuple):
+    key: Any
+    worker: str
+    """Only a preference, which is dropped if that worker is not there."""
+    function: bytes
+    """Pickled."""
+    given: list[Any]
+    """Its arguments, among which there may be futures."""
 
 
 def is_unchecked(error: BaseException) -> bool:
@@ -48,7 +64,7 @@ def is_stranded(error: BaseException) -> bool:
 
 def _gate(refusal: str) -> Callable[..., Any]:
     # Nested, so that it travels as code and runs on workers that lack xdineof.
-    def gate(plugin: str, task: bytes, *given: Any) -> Any:
+    def gate(plugin: str, task: bytes, given: list[Any]) -> Any:
         import pickle
 
         from distributed import get_worker
@@ -140,22 +156,46 @@ class WorkerSet:
         self.threads_of.pop(address, None)  # A new process may have taken the port of an old one.
         self._look()
 
-    def submit(self, key: Any, worker: str, task: bytes, *given: Any) -> Any:
-        """A future of the pickled function `task`, on `worker` for preference."""
-        is_present = worker in self.threads_of
-        placing = {"workers": [worker], "allow_other_workers": True} if is_present else {}
-        future = self.client.submit(self._gate, self._plugin, task, *given, key=key, **placing)
-        if is_present:
-            self._placed[future] = worker
-        return future
+    def submit(self, tasks: Sequence[WorkerTask]) -> list[Any]:
+        """Their futures. They go to the scheduler together, and so start together."""
+        if len(tasks) > 1 and sum(len(task.function) for task in tasks) > GRAPH_BYTES:
+            return self.submit(tasks[: len(tasks) // 2]) + self.submit(tasks[len(tasks) // 2 :])
+        keys, workers, functions, given = map(list, zip(*tasks, strict=True))
+        preferred = {k: [w] * (w in self.threads_of) for k, w in zip(keys, workers, strict=True)}
+        with dask.annotate(workers=preferred.get, allow_other_workers=True):
+            futures = self.client.map(
+                self._gate, [self._plugin] * len(keys), functions, given, key=keys
+            )
+        for future in futures:
+            if preferred[future.key]:
+                self._placed[future] = preferred[future.key][0]
+        return list(futures)
 
-    def wait(self, done: queue.SimpleQueue) -> Any:
-        """The next item of the queue, or None if more threads have become available."""
+    def wait(self, done: queue.SimpleQueue) -> list[Any]:
+        """All items of the queue once it has any, or none if more threads have become available."""
         threads = self.count_threads()
         while self.count_threads() <= threads:
             with contextlib.suppress(queue.Empty):
-                return done.get(timeout=LOOK_SECONDS)
-        return None
+                return [done.get(timeout=LOOK_SECONDS), *(done.get() for _ in range(done.qsize()))]
+        return []
+
+    def results(self, futures: Sequence[Any]) -> list[Any]:
+        """Of finished tasks, in one request to each worker."""
+        if len(futures) == 1:
+            return [self.result(futures[0])]
+        # Dask's gather has no time limit, and would wait for ever if all workers went just now.
+        gathered: Future = Future()
+
+        def gather() -> None:
+            try:
+                gathered.set_result(self.client.gather(list(futures)))
+            except BaseException as error:
+                gathered.set_exception(error)
+
+        threading.Thread(target=gather, name="xdineof-gather", daemon=True).start()
+        while not wait([gathered], LOOK_SECONDS).done:
+            self._look()
+        return list(gathered.result())
 
     def result(self, future: Any) -> Any:
         """Even a finished task must be computed again if its worker goes."""
