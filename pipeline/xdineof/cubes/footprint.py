@@ -38,7 +38,8 @@ SUBSPACE_COPIES = 20
 """Of DINEOF's modes and spare vectors: in its states, its products and its tasks."""
 
 
-def _modes(images: int, settings: Settings) -> int:
+def most_modes(images: int, settings: Settings) -> int:
+    """How many patterns a fit may come to keep."""
     most = images // 2 if settings.method == "auto" else images - 1
     modes = settings.modes or min(settings.max_modes, most)
     if settings.method not in ("auto", "dineof", "dineofoi"):
@@ -49,7 +50,7 @@ def _modes(images: int, settings: Settings) -> int:
 def staged_bytes(series: Series, settings: Settings, sample: int, density: Density) -> int:
     """`sample` is the number of pixels that choose the modes."""
     images, rows, columns = series.shape
-    options, modes = settings.variable(series.name), _modes(images, settings)
+    options, modes = settings.variable(series.name), most_modes(images, settings)
     # The input is kept as it was read, and again if the analysis sees it differently.
     width = series.dtype.itemsize / 4
     again = width if settings.keep_observed else 1
@@ -92,7 +93,7 @@ def _eof_bytes(series: Series, settings: Settings) -> int:
 def client_bytes(series: Series, settings: Settings, regions: int) -> int:
     """Beyond its libraries, for a variable of so many blocks and tiles."""
     images, rows, columns = series.shape
-    modes = _modes(images, settings)
+    modes = most_modes(images, settings)
     statistics = STATISTICS_COPIES * 4 * images * modes * (modes + 1) // 2
     return (
         statistics

@@ -32,6 +32,10 @@ class Panel:
     stands_for: float = 1.0
     """For a sample, how many pixels each of its pixels represents."""
 
+    @property
+    def fields(self) -> tuple[Field, Field, Field]:
+        return self.values, self.precision, self.points
+
     def blocks(self) -> list[Region]:
         return regions(self.shape, self.block)
 

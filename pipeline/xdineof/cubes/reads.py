@@ -1,8 +1,8 @@
 """Saying what the calls of a pass will read, so that remote chunks are fetched ahead of them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from xdineof.cubes.plan import TILE_IMAGES
 from xdineof.cubes.regions import Region, Shape, spans, within_grid
@@ -19,6 +19,23 @@ class Blocked(Protocol):
 
     @property
     def block(self) -> Shape: ...
+
+
+class Blocks(NamedTuple):
+    """For a cube that has neither."""
+
+    shape: Shape
+    block: Shape
+
+
+class Layers(NamedTuple):
+    """A source for a field of modes, of which a call reads so many whatever its images are."""
+
+    field: Any
+    layers: int
+
+    def reads(self, region: Region) -> Iterable[Fetch]:
+        return reads_of(self.field, (slice(0, self.layers), *region[1:]))
 
 
 def with_reads(function: Callable[..., Any], cube: Blocked, *sources: Any) -> Declared:
@@ -48,7 +65,7 @@ def position_of(region: Region, shape: Shape) -> float:
 class _Reads:
     shape: Shape
     depth: int
-    """A call goes through a long period so many images at a time."""
+    """Of a block. A call reads all of its sources for one period before it turns to the next."""
     sources: Sequence[Any]
 
     def requests(self, *arguments: Any) -> Iterator[Fetch]:
@@ -62,9 +79,15 @@ class _Reads:
         return position_of(self._region(arguments), self.shape)
 
     def _region(self, arguments: Sequence[Any]) -> Region:
-        parts: list[slice] = []
-        for argument in arguments:
-            argument = getattr(argument, "window", argument)
-            members = argument if isinstance(argument, tuple) else (argument,)
-            parts += [member for member in members if isinstance(member, slice)]
+        parts = list(_slices_in(tuple(arguments)))
         return parts[0] if len(parts) == 3 else slice(0, self.shape[0]), parts[-2], parts[-1]
+
+
+def _slices_in(argument: Any) -> Iterator[slice]:
+    """Those in a call's arguments, however deep in tuples, and in the windows of tiles."""
+    argument = getattr(argument, "window", argument)
+    if isinstance(argument, slice):
+        yield argument
+    elif isinstance(argument, tuple):
+        for member in argument:
+            yield from _slices_in(member)

@@ -6,8 +6,16 @@ from functools import partial, reduce
 import numpy as np
 
 from xdineof.conventions.references import is_map
-from xdineof.cubes.fields import Apply, Field, LowRank, PerImage, Reindexed, Stored
+from xdineof.cubes.fields import (
+    Apply,
+    Field,
+    LowRank,
+    PerImage,
+    Reindexed,
+    Stored,
+)
 from xdineof.cubes.matrix import Matrix, Panel
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record, Scaling
 from xdineof.cubes.regions import Region, areas, extent, regions
 from xdineof.errors import InputError
@@ -143,7 +151,11 @@ def uncertainty(job: Job, record: Record) -> Array:
     places = areas(panel.shape, area)
     parts = periods.divide(panel.shape[0], panel.block[0], len(places), pairs)
     periods.add_up(
-        job, partial(_seen_products, panel, design), partial(_store_doubt, target), parts, places
+        job,
+        with_reads(partial(_seen_products, panel, design), panel, panel.values),
+        partial(_store_doubt, target),
+        parts,
+        places,
     )
     return target
 

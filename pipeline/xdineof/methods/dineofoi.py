@@ -9,6 +9,7 @@ import numpy as np
 from xdineof.cubes.fields import Field, LowRank, LowRankVariance
 from xdineof.cubes.matrix import Matrix
 from xdineof.cubes.outcome import Analysis, Diagnostics, Score
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record
 from xdineof.cubes.tiles import Tile
 from xdineof.execution.job import Job
@@ -139,7 +140,8 @@ def _calibrate(fitting: Fitting, trial: ReducedModel) -> tuple[CombinedModel, li
     large, small = Operators(job, training, eofs, estimate[0], ridges, models).scales()
     errors, scores = [], []
     for i, (probe, record) in enumerate(zip(probes, training.records, strict=True)):
-        points = probe(partial(_read, large.parts[i] + small.parts[i]))
+        estimated = large.parts[i] + small.parts[i]
+        points = probe(with_reads(partial(_read, estimated), record.layout, estimated))
         misses, noise = points.misses[0], fitting.noise[primaries[i]]
         error, score = calibration.calibrate(
             job, record, probe, coarse[i], resolved[i], models[i], noise, misses

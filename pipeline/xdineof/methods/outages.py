@@ -4,12 +4,13 @@ Each is its cycles plus a weighted sum of the analyses around it, by kriging in 
 that of the kriging, which grows with the distance from data up to the field's own variability.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xdineof.cubes.fields import Apply, Constant, Field, PerImage, Reindexed, patched
+from xdineof.cubes.fields import Apply, Constant, Field, PerImage, Reindexed, patched, reads_at
 from xdineof.cubes.lattice import Lattice, PerImageNodes, Regional
 from xdineof.cubes.outcome import Analysis
 from xdineof.cubes.record import Record
@@ -18,6 +19,7 @@ from xdineof.execution.job import Job
 from xdineof.methods.cycle import Cycle
 from xdineof.stages import means, time_structure
 from xdineof.stages.time_structure import clock_of
+from xdineof.storage.fetching import Fetch
 from xdineof_tasks.temporal import kriging
 
 if TYPE_CHECKING:
@@ -47,6 +49,9 @@ class _Combined(Field):
                 total += np.tensordot(weights[:, times].toarray(), cube, 1)
         return total
 
+    def reads(self, region: Region) -> Iterable[Fetch]:
+        return reads_at(self.source, self.weights[region[0]].indices, region)
+
 
 @dataclass(frozen=True, eq=False)
 class _Replaced(Field):
@@ -65,6 +70,12 @@ class _Replaced(Field):
                 (slice(first, last), *region[1:])
             )
         return values
+
+    def reads(self, region: Region) -> Iterator[Fetch]:
+        yield from self.field.reads(region)
+        first, last = np.searchsorted(self.images, [region[0].start, region[0].stop]).tolist()
+        if first < last:
+            yield from self.others.reads((slice(first, last), *region[1:]))
 
 
 def _shape(own: np.ndarray, regional: np.ndarray) -> np.ndarray:

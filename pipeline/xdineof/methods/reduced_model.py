@@ -1,6 +1,6 @@
 """The reduced-space model: patterns, their statistics, and how to apply them to any images."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,10 +9,11 @@ import numpy as np
 from xdineof.cubes.fields import Apply, Constant, Field, LowRank, LowRankVariance, Static
 from xdineof.cubes.matrix import Matrix, Panel
 from xdineof.cubes.outcome import Analysis
-from xdineof.cubes.regions import extent
+from xdineof.cubes.regions import Region, extent
 from xdineof.execution.job import Array, Job
 from xdineof.stages import images
 from xdineof.stages.patterns import Basis
+from xdineof.storage.fetching import Fetch
 from xdineof_tasks import correlogram
 from xdineof_tasks.reduced import estimators, normal, outages
 from xdineof_tasks.reduced.estimators import Estimate
@@ -247,6 +248,10 @@ class _AtSparsePixels(Field):
         variance = self.variance.read((slice(0, 1), region[1], region[2]))
         return np.broadcast_to((1 - share) * variance + unknown, extent(region))
 
+    def reads(self, region: Region) -> Iterator[Fetch]:
+        yield from Static(self.errors).reads(region)
+        yield from self.variance.reads((slice(0, 1), region[1], region[2]))
+
 
 @dataclass(frozen=True, eq=False)
 class _Truncated(Field):
@@ -259,3 +264,6 @@ class _Truncated(Field):
         patterns = self.basis.patterns[modes, region[1], region[2]]
         variance = np.tensordot(self.variances.astype(np.float32), patterns**2, 1)
         return np.broadcast_to(variance, (region[0].stop - region[0].start, *variance.shape))
+
+    def reads(self, region: Region) -> Iterable[Fetch]:
+        return Static(self.basis.patterns).reads(region)

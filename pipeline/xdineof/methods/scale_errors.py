@@ -3,13 +3,13 @@
 The exact errors would take one analysis for each cell. These take one pass over the observations.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from xdineof.cubes.fields import Apply, Field, LowRankVariance, PerImage
+from xdineof.cubes.fields import Apply, Field, LowRankVariance, PerImage, Static
 from xdineof.cubes.geometry import Geometry
 from xdineof.cubes.matrix import Matrix
 from xdineof.cubes.outcome import Analysis
@@ -18,6 +18,7 @@ from xdineof.cubes.regions import Region, extent
 from xdineof.execution.job import Array, Job
 from xdineof.methods.reduced_model import ReducedModel, with_noise
 from xdineof.stages import images
+from xdineof.storage.fetching import Fetch
 from xdineof_tasks.local.covariance import Covariance
 from xdineof_tasks.reduced import estimators, normal, scales
 
@@ -83,6 +84,9 @@ class LoadingVariance(Field):
         seen = np.outer(self.squares.mean(axis=0), counts / (self.own + self.shared * counts))
         variances = (1 / (1 / self.prior[:, None] + seen)).astype(np.float32)
         return np.dot(self.squares[region[0]], variances).reshape(extent(region))
+
+    def reads(self, region: Region) -> Iterable[Fetch]:
+        return Static(self.counts).reads(region)
 
 
 def added(analysis: Analysis, large: Field, small: Covariance) -> Analysis:

@@ -1,13 +1,16 @@
 """Rejecting outliers against a first analysis. The method then fills them like any gap."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from xdineof.cubes.fields import Apply, Field, Static, Stored
+from xdineof.cubes.halos import Halo, HaloField
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record
-from xdineof.cubes.regions import Region, Shape
+from xdineof.cubes.regions import Region
 from xdineof.execution.job import Array, Job
 from xdineof.methods.mean_background import SMOOTH, Means
 from xdineof.stages import covariances, windows
@@ -16,26 +19,19 @@ from xdineof_tasks import outliers
 
 
 @dataclass(frozen=True, eq=False)
-class _Evidence:
+class _Evidence(HaloField):
+    """It has several layers of evidence before the axes of a cube."""
+
     anomaly: Field
     residual: Field
     sea: Field
-    shape: Shape
 
-    def read(self, region: Region) -> np.ndarray:
-        times, *area = region
-        rows, columns = (
-            slice(max(p.start - 1, 0), min(p.stop + 1, n))
-            for p, n in zip(area, self.shape[1:], strict=True)
-        )
-        wider = times, rows, columns
-        found = outliers.evidence(
-            self.anomaly.read(wider), self.residual.read(wider), self.sea.read(wider)[:1]
-        )
-        y, x = (
-            slice(p.start - w.start, p.stop - w.start) for p, w in zip(area, wider[1:], strict=True)
-        )
-        return found[:, :, y, x]
+    def sources(self) -> Sequence[Field]:
+        return self.anomaly, self.residual, self.sea
+
+    def compute(self, window: Region) -> np.ndarray:
+        anomaly, residual, sea = (self.halo.read(field, window) for field in self.sources())
+        return outliers.evidence(anomaly, residual, sea[:1])
 
     def sample(self, region: Region) -> np.ndarray:
         found = self.read(region)
@@ -57,14 +53,14 @@ class Screen:
         residual = anomaly - self.local.analyse(job, record, anomaly)
         root = Apply(np.sqrt, record.precision)
         sea = Static(job.share(record.domain[None], record.layout.map_chunks))
-        return _Evidence(anomaly, residual * root, sea, record.layout.shape)
+        return _Evidence(Halo.on(record.series.grid, 1), anomaly, residual * root, sea)
 
     def _mark(self, job: Job, record: Record, evidence: _Evidence) -> tuple[Record, int]:
         layout = record.layout
         rejected = job.array(layout.shape, layout.chunks, bool)
         mark = partial(evidence.mark, self.weights, job.settings.screen_side, rejected)
         return replace(record, rejected=Stored(rejected)), sum(
-            job.map(mark, layout.blocks(), staged=True)
+            job.map(with_reads(mark, layout, evidence), layout.blocks(), staged=True)
         )
 
     def apply(self, job: Job, record: Record) -> tuple[Record, int]:
@@ -79,7 +75,8 @@ def fit(job: Job, record: Record) -> tuple[Screen, Record, int]:
     screen = Screen(means, step, covariances.calibrate(job, record, anomaly), np.zeros(2))
     evidence = screen._evidence(job, record, anomaly)
     samples = job.map(
-        evidence.sample, windows.choose(record, windows.NOISE_WINDOW, windows.NOISE_CELLS)
+        with_reads(evidence.sample, record.layout, evidence),
+        windows.choose(record, windows.NOISE_WINDOW, windows.NOISE_CELLS),
     )
     screen = replace(screen, weights=outliers.score_weights(np.hstack(samples)))
     return screen, *screen._mark(job, record, evidence)

@@ -12,6 +12,7 @@ from xdineof.cubes.fields import Apply, Field, LowRank, Static
 from xdineof.cubes.geometry import Geometry
 from xdineof.cubes.matrix import Matrix
 from xdineof.cubes.outcome import Diagnostics
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import areas
 from xdineof.execution.job import Array, Job
@@ -82,7 +83,9 @@ def summarise(
     gram = np.zeros((modes, modes))
     for record, patterns, own in zip(records, found.patterns, flags, strict=True):
         places = areas(record.layout.shape, record.layout.block)
-        gram += next(job.totals(partial(_gram, patterns, own, modes), [places]))[0]
+        maps = Static(patterns), Static(own)
+        product = with_reads(partial(_gram, patterns, own, modes), record.layout, *maps)
+        gram += next(job.totals(product, [places]))[0]
     power, turn = descending_eigh(gram)
     root = np.sqrt(np.maximum(power, 1e-12 * power[0] + 1e-30))
     series, singular, rotation = np.linalg.svd(found.amplitudes @ turn * root, full_matrices=False)

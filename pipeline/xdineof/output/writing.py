@@ -12,7 +12,7 @@ from zarr.codecs import BloscCodec
 from xdineof.cubes.fields import Field
 from xdineof.cubes.plan import model_chunks
 from xdineof.cubes.reads import position_of
-from xdineof.cubes.regions import Region, Shape, extent, regions, shifted
+from xdineof.cubes.regions import Region, Shape, count_regions, extent, regions, shifted
 from xdineof.execution import trees
 from xdineof.execution.job import Array, Job
 from xdineof.output import cf, levels, stamps
@@ -106,8 +106,9 @@ class Writer:
             part.renderer.reads,
             partial(_position, layout.shape, frame.orientation),
         )
+        objects = len(paths) * count_regions(layout.written, layout.output_chunks)
         self.draft.tasks.append(
-            Tasks(paths, render, regions(layout.shape, layout.written), len(paths))
+            Tasks(paths, render, regions(layout.shape, layout.written), objects)
         )
 
     def eofs(self, part: OutputVariable, field: Field, modes: int) -> None:

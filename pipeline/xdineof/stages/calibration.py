@@ -9,6 +9,7 @@ from xdineof.cubes.fields import Apply, Field, LowRankVariance
 from xdineof.cubes.geometry import Geometry
 from xdineof.cubes.lattice import Lattice
 from xdineof.cubes.outcome import Score
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record
 from xdineof.execution.job import Job
 from xdineof.stages import error_fit, means, windows
@@ -74,13 +75,13 @@ def calibrate(
         regional=lattice.keep(job, logs),
     )
     if len(misses) < FEWEST_POINTS:
-        points = probe(ErrorTerms.of(model, training, large, resolved).at_points)
+        points = probe(ErrorTerms.of(model, training, large, resolved).for_probe(training))
         _, usual, _, amplitudes = points.fields[:4]
         return model, Score.of(misses, ceiling * usual + amplitudes + noise / points.precision)
 
     growth = remoteness.table(local.covariance, model.pixel, model.step)
     model = replace(model, noise_share=noise / ceiling, growth=growth)
-    points = probe(ErrorTerms.of(model, training, large, resolved).at_points)
+    points = probe(ErrorTerms.of(model, training, large, resolved).for_probe(training))
     validated = max(np.quantile(points.fields[-1], VALIDATED_SHARE), growth[USUAL_GAP])
     points = replace(points, fields=points.fields[:-1])
     (found,) = job.map(partial(error_fit.fit, lattice, points, misses), [noise], ErrorFit)
@@ -107,7 +108,8 @@ def with_observed_cells(
 ) -> ErrorModel:
     """Their error is lost in the noise of any real miss, so it comes from simulated ones."""
     terms, job = ErrorTerms.of(model, training, large, resolved), probe.job
-    trial = partial(terms.at_observations, local.simulated(training, job.settings.seed))
+    simulate = partial(terms.at_observations, local.simulated(training, job.settings.seed))
+    trial = with_reads(simulate, training.layout, *terms.fields)
     some = windows.spread_over(np.ones(len(probe.tiles)), SIMULATED_TILES)
     squares, count = np.sum(job.map(trial, [probe.tiles[i] for i in some]), axis=0)
     factor = (squares + FEWEST_POINTS) / (count + FEWEST_POINTS)

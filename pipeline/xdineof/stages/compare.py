@@ -8,6 +8,7 @@ import numpy as np
 
 from xdineof.cubes.fields import Field
 from xdineof.cubes.matrix import Panel
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.regions import Region, indices_of
 from xdineof.execution.job import Job
 from xdineof_tasks.draws import pick_cells
@@ -64,4 +65,6 @@ def _read(panel: Panel, fields: Sequence[Field], share: float, region: Region) -
 def at_points(job: Job, panel: Panel, fields: Sequence[Field], expected: float) -> Points:
     """Read `fields` at the panel's validation points, thinned if the `expected` count is large."""
     read = partial(_read, panel, fields, min(MOST_POINTS / max(expected, 1), 1.0))
-    return Points.join(job.map(read, panel.blocks(), Points))
+    return Points.join(
+        job.map(with_reads(read, panel, *panel.fields, *fields), panel.blocks(), Points)
+    )

@@ -9,12 +9,14 @@ import numpy as np
 from xdineof.cubes.fields import Field
 from xdineof.cubes.geometry import Geometry
 from xdineof.cubes.lattice import Lattice
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, indices_of
 from xdineof.execution.job import Job
 from xdineof.settings import Settings, duration_in_days
 from xdineof.stages import windows
 from xdineof.stages.local import LocalModel
+from xdineof.storage.fetching import Declared
 from xdineof_tasks import census
 from xdineof_tasks.local import gaussian_fit, multiscale_fit, variogram
 from xdineof_tasks.local.covariance import Axes, Covariance
@@ -104,6 +106,11 @@ def _placed(record: Record, groups: Iterable[list[Region]]) -> list[list[tuple[R
     return [[(region, axes(region)) for region in group] for group in groups]
 
 
+def _measuring(record: Record, residual: Field) -> Declared:
+    fields = residual, record.precision, record.sea
+    return with_reads(partial(_measure, *fields), record.layout, *fields)
+
+
 def calibrate(job: Job, record: Record, residual: Field, one_scale: bool = False) -> LocalModel:
     """One covariance for `residual`: a Gaussian if asked for or set, else many scales."""
     fit = (
@@ -112,9 +119,7 @@ def calibrate(job: Job, record: Record, residual: Field, one_scale: bool = False
         else partial(_several_scales, *_dictionary(record))
     )
     places = _placed(record, [windows.choose(record, WINDOW, WINDOW_CELLS)])
-    (found,) = job.totals(
-        partial(_measure, residual, record.precision, record.sea), places, fit, Covariance
-    )
+    (found,) = job.totals(_measuring(record, residual), places, fit, Covariance)
     return LocalModel(found.pruned())
 
 
@@ -136,8 +141,10 @@ def calibrate_regions(
         like = Covariance(lengths, time_terms, np.zeros((len(lengths), len(time_terms))), 0.0)
         lattice = Lattice.of(record, REGION_PIXELS)
     chosen = windows.by_node(record, lattice, WINDOW, REGION_CELLS)
-    measure = partial(_measure, residual, record.precision, record.sea)
-    found = job.map(partial(_fit_region, like, measure), _placed(record, chosen.values()))
+    measure = _measuring(record, residual)
+    found = job.map(
+        measure.in_batches(partial(_fit_region, like, measure)), _placed(record, chosen.values())
+    )
     sums = np.zeros((like.variances.size + 2, *lattice.nodes))
     for node, own in zip(chosen, found, strict=True):
         sums[:, *node] = own

@@ -1,5 +1,6 @@
 """Staging other fields beside a record: those that settings name, and the run's other variables."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import product
@@ -9,6 +10,7 @@ import numpy as np
 
 from xdineof.cubes.fields import Apply, Constant, Field, Reindexed, Static, Stored
 from xdineof.cubes.plan import Layout, intake_shape
+from xdineof.cubes.reads import Blocks, with_reads
 from xdineof.cubes.record import Covariate, Record
 from xdineof.cubes.regions import Region, regions, runs, spans
 from xdineof.errors import InputError
@@ -18,6 +20,7 @@ from xdineof.reading.grid.placing import Placing, place
 from xdineof.reading.references import readable
 from xdineof.reading.time.pairing import Pairing, pair, step_of
 from xdineof.stages.resampling import Resampled, cells_at_once
+from xdineof.storage.fetching import Fetch, reads_of
 from xdineof.storage.retry import retrying
 from xdineof_tasks import census, gaps
 from xdineof_tasks.resampling import MARGIN
@@ -55,6 +58,9 @@ class _Source(Field):
     def read(self, region: Region) -> np.ndarray:
         with readable():
             return np.asarray(retrying(self.values.__getitem__, region))
+
+    def reads(self, region: Region) -> Iterable[Fetch]:
+        return reads_of(self.values, region)
 
 
 def _logged(values: np.ndarray) -> np.ndarray:
@@ -99,7 +105,8 @@ def survey(job: Job, record: Record, match: Match) -> Survey:
         [part for _, run in runs(indices) for part in spans(run.stop, step, run.start)]
         for indices, step in zip((match.pairing.images(), rows, columns), size, strict=True)
     ]
-    look = partial(_surveyed, _Source(series.values))
+    source = _Source(series.values)
+    look = with_reads(partial(_surveyed, source), Blocks(series.shape, size), source)
     found = job.stage_from(match.reference, look, product(*axes))
     each = ((m, n, census.Extreme(*low), census.Extreme(*high)) for m, n, low, high in found)
     return Survey(*reduce(add, each))
@@ -127,7 +134,9 @@ def stage(
     values = Resampled.of(job, layout, source, series.grid, match.placing, match.pairing)
     target = job.array(layout.shape, layout.chunks)
     own = record.observations if compare and not match.static else None
-    keep = partial(_keep, values, record.census.staged, own, target)
+    keep = with_reads(
+        partial(_keep, values, record.census.staged, own, target), layout, values, own, record.sea
+    )
     pieces = regions(layout.shape, values.task_shape(layout, series.chunks))
     moments, same = reduce(add, job.stage_from(match.reference, keep, pieces))
     return (Static if match.static else Stored)(target), moments, same
@@ -139,7 +148,9 @@ def _copy(values: Field, target: Array, region: Region) -> None:
 
 def _staged(job: Job, layout: Layout, values: Field) -> Field:
     target = job.array(layout.shape, layout.chunks)
-    job.map(partial(_copy, values, target), layout.blocks(), staged=True)
+    job.map(
+        with_reads(partial(_copy, values, target), layout, values), layout.blocks(), staged=True
+    )
     return Stored(target)
 
 

@@ -4,7 +4,7 @@ In those passes a task takes all images of one area, and only sums over its pixe
 record with few areas is sketched instead, since a sketch can be made one block at a time.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from xdineof.cubes.fields import Field
 from xdineof.cubes.matrix import Panel
+from xdineof.cubes.reads import Layers, with_reads
 from xdineof.cubes.regions import (
     Region,
     Shape,
@@ -25,6 +26,7 @@ from xdineof.cubes.regions import (
 from xdineof.execution.job import Array, Job
 from xdineof.stages import periods
 from xdineof.stages.periods import Place
+from xdineof.storage.fetching import Declared, Fetch
 from xdineof_tasks.eof import complete, sketch
 from xdineof_tasks.eof.complete import Modes
 
@@ -64,6 +66,13 @@ class Rows:
     """(mode, row, column). With the (image, mode) `amplitudes` they fill the panel's gaps."""
     amplitudes: np.ndarray | None = None
 
+    def declared(self, function: Callable[..., tuple]) -> Declared:
+        """A function whose calls read these rows, each in one region or area."""
+        loadings = (
+            None if self.amplitudes is None else Layers(self.loadings, self.amplitudes.shape[1])
+        )
+        return with_reads(function, self.panel, self.usable, loadings, self.panel.values)
+
     def taking_part(self, place: tuple[slice, slice]) -> np.ndarray:
         return self.usable.read((slice(0, 1), *place)).ravel()
 
@@ -98,7 +107,7 @@ def project(job: Job, panel: Panel, matrix: np.ndarray, area: Shape) -> Array:
     target = job.array((modes, *panel.shape[1:]), (modes, *area[1:]))
     periods.add_up(
         job,
-        partial(_project, panel, matrix.astype(np.float32)),
+        with_reads(partial(_project, panel, matrix.astype(np.float32)), panel, panel.values),
         partial(_store, target),
         periods.divide(panel.shape[0], panel.block[0], len(places), modes),
         places,
@@ -116,6 +125,10 @@ class Projected(Field):
     def read(self, region: Region) -> np.ndarray:
         matrix = self.matrix[:, region[0]].astype(np.float32)
         return _project(self.panel, matrix, slice(0, len(matrix)), region[1:])[0]
+
+    def reads(self, region: Region) -> Iterator[Fetch]:
+        for slab in self.panel.slabs(region[1:]):
+            yield from self.panel.values.reads(slab)
 
 
 def _gram_product(part: Rows, columns: np.ndarray, *place: slice) -> tuple[np.ndarray]:
@@ -169,7 +182,7 @@ def multiply(
         target = targets[index] if targets else None
         function = partial(_lanczos_product, part, columns, block.astype(np.float32), target)
         places = areas(part.panel.shape, area_of_pass(part.panel))
-        found.extend(job.totals(function, [places], staged=bool(targets)))
+        found.extend(job.totals(part.declared(function), [places], staged=bool(targets)))
     return np.array([each[0] for each in found]), sum(each[1] for each in found)
 
 
@@ -186,7 +199,9 @@ def _sketch_of(job: Job, part: Rows, columns: np.ndarray, pixels: int, modes: in
     """(column, sum of pixels): a member's sketch, from one task for each block."""
     shape, block = part.panel.shape, part.panel.block
     fold = max(-(-pixels // sketch.width(modes)), 1)
-    strips = job.totals(partial(_sketch, part, fold, job.settings.seed), slabs(shape, block))
+    strips = job.totals(
+        part.declared(partial(_sketch, part, fold, job.settings.seed)), slabs(shape, block)
+    )
     # The strips are put in place as they come, so that the client holds the sketch only once.
     whole = np.empty((0, 0), np.float32)
     for times, (pieces,) in zip(spans(shape[0], block[0]), strips, strict=True):
@@ -218,5 +233,5 @@ def leading_modes(
     grams: list[tuple] = []
     for part in parts:
         places = areas(part.panel.shape, area_of_pass(part.panel, held=True))
-        grams.extend(job.totals(partial(_gram_product, part, columns), [places]))
+        grams.extend(job.totals(part.declared(partial(_gram_product, part, columns)), [places]))
     return complete.from_gram(np.array([each[0] for each in grams]), modes)

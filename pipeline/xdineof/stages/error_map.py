@@ -7,11 +7,13 @@ import numpy as np
 
 from xdineof.cubes.fields import Field, LowRankVariance, Static, Stored
 from xdineof.cubes.lattice import Interpolated, Regional
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record
 from xdineof.cubes.tiles import Tile
 from xdineof.execution.job import Array, Job
 from xdineof.stages import error_fit, tiles
 from xdineof.stages.tiles import Index
+from xdineof.storage.fetching import Declared
 from xdineof_tasks.local import remoteness, voids
 from xdineof_tasks.local.binning import bin_means, interpolation
 from xdineof_tasks.local.own_water import OwnChanges
@@ -94,6 +96,9 @@ class ErrorTerms:
         """All that it reads of a tile."""
         maps = Static(self.model.activity), self.resolved, self.sea
         return [self.values, self.large, self.precision, *maps]
+
+    def for_probe(self, record: Record) -> Declared:
+        return with_reads(self.at_points, record.layout, *self.fields)
 
     def _factor(self, layer: int, tile: Tile) -> np.ndarray:
         """One map if it has no seasons, and else a cube."""

@@ -3,7 +3,7 @@
 Between passes the loadings stay with their blocks, and between steps they lie in scratch.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from xdineof.execution import trees
 from xdineof.execution.job import Array, Job
 from xdineof.execution.origins import Shelf
 from xdineof.stages.sample import block_width
+from xdineof.storage.fetching import Declared, Fetch
 from xdineof_tasks.eof import blocks
 from xdineof_tasks.eof.blocks import Block, Factors
 from xdineof_tasks.eof.iteration import Iteration, State, gram_is_cheaper, refill_bytes
@@ -85,6 +86,11 @@ def _pack(
     hidden = panel.points.read(region)[columns, 0].T & (judged is not None)
     block = Block.pack(values, hidden, hidden if judged is None else hidden & judged)
     return Resident(block, member, pixels)
+
+
+def _pack_reads(panel: Panel, member: int, pixels: slice, *_: Any) -> Iterator[Fetch]:
+    for field in (panel.values, panel.points):
+        yield from field.reads((slice(0, panel.shape[0]), slice(0, 1), pixels))
 
 
 def _save(targets: Sequence[Array], scale: float, resident: Resident, factors: Factors) -> tuple:
@@ -222,7 +228,9 @@ class HeldBlocks:
             state = _joined(trees.from_bytes(take()), loadings)
             action = partial(function, state=state, modes=modes, targets=targets)
             runner, on_workers = self.job.runner, self.job.cluster.client is not None
-            held = self._held = self._held or runner.hold(_pack, self._pieces)
+            held = self._held = self._held or runner.hold(
+                Declared(_pack, _pack_reads), self._pieces
+            )
             if on_workers and self._cells <= ONE_TASK_CELLS:
                 return runner.total(partial(_in_one_task, action, rules), [tuple(held)])[0]
             total = runner.total if on_workers or len(held) > 1 else serial_total

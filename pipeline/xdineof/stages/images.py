@@ -1,17 +1,19 @@
 """Reduce blocks to per-image k x k statistics, on which every reduced-space estimator runs."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from xdineof.cubes.fields import Field
+from xdineof.cubes.fields import Field, Static, reads_at
 from xdineof.cubes.matrix import Panel
+from xdineof.cubes.reads import position_of, with_reads
 from xdineof.cubes.regions import Region, areas, slabs, spans
 from xdineof.execution.job import Array, Job
 from xdineof.stages import periods
 from xdineof.stages.periods import Place
+from xdineof.storage.fetching import Declared, Fetch
 from xdineof_tasks.reduced import normal
 
 
@@ -41,6 +43,16 @@ def _reduce(
     return information * share, scores * share
 
 
+def _reads(parts: Sequence[Observed], index: int, region: Region) -> Iterator[Fetch]:
+    part = parts[index]
+    for field in (part.panel.values, part.variance, Static(part.patterns)):
+        yield from field.reads(region)
+
+
+def _position(parts: Sequence[Observed], index: int, region: Region) -> float:
+    return position_of(region, parts[index].panel.shape)
+
+
 def _marginalise(truncated: np.ndarray, total: tuple) -> tuple[np.ndarray, np.ndarray]:
     return normal.marginalise(total[0], total[1], truncated)
 
@@ -66,7 +78,11 @@ def statistics(
         for area in areas(part.panel.shape, part.panel.block)
     ]
     groups = [[(index, (slab, *area)) for index, area in places] for slab in periods]
-    function = partial(_reduce, parts, modes + len(truncated), inflation)
+    function = Declared(
+        partial(_reduce, parts, modes + len(truncated), inflation),
+        partial(_reads, parts),
+        partial(_position, parts),
+    )
     information = np.empty((images, modes * (modes + 1) // 2), np.float32)
     scores = np.empty((images, modes), np.float32)
     results = job.totals(function, groups, partial(_marginalise, truncated))
@@ -81,7 +97,10 @@ def _count_points(panel: Panel, region: Region) -> tuple[np.ndarray]:
 
 def point_counts(job: Job, panel: Panel) -> np.ndarray:
     """The number of validation points in each image."""
-    counts = job.totals(partial(_count_points, panel), slabs(panel.shape, panel.block))
+    counts = job.totals(
+        with_reads(partial(_count_points, panel), panel, panel.points),
+        slabs(panel.shape, panel.block),
+    )
     return np.concatenate([each[0] for each in counts])
 
 
@@ -105,6 +124,13 @@ def _reduce_points(
     return normal.pack(moments), counts
 
 
+def _point_reads(
+    panel: Panel, patterns: Array, chosen: np.ndarray, place: Place
+) -> Iterator[Fetch]:
+    for field in (Static(patterns), panel.values, panel.points):
+        yield from reads_at(field, chosen, (slice(0, 0), *place))
+
+
 def point_moments(
     job: Job, panel: Panel, patterns: Array, chosen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -116,6 +142,7 @@ def point_moments(
     parts = periods.divide(panel.shape[0], panel.block[0], len(places), len(patterns))
     by_period = np.split(chosen, np.searchsorted(chosen, [part.start for part in parts[1:]]))
     groups = [[(some, place) for place in places] for some in by_period if len(some)]
-    sums = job.totals(partial(_reduce_points, panel, patterns), groups)
+    reduce = with_reads(partial(_reduce_points, panel, patterns), panel)
+    sums = job.totals(replace(reduce, reads=partial(_point_reads, panel, patterns)), groups)
     moments, counts = map(np.concatenate, zip(*sums, strict=True))
     return normal.unpack(moments), counts

@@ -21,7 +21,6 @@ from xdineof.reading.values import rejections
 from xdineof.reading.values.hints import check_values
 from xdineof.settings import Variable
 from xdineof.stages import bounds, pixel_counts
-from xdineof.storage.fetching import Declared, Fetch
 from xdineof_tasks import census, differences, gaps
 from xdineof_tasks.sums import add
 
@@ -103,10 +102,6 @@ def _groups(layout: Layout) -> list[list[tuple[Region]]]:
     ]
 
 
-def _requests_of_each(declared: Declared, regions: Sequence[Region]) -> Iterator[Fetch]:
-    return (request for region in regions for request in declared.reads(region))
-
-
 def _read(job: Job, series: Series, intake: _Intake, layout: Layout) -> Iterator[tuple]:
     groups, sources = _groups(layout), (series.values, series.errors)
     if not series.lazy:
@@ -114,7 +109,8 @@ def _read(job: Job, series: Series, intake: _Intake, layout: Layout) -> Iterator
         if not layout.by_file:
             yield from job.totals(read, groups, intake.finish, staged=True)
             return
-        whole = Declared(partial(intake.read_images, *sources), partial(_requests_of_each, read))
+        # Whichever worker is free takes the next files, since none has them yet.
+        whole = replace(read, position=None).in_batches(partial(intake.read_images, *sources))
         periods = [
             [([region for (region,) in slab],)] for slab in slabs(layout.shape, layout.intake)
         ]

@@ -8,6 +8,7 @@ import numpy as np
 
 from xdineof.cubes.fields import Field
 from xdineof.cubes.lattice import Lattice, Regional
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import EVERYTHING, Demand, Record
 from xdineof.cubes.regions import Region
 from xdineof.cubes.tiles import Mosaic, Tile
@@ -55,7 +56,8 @@ class LocalModel:
         self, training: Record, backgrounds: Sequence[Field], rough: bool = False
     ) -> AtPoints:
         """For a probe: each background plus the local OI of its residuals."""
-        return partial(self._on(training, rough).corrected, backgrounds, training.anomaly)
+        correct = partial(self._on(training, rough).corrected, backgrounds, training.anomaly)
+        return with_reads(correct, training.layout, training.anomaly, training.sea, *backgrounds)
 
     def at_points(
         self, probe: Probe, training: Record, backgrounds: Sequence[Field], rough: bool = False

@@ -1,5 +1,6 @@
 """The cells whose pixel has no observation near them in time."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ from xdineof.cubes.fields import Apply, Field, Stored
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, areas, spans
 from xdineof.execution.job import Array, Job
+from xdineof.storage.fetching import Declared, Fetch
 
 
 def _sweep(
@@ -26,6 +28,11 @@ def _sweep(
         target[region] = far
 
 
+def _sweep_reads(observations: Field, task: tuple[Array, int, list[Region]]) -> Iterator[Fetch]:
+    _, direction, blocks = task
+    return (fetch for region in blocks[::direction] for fetch in observations.reads(region))
+
+
 def further_than(job: Job, record: Record, days: float) -> Field:
     """True where the nearest accepted observation of the pixel is more than `days` away."""
     layout = record.layout
@@ -36,7 +43,6 @@ def further_than(job: Job, record: Record, days: float) -> Field:
         for target, direction in ((before, 1), (after, -1))
     ]
     accepted = record.anomaly if record.rejected else record.observations
-    job.map(
-        partial(_sweep, accepted, record.days, days + rounding(record.days)), tasks, staged=True
-    )
+    sweep = partial(_sweep, accepted, record.days, days + rounding(record.days))
+    job.map(Declared(sweep, partial(_sweep_reads, accepted)), tasks, staged=True)
     return Apply(np.logical_and, Stored(before), Stored(after))

@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from xdineof.cubes.fields import Apply, Constant, Field, Reindexed
+from xdineof.cubes.fields import Apply, Constant, Field, Reindexed, Static
 from xdineof.cubes.lattice import Lattice
+from xdineof.cubes.reads import Blocks, with_reads
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, areas, indices_of, read_at, slabs, spans
 from xdineof.execution.job import Array, Job
@@ -56,7 +57,12 @@ def per_pixel(job: Job, record: Record, values: Field) -> tuple[Array, np.ndarra
     sums, places = job.array((2, *shape[1:]), (2, *block[1:])), areas(shape, block)
     totals = periods.add_up(
         job,
-        partial(_pixel_sums, values, record.precision, block[0]),
+        with_reads(
+            partial(_pixel_sums, values, record.precision, block[0]),
+            record.layout,
+            values,
+            record.precision,
+        ),
         partial(_store_sums, sums),
         periods.divide(shape[0], block[0], len(places)),
         places,
@@ -67,9 +73,9 @@ def per_pixel(job: Job, record: Record, values: Field) -> tuple[Array, np.ndarra
 def per_image(job: Job, record: Record, values: Field) -> np.ndarray:
     """(2, image): the same for each image."""
     groups = slabs(record.layout.shape, record.layout.block)
-    return np.hstack(
-        [sums for (sums,) in job.totals(partial(_sums, values, record.precision, False), groups)]
-    )
+    fields = values, record.precision
+    add_up = with_reads(partial(_sums, *fields, False), record.layout, *fields)
+    return np.hstack([sums for (sums,) in job.totals(add_up, groups)])
 
 
 def _node_sums(
@@ -84,7 +90,10 @@ def _node_sums(
 def per_node(job: Job, record: Record, values: Field, lattice: Lattice) -> np.ndarray:
     """(2, image, row, column): the same for each image, shared out among the nodes."""
     groups = slabs(record.layout.shape, record.layout.block)
-    found = job.totals(partial(_node_sums, values, record.precision, lattice), groups)
+    fields = values, record.precision
+    found = job.totals(
+        with_reads(partial(_node_sums, *fields, lattice), record.layout, *fields), groups
+    )
     return np.concatenate([sums for (sums,) in found], axis=1)
 
 
@@ -94,7 +103,8 @@ def at_nodes(
     """(image, row, column): the means of a field without gaps around each node, in some images."""
     layout, sea = record.layout, record.sea
     groups = slabs((len(images), *layout.shape[1:]), layout.block)
-    found = job.totals(partial(_node_sums, Reindexed(values, images), sea, lattice), groups)
+    fields = Reindexed(values, images), sea
+    found = job.totals(with_reads(partial(_node_sums, *fields, lattice), layout, *fields), groups)
     total, weight = np.concatenate([sums for (sums,) in found], axis=1)
     # A node with next to no sea around it takes the mean of the whole domain.
     whole = total.sum(axis=(1, 2), keepdims=True) / weight.sum(axis=(1, 2), keepdims=True)
@@ -132,9 +142,11 @@ class Smoothing:
             return target
         small = -(-height // 2**LEVELS), -(-width // 2**LEVELS)
         coarse = job.array((2, *small), (2, PART >> LEVELS, PART >> LEVELS))
-        job.map(partial(_coarsen, sums, coarse), places, staged=True)
+        parts = Blocks(target.shape, (1, PART, PART)), Static(sums)
+        job.map(with_reads(partial(_coarsen, sums, coarse), *parts), places, staged=True)
         wider = Smoothing(max(self.length / 2**LEVELS, 1.0), self.periodic, self.prior)
-        job.map(partial(self._part, sums, wider.apply(job, coarse), target), places, staged=True)
+        smooth_part = partial(self._part, sums, wider.apply(job, coarse), target)
+        job.map(with_reads(smooth_part, *parts), places, staged=True)
         return target
 
     def _whole(self, sums: Array, target: Array) -> None:

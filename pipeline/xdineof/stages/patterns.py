@@ -7,6 +7,7 @@ import numpy as np
 
 from xdineof.cubes.fields import Constant, Field, Stored
 from xdineof.cubes.matrix import Panel
+from xdineof.cubes.reads import Layers, with_reads
 from xdineof.cubes.regions import Shape, areas, extent
 from xdineof.execution.job import Array, Job
 from xdineof.stages import decomposition, periods
@@ -65,8 +66,9 @@ def _fit(
         job.array((modes, *panel.shape[1:]), (modes, *area[1:])),
         job.array((1, *panel.shape[1:]), area),
     )
-    sums, store = partial(_regress, panel, regression, known), partial(_store, regression, basis)
-    periods.add_up(job, sums, store, parts, areas(panel.shape, area))
+    fields = panel.values, panel.precision, known and Layers(known, modes)
+    sums = with_reads(partial(_regress, panel, regression, known), panel, *fields)
+    periods.add_up(job, sums, partial(_store, regression, basis), parts, areas(panel.shape, area))
     return basis
 
 

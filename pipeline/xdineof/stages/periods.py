@@ -4,12 +4,13 @@ A long regional record has a handful of areas, and a task for each would leave a
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from xdineof.cubes.regions import spans
 from xdineof.execution.job import Job
+from xdineof.storage.fetching import Declared
 
 Place = tuple[slice, slice]
 
@@ -36,15 +37,11 @@ def divide(images: int, depth: int, areas: int, layers: int = 1) -> list[slice]:
 class _WithPlace:
     """Puts the place before the sums, so that whoever finishes them knows where they belong."""
 
-    sum_over: Callable[[slice, Place], tuple]
-
-    @property
-    def func(self) -> Callable[..., tuple]:
-        """As of a `partial`, so that tasks are named after it."""
-        return getattr(self.sum_over, "func", self.sum_over)
+    func: Callable[[slice, Place], tuple]
+    """Named as in a `partial`, so that tasks are named after it."""
 
     def __call__(self, period: slice, place: Place) -> tuple:
-        return [place], *self.sum_over(period, place)
+        return [place], *self.func(period, place)
 
 
 def _finished(store: Callable[..., Any], total: tuple) -> Any:
@@ -54,7 +51,7 @@ def _finished(store: Callable[..., Any], total: tuple) -> Any:
 
 def add_up(
     job: Job,
-    sum_over: Callable[[slice, Place], tuple],
+    sum_over: Declared,
     store: Callable[..., Any],
     periods: Sequence[slice],
     places: Sequence[Place],
@@ -64,4 +61,5 @@ def add_up(
     The sums are those of `sum_over(period, place)` over the periods.
     """
     groups = [[(period, place) for period in periods] for place in places]
-    return list(job.totals(_WithPlace(sum_over), groups, partial(_finished, store), staged=True))
+    placed = replace(sum_over, func=_WithPlace(sum_over.func))
+    return list(job.totals(placed, groups, partial(_finished, store), staged=True))

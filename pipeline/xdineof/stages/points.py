@@ -1,6 +1,7 @@
 """The observations that are set aside for validation."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -8,7 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from xdineof.conventions.references import is_map
-from xdineof.cubes.fields import Field, Stored
+from xdineof.cubes.fields import Field, Stored, reads_at
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, extent, indices_of, read_at, regions
 from xdineof.cubes.time_axis import OutputAxis, WithEmptyImages
@@ -16,6 +18,7 @@ from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
 from xdineof.reading import open_like
 from xdineof.reading.series import Lazy
+from xdineof.storage.fetching import Fetch
 from xdineof_tasks.clouds import borrow_clouds
 from xdineof_tasks.draws import pick_cells
 
@@ -62,6 +65,13 @@ class BorrowedClouds(Field):
                 )
         return hidden
 
+    def reads(self, region: Region) -> Iterator[Fetch]:
+        strips = pairwise((0, *self.edges, region[2].stop))
+        for (left, right), donors in zip(strips, self.donors[:, region[0]], strict=True):
+            columns = slice(max(left, region[2].start), min(right, region[2].stop))
+            if columns.start < columns.stop:
+                yield from reads_at(self.observations, donors, (region[0], region[1], columns))
+
 
 @dataclass(frozen=True)
 class RandomCells(Field):
@@ -95,7 +105,8 @@ def under(job: Job, record: Record, cover: Field) -> tuple[Field, int]:
     """The accepted observations under `cover`, staged since many passes read them, and how many."""
     layout = record.layout
     target = job.array(layout.shape, layout.chunks, bool)
-    mark = partial(_mark, cover, _accepted(record), target)
+    accepted = _accepted(record)
+    mark = with_reads(partial(_mark, cover, accepted, target), layout, cover, accepted)
     return Stored(target), sum(job.map(mark, layout.blocks(), staged=True))
 
 

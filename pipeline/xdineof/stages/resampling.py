@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from math import ceil
 from typing import Self
 
 import numpy as np
 
-from xdineof.cubes.fields import Field
+from xdineof.cubes.fields import Field, reads_at
 from xdineof.cubes.plan import Layout, intake_shape
-from xdineof.cubes.regions import Region, Shape, extent, indices_of, read_at, spans
+from xdineof.cubes.regions import Region, Shape, extent, indices_of, read_at, runs, spans
 from xdineof.execution.job import Array, Job
 from xdineof.reading import Grid
 from xdineof.reading.grid.placing import Pair, Placing
 from xdineof.reading.time.pairing import Pairing
+from xdineof.storage.fetching import Fetch
 from xdineof_tasks import resampling
 from xdineof_tasks.census import without_gaps
 from xdineof_tasks.resampling import Positions, Stencil
@@ -110,6 +112,16 @@ class Resampled(Field):
             )
             self._fill(result[:, y, x], region[0], images, rows, columns)
         return result
+
+    def reads(self, region: Region) -> Iterator[Fetch]:
+        images = self.pairing.images(region[0])
+        for _, rows, columns in self._pieces(region[1:]) if len(images) else ():
+            y, x = (
+                stencil.cells[(stencil.cells >= 0) & (stencil.cells < axis.size)]
+                for stencil, axis in ((rows, self.rows), (columns, self.columns))
+            )
+            for (_, along_y), (_, along_x) in product(runs(np.unique(y)), runs(np.unique(x))):
+                yield from reads_at(self.source, images, (region[0], along_y, along_x))
 
     def _pieces(
         self, area: tuple[slice, slice]

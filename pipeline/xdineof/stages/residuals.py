@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from xdineof.cubes.fields import Field
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region
 from xdineof.execution.job import Job
@@ -25,5 +26,7 @@ def _sums(residual: Field, others: Sequence[Field], region: Region) -> tuple[np.
 def mean_square(job: Job, record: Record, estimate: Field, *others: Field) -> np.ndarray:
     """Over the observed cells: the residuals' mean square, and the mean of each other field."""
     chosen = [(window,) for window in windows.choose(record, WINDOW, CELLS)]
-    ((sums,),) = job.totals(partial(_sums, record.anomaly - estimate, others), [chosen])
+    residual = record.anomaly - estimate
+    add_up = with_reads(partial(_sums, residual, others), record.layout, residual, *others)
+    ((sums,),) = job.totals(add_up, [chosen])
     return sums[1:] / max(sums[0], 1)

@@ -13,6 +13,7 @@ import numpy as np
 from xdineof.cubes.fields import Constant, Field, Stored
 from xdineof.cubes.matrix import Matrix, Member, Panel
 from xdineof.cubes.plan import sample_size
+from xdineof.cubes.reads import Blocks, with_reads
 from xdineof.cubes.regions import Region, Shape, areas, extent, spans
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
@@ -96,10 +97,14 @@ def _by_area(pixels: np.ndarray, width: int, size: Sequence[int]) -> list[np.nda
     return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
 
 
-def _values_at(field: Field, layers: int, place: np.ndarray) -> np.ndarray:
+def _box(layers: int, place: np.ndarray) -> Region:
+    """The least region that holds these (axis, pixel) rows and columns."""
     first, last = place.min(axis=1).tolist(), place.max(axis=1).tolist()
-    region = slice(0, layers), slice(first[0], last[0] + 1), slice(first[1], last[1] + 1)
-    return field.read(region)[:, place[0] - first[0], place[1] - first[1]]
+    return slice(0, layers), slice(first[0], last[0] + 1), slice(first[1], last[1] + 1)
+
+
+def _values_at(field: Field, region: Region, place: np.ndarray) -> np.ndarray:
+    return field.read(region)[:, place[0] - region[1].start, place[1] - region[2].start]
 
 
 def field_at(
@@ -111,8 +116,9 @@ def field_at(
     if len(unique):
         parts = _by_area(unique, shape[2], area)
         places = [np.array(np.divmod(unique[part], shape[2])) for part in parts]
-        found = job.map(partial(_values_at, field, shape[0]), places)
-        result[:, np.concatenate(parts)] = np.hstack(found)
+        pick = with_reads(partial(_values_at, field), Blocks(shape, shape), field)
+        picked = job.totals(pick, [[(_box(shape[0], place), place)] for place in places])
+        result[:, np.concatenate(parts)] = np.hstack(list(picked))
     return result[:, inverse]
 
 
@@ -163,7 +169,10 @@ def _gather_panel(
     needed = np.unique(rows // panel.block[1] * across + columns // panel.block[2])
     groups = [[(times, *everywhere[i]) for i in needed] for times in spans(images, chunks[0])]
     counts = job.totals(
-        partial(_pick, fields, places), groups, partial(_store, targets), staged=True
+        with_reads(partial(_pick, fields, places), panel, *fields),
+        groups,
+        partial(_store, targets),
+        staged=True,
     )
     values, points, *precision = map(Stored, targets)
     width = min(len(pixels), panel.block[1] * panel.block[2])
@@ -187,7 +196,8 @@ def _choose(
     limit = (count + 6 * count**0.5 + 30) / population
     pixels = np.zeros(0, int)
     while len(pixels) < count:
-        draw = partial(_draw, member.usable_pixels(min_coverage), layout.shape[2], seed, limit)
+        usable = member.usable_pixels(min_coverage)
+        draw = with_reads(partial(_draw, usable, layout.shape[2], seed, limit), layout, usable)
         (pixels,) = job.totals(draw, [areas(layout.shape, layout.block)], _joined)
         limit *= 2
     return np.sort(pixels[np.lexsort((pixels, pixel_draws(seed, pixels)))[:count]])

@@ -9,7 +9,9 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.cubes.fields import Static
 from xdineof.cubes.lattice import Interpolated, Lattice
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import areas, indices_of
 from xdineof.execution.job import Array, Job
@@ -52,13 +54,20 @@ def errors(job: Job, record: Record, basis: Basis, unknown: np.ndarray, noise: f
     """
     layout, counts = record.layout, record.census.staged
     lattice = replace(Lattice.of(record, REGION_PIXELS).all_year(), phases=np.zeros(1, np.float32))
+    maps = Static(basis.patterns), Static(basis.unresolved), Static(counts)
     places = areas(layout.shape, layout.block)
     fewest = record.fewest_observations(job.settings.min_coverage)
-    (((squares, pixels),),) = job.totals(partial(_sums, basis, counts, fewest, lattice), [places])
+    (((squares, pixels),),) = job.totals(
+        with_reads(partial(_sums, basis, counts, fewest, lattice), layout, *maps), [places]
+    )
     whole = squares.sum() / pixels.sum() if pixels.any() else 1.0
     near = lattice.pooled(squares[None, None], pixels[None], WIDER_PIXELS)[0]
     variance = np.maximum(near + DOMAIN_SHARE * (whole - near) - noise, DOMAIN_SHARE * whole)
     target = job.array((2, *layout.shape[1:]), (2, *layout.block[1:]))
     field = Interpolated(lattice, variance.astype(np.float32))
-    job.map(partial(_paint, basis, counts, unknown, field, target), places, staged=True)
+    job.map(
+        with_reads(partial(_paint, basis, counts, unknown, field, target), layout, *maps),
+        places,
+        staged=True,
+    )
     return target

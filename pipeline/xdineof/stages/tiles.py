@@ -102,6 +102,15 @@ def _probe(
     return replace(points, fields=np.array(list(functions[number](tile, index)), np.float32))
 
 
+def _probe_reads(
+    functions: Sequence[AtPoints], panel: Panel, number: int, tile: Tile
+) -> Iterator[Fetch]:
+    for field in panel.fields:
+        yield from field.reads(tile.core)
+    if isinstance(function := functions[number], Declared):
+        yield from function.reads(tile)
+
+
 def _cells(record: Record, share: float, images: int) -> float:
     return min(share * len(record.days), images) * np.count_nonzero(record.domain)
 
@@ -160,7 +169,8 @@ class Probe:
         count = len(functions)
         # The calls on one tile follow each other, so that they can share what a worker has read.
         calls = [[(number, tile)] for tile in self.tiles for number in range(count)]
-        probe = partial(_probe, functions, self.panel, self.share)
+        probe = with_reads(partial(_probe, functions, self.panel, self.share), self.panel)
+        probe = replace(probe, reads=partial(_probe_reads, functions, self.panel))
         parts = list(self.job.totals(probe, calls, None, Points))
         each = [Points.join(parts[number::count]) for number in range(count)]
         return replace(each[0], fields=np.vstack([points.fields for points in each]))

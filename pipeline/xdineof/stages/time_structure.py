@@ -7,6 +7,7 @@ import numpy as np
 
 from xdineof.cubes.fields import Field
 from xdineof.cubes.lattice import SEASONS, Lattice
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import spans
 from xdineof.execution.job import Array, Job
@@ -95,10 +96,12 @@ def _each_place(
     """`measure` of the sample of each place. A few places are first sampled period by period."""
     images, depth = len(record.days), record.layout.block[0]
     sample = partial(_sample, record.anomaly, record.census.staged, images, depth)
-    parts = periods.divide(images, depth, len(places))
+    parts, fields = periods.divide(images, depth, len(places)), (record.sea, record.anomaly)
     if len(parts) == 1:
-        return job.map(partial(_measure_place, measure, partial(sample, parts[0])), places)
-    pieces = list(job.totals(sample, [[(period, place)] for place in places for period in parts]))
+        whole = partial(_measure_place, measure, partial(sample, parts[0]))
+        return job.map(with_reads(whole, record.layout, *fields), places)
+    calls = [[(period, place)] for place in places for period in parts]
+    pieces = list(job.totals(with_reads(sample, record.layout, *fields), calls))
     samples = [np.concatenate(pieces[of_place]) for of_place in spans(len(pieces), len(parts))]
     return job.map(measure, samples)
 

@@ -5,7 +5,9 @@ from functools import partial
 import numpy as np
 
 from xdineof.cubes.fields import Field, Reindexed, Static
+from xdineof.cubes.halos import Halo
 from xdineof.cubes.plan import HALO_PIXELS
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import areas, extent
 from xdineof.cubes.tiles import Tile
@@ -20,10 +22,11 @@ LENGTHS, WIDER_PIXELS = (12.0, 6.0, 3.0, 1.5), 0.05
 """Each mean takes the next wider one for so many pixels."""
 
 
-def _paint(
+def _variances(
     values: Field,
     images: int,
-    counts: Array,
+    counts: Field,
+    halo: Halo,
     noise: float,
     kriged: bool,
     target: Array,
@@ -34,20 +37,16 @@ def _paint(
     from xdineof_tasks import unseen
 
     sums = np.zeros((2, *extent(place)), np.float32)
-    rows, columns = window = tuple(
-        slice(max(own.start - REACH, 0), min(own.stop + REACH, size))
-        for own, size in zip(place, target.shape[1:], strict=True)
-    )
+    region = slice(0, images), *place
+    window = halo.around(region)
     core = tuple(
-        slice(a.start - b.start, a.stop - b.start) for a, b in zip(place, window, strict=True)
+        slice(a.start - b.start, a.stop - b.start) for a, b in zip(place, window[1:], strict=True)
     )
-    seen = counts[:, *window][0]
+    seen = halo.read(counts, (slice(0, 1), *window[1:]))[0]
     sums[1] = 1e-12 * (seen[core] != 0)
     if (seen[core] == 0).any() and (seen > 0).any():
         distance = distance_transform_edt(seen <= 0) * (seen == 0)
-        found = unseen.variance(
-            values.read((slice(0, images), rows, columns)), distance, noise, kriged
-        )
+        found = unseen.variance(halo.read(values, window), distance, noise, kriged)
         sums[1] += ((distance / REACH) ** 4 * (distance <= REACH))[core]
         sums[0] = sums[1] * found[core]
     target[:, *place] = sums
@@ -64,8 +63,9 @@ def errors(job: Job, record: Record, noise: float, kriged: bool) -> Array | None
     chosen, shape = windows.spread_over(record.census.per_image, IMAGES), record.layout.shape
     sums = job.array((2, *shape[1:]), (2, SIDE, SIDE))
     values = Reindexed(record.anomaly, chosen)
-    paint = partial(_paint, values, len(chosen), record.census.staged, noise, kriged, sums)
-    job.map(paint, areas(shape, (1, SIDE, SIDE)), staged=True)
+    counts, halo = Static(record.census.staged), Halo.on(record.series.grid, REACH)
+    measure = partial(_variances, values, len(chosen), counts, halo, noise, kriged, sums)
+    job.map(with_reads(measure, record.layout, counts), areas(shape, (1, SIDE, SIDE)), staged=True)
     found = means.Smoothing(1.0, record.series.grid.periodic, finish=_own_or_near).apply(job, sums)
     job.discard(sums)
     return found

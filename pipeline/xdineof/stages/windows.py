@@ -9,9 +9,11 @@ import numpy as np
 
 from xdineof.cubes.fields import Constant, Field
 from xdineof.cubes.lattice import Lattice
+from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, even_split, extent, regions, spans
 from xdineof.execution.job import Job
+from xdineof.storage.fetching import Declared
 from xdineof_tasks import census
 
 NOISE_WINDOW = (16, 64, 64)
@@ -89,14 +91,17 @@ def _roughness(values: Field, precision: Field, region: Region) -> tuple[np.ndar
     return census.roughness(kept), relative
 
 
+def _roughness_of(record: Record) -> Declared:
+    fields = record.anomaly, record.precision
+    return with_reads(partial(_roughness, *fields), record.layout, *fields)
+
+
 def noise_variance(job: Job, record: Record) -> float:
     """The variance of a typical observation's uncorrelated noise. Infinite if it cannot be told."""
     windows = [(window,) for window in choose(record, NOISE_WINDOW, NOISE_CELLS)]
     if not windows:
         return np.inf
-    ((sums, relative),) = job.totals(
-        partial(_roughness, record.anomaly, record.precision), [windows]
-    )
+    ((sums, relative),) = job.totals(_roughness_of(record), [windows])
     return _noise((sums, relative))[0]
 
 
@@ -115,7 +120,7 @@ def relative_noise(job: Job, record: Record, lattice: Lattice) -> np.ndarray:
     """(season, row, column): the noise variance at each node, over that of the domain."""
     chosen = by_node(record, lattice, NOISE_WINDOW, REGION_NOISE_CELLS)
     groups = [[(window,) for window in own] for own in chosen.values()]
-    found = job.totals(partial(_roughness, record.anomaly, record.precision), groups, _noise)
+    found = job.totals(_roughness_of(record), groups, _noise)
     logs, counts = np.zeros((2, *lattice.nodes))
     for node, (variance, count) in zip(chosen, found, strict=True):
         if count and variance > 0:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from zarr.storage import MemoryStore, StorePath
 
 from xdineof.errors import RunError
 from xdineof.storage import nodes
-from xdineof.storage.fetching import Declared, Fetch
+from xdineof.storage.fetching import Declared
 from xdineof.storage.locations import Location
 from xdineof.storage.nodes import METADATA, PUBLICATION, Node
 from xdineof.storage.zarr_stores import as_buffer
@@ -49,18 +48,7 @@ class Tasks:
 
     def declared(self, write: Callable[[Sequence[Any]], Any]) -> Callable[[Sequence[Any]], Any]:
         """A function of a batch, which reads what `render` reads for the batch's items."""
-        if not isinstance(render := self.render, Declared):
-            return write
-        position = render.position and partial(_of_first, render.position)
-        return Declared(write, partial(_of_each, render.reads), position)
-
-
-def _of_first(position: Callable[[Any], float], batch: Sequence[Any]) -> float:
-    return position(batch[0])
-
-
-def _of_each(reads: Callable[[Any], Iterable[Fetch]], batch: Sequence[Any]) -> Iterator[Fetch]:
-    return (request for item in batch for request in reads(item))
+        return self.render.in_batches(write) if isinstance(self.render, Declared) else write
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,17 @@ class Declared:
     def __call__(self, *arguments: Any) -> Any:
         return self.func(*arguments)
 
+    def in_batches(self, function: Callable[[Sequence[Any]], Any]) -> "Declared":
+        """`function` takes a list of items, and reads what this one would read for each."""
+        return Declared(function, self._batch_reads, self.position and self._batch_position)
+
+    def _batch_reads(self, items: Sequence[Any]) -> Iterator[Fetch]:
+        return (fetch for item in items for fetch in self.reads(item))
+
+    def _batch_position(self, items: Sequence[Any]) -> float:
+        assert self.position
+        return self.position(items[0])
+
 
 def reads_of(source: Any, box: tuple[slice, ...]) -> Iterable[Fetch]:
     """What reading `box` of a field, cube or array would fetch. Local data need no requests."""
