@@ -168,7 +168,7 @@ def test_the_workers_check_and_move_the_chunks(s3, tmp_path, monkeypatch):
         patch.setattr(s3fs.S3FileSystem, "_call_s3", counted)
         assert command("fill", source, "-o", url, *FIT, "--scheduler", cluster.address) == 0
     names = " ".join(str(task["key"]) for task in stream.data)
-    assert "secure" in names and "place_piece" in names
+    assert "secure" in names and "place-piece" in names
     assert requests["copy_object", False] and not any(of_cube for _, of_cube in requests)
     assert_holds(url, DATA)
 

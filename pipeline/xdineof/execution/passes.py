@@ -1,5 +1,6 @@
 """The bundles of one pass on their way: out to the workers, and back in the order of the calls."""
 
+import heapq
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ from xdineof.execution.dispatch import ANYWHERE, Assignment, Dispatcher
 from xdineof.execution.pools import Order, Pool
 
 GATHERED_BYTES = 32_000_000
-"""About how much the client fetches from the workers at a time."""
+"""About how much the client holds of results whose turn has yet to come."""
 UNMEASURED_CALL_BYTES = 1_000_000
 """What a call is taken to return until one has."""
 
@@ -21,7 +22,7 @@ class Bundle:
     calls: Sequence[Call]
     future: Any
     losses: Counter[str] = field(default_factory=Counter)
-    done: bool = False
+    result: Returned | None = None
 
 
 class Pass:
@@ -39,6 +40,9 @@ class Pass:
         self._waiting: dict[int, Bundle] = {}
         """By their first calls, the bundles whose results have yet to be taken."""
         self._running: dict[Any, Bundle] = {}
+        self._finished: list[int] = []
+        """A heap of the first calls of the bundles whose results still lie with the workers."""
+        self._gathered_bytes = 0
 
     @property
     def is_over(self) -> bool:
@@ -71,39 +75,55 @@ class Pass:
         for bundle in map(self._running.pop, self._pool.ended()):
             # A failure is dealt with at once, since others are likely to meet its cause.
             if not _has_failed(bundle.future) or self._result(bundle):
-                bundle.done = True
+                heapq.heappush(self._finished, bundle.assignment.start)
                 self._dispatcher.ended(bundle.assignment)
                 done += len(bundle.calls)
         return done
 
-    def ready(self, pace: Pace) -> list[Bundle]:
-        """The finished bundles that come next in order, as many as are worth fetching at once."""
-        call_bytes = pace.returned / pace.calls if pace.calls else UNMEASURED_CALL_BYTES
-        bundles, start = list[Bundle](), self._taken
-        while start in self._waiting and self._waiting[start].done:
-            if bundles and (start - self._taken) * call_bytes > GATHERED_BYTES:
-                break
-            bundles.append(self._waiting[start])
-            start = bundles[-1].assignment.stop
-        return bundles
+    def gather(self, pace: Pace) -> bool:
+        """Fetch the results that the client has room for, while other bundles are still running.
 
-    def take(self, bundles: Sequence[Bundle]) -> Iterator[tuple[int, Returned]]:
-        """For each of the `ready` bundles, how many calls it has and their result."""
-        results: Sequence[Returned | None] = [None] * len(bundles)
-        if len(bundles) > 1:
-            try:
-                results = self._pool.results([bundle.future for bundle in bundles])
-            except Exception:
-                # Even a finished task fails if its worker goes. Which one it was shows below.
-                if not any(bundle.future.status in ("error", "cancelled") for bundle in bundles):
-                    raise
-        for bundle, gathered in zip(bundles, results, strict=True):
-            if (result := gathered or self._result(bundle)) is None:
+        Returns False if there were none to fetch.
+        """
+        bundles = self._within_room(pace)
+        for bundle, gathered in zip(bundles, self._together(bundles), strict=True):
+            bundle.result = gathered or self._result(bundle)
+            if bundle.result is None:
                 self._dispatcher.resumed(bundle.assignment)
-                return
+            else:
+                self._gathered_bytes += bundle.result.size
+                pace.record(len(bundle.calls), bundle.result)
+        return bool(bundles)
+
+    def take(self) -> Iterator[Returned]:
+        """The gathered results that come next in the order of the calls."""
+        while (bundle := self._waiting.get(self._taken)) and bundle.result:
             del self._waiting[self._taken]
             self._taken = bundle.assignment.stop
-            yield len(bundle.calls), result
+            self._gathered_bytes -= bundle.result.size
+            yield bundle.result
+
+    def _within_room(self, pace: Pace) -> list[Bundle]:
+        """The earliest finished bundles. There is always room for the one whose turn it is."""
+        call_bytes = pace.returned / pace.calls if pace.calls else UNMEASURED_CALL_BYTES
+        bundles, room = list[Bundle](), float(GATHERED_BYTES - self._gathered_bytes)
+        while self._finished:
+            room -= call_bytes * len(self._waiting[self._finished[0]].calls)
+            if room < 0 and self._finished[0] != self._taken:
+                break
+            bundles.append(self._waiting[heapq.heappop(self._finished)])
+        return bundles
+
+    def _together(self, bundles: Sequence[Bundle]) -> Sequence[Returned | None]:
+        """Their results in one request, or None for each if they must be asked for one by one."""
+        if len(bundles) > 1:
+            try:
+                return self._pool.results([bundle.future for bundle in bundles])
+            except Exception:
+                # Even a finished task fails if its worker goes.
+                if not any(bundle.future.status in ("error", "cancelled") for bundle in bundles):
+                    raise
+        return [None] * len(bundles)
 
     def _result(self, bundle: Bundle) -> Returned | None:
         """The bundle's result, or None if it has been submitted again for a cause now mended."""
@@ -113,7 +133,7 @@ class Pass:
             self._recover(error, bundle.losses)
         # Dask counts the workers that a task kills only if it has placed that task itself.
         (bundle.future,) = self._pool.submit([Order(bundle.calls, ANYWHERE)])
-        bundle.done, self._running[bundle.future] = False, bundle
+        self._running[bundle.future] = bundle
         return None
 
 

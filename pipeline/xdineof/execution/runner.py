@@ -75,11 +75,9 @@ class Runner:
             sums = Sums(finish)
             while not current.is_over:
                 current.hand_out(self._threads_of())
-                ready = current.ready(pace)
-                if not ready and (done := current.wait()) and advance:
+                if not current.gather(pace) and (done := current.wait()) and advance:
                     advance(done)
-                for count, result in current.take(ready):
-                    pace.record(count, result)
+                for result in current.take():
                     yield from (whole.value for term in result.terms for whole in sums.take(term))
 
     def _work(self, function: Callable[..., Any], finish: Any = None) -> Work:

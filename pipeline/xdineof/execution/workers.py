@@ -163,8 +163,9 @@ class WorkerSet:
         keys, workers, functions, given = map(list, zip(*tasks, strict=True))
         preferred = {k: [w] * (w in self.threads_of) for k, w in zip(keys, workers, strict=True)}
         with dask.annotate(workers=preferred.get, allow_other_workers=True):
+            # Dask would otherwise hash all arguments, although the tasks have keys.
             futures = self.client.map(
-                self._gate, [self._plugin] * len(keys), functions, given, key=keys
+                self._gate, [self._plugin] * len(keys), functions, given, key=keys, pure=False
             )
         for future in futures:
             if preferred[future.key]:
