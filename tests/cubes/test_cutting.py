@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from xdineof import InputError, Settings
 from xdineof.cubes.geometry import Geometry
-from xdineof.cubes.plan import make_plan
-from xdineof.cubes.regions import indices_of, read_at
+from xdineof.cubes.plan import WANTED_TASKS, block_shape, make_plan
+from xdineof.cubes.regions import count_regions, indices_of, read_at
 from xdineof.cubes.tiles import Tiling, tile_areas
 from xdineof.execution.cluster import Cluster
 from xdineof.reading import Grid
@@ -118,3 +118,9 @@ def test_a_plan_fits_or_names_a_limit_that_does(images, rows, columns, by_image,
 def test_a_job_that_cannot_fit_is_refused():
     with pytest.raises(InputError, match="needs --memory-limit"):
         plan(series((7300, 4320, 8640), (1, 4320, 8640)), 5 * 10**8, "dineof")
+
+
+@pytest.mark.parametrize("shape", [(730, 192, 192), (3000, 100, 100), (400, 500, 500)])
+def test_a_long_record_has_blocks_enough_for_a_cluster(shape):
+    blocks = count_regions(shape, block_shape(shape, budget=10**10))
+    assert blocks >= 0.9 * WANTED_TASKS

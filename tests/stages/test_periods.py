@@ -54,7 +54,7 @@ def panel_of(values, points=None):
 
 @pytest.mark.parametrize(
     ("count", "areas", "layers", "expected"),
-    [(730, 4, 1, 5), (7300, 4, 1, 8), (7300, 16, 1, 1), (200, 4, 1, 1), (730, 4, 200, 3)],
+    [(730, 4, 1, 5), (7300, 4, 1, 8), (7300, 16, 1, 1), (200, 4, 1, 1), (730, 4, 100, 3)],
 )
 def test_only_a_long_record_of_few_areas_is_divided_and_in_whole_blocks(
     count, areas, layers, expected

@@ -28,6 +28,8 @@ BYTES_PER_PIXEL = 8
 BYTES_PER_REGION = 1000
 """For each block or tile, in the lists of the passes that may have to be repeated."""
 STATISTICS_COPIES = 5
+BYTES_PER_TREND_NODE, PIXELS_PER_TREND_NODE, MOST_TREND_NODES = 32, 1024, 1200
+"""The client smooths the regional means of `auto`, which have a value for each node and image."""
 UNSAVED_BYTES = 100_000_000
 """DINEOF saves its loadings before the temporal factors of its passes take more than this."""
 STEP_PASSES = 64
@@ -95,8 +97,10 @@ def client_bytes(series: Series, settings: Settings, regions: int) -> int:
     images, rows, columns = series.shape
     modes = most_modes(images, settings)
     statistics = STATISTICS_COPIES * 4 * images * modes * (modes + 1) // 2
+    nodes = min(rows * columns // PIXELS_PER_TREND_NODE, MOST_TREND_NODES)
     return (
         statistics
+        + BYTES_PER_TREND_NODE * nodes * images * (settings.method == "auto")
         + _eof_bytes(series, settings)
         + BYTES_PER_PIXEL * rows * columns
         + BYTES_PER_REGION * regions

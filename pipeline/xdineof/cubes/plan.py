@@ -26,6 +26,9 @@ USABLE_SHARE = 0.8
 """Dask pauses a worker above this share of its limit."""
 BLOCK_CELLS = (131_072, 1_500_000)
 BYTES_PER_BLOCK_CELL = 100
+WANTED_TASKS, LONG_RECORD_IMAGES = 32, 256
+"""A pass over a record of this many images is cut into about so many tasks, to fill a cluster.
+A shorter record would gain less from further tasks than they cost."""
 LARGE_GRID_PIXELS = 2048**2
 """A larger grid has output chunks of four blocks, so that its store has fewer objects."""
 COPIES_WHILE_READING = 4
@@ -143,7 +146,11 @@ def model_chunks(shape: Shape) -> Shape:
 def block_shape(shape: Shape, budget: int) -> Shape:
     depth, height, width = _least_block(shape)
     cells = min(max(budget // BYTES_PER_BLOCK_CELL, BLOCK_CELLS[0]), BLOCK_CELLS[1])
-    return depth * max(cells // (depth * height * width), 1), height, width
+    slabs = cells // (depth * height * width)
+    if shape[0] >= LONG_RECORD_IMAGES:
+        periods = ceil(WANTED_TASKS / count_regions((1, *shape[1:]), (1, height, width)))
+        slabs = min(slabs, ceil(shape[0] / depth / periods))
+    return depth * max(slabs, 1), height, width
 
 
 def lay_out(series: Series, settings: Settings, budget: int) -> Layout:

@@ -63,6 +63,5 @@ def _trend(job: Job, record: Record, background: Field, step: float, jitter: boo
     """Of the departures from `background`. With `jitter`, each image keeps its own mean."""
     lattice = Lattice.of(record, TREND_PIXELS)
     sums = means.per_node(job, record, record.anomaly - background, lattice)
-    # As part of the function, a long record's sums reach the worker in pieces.
-    (values,) = job.map(partial(_at_nodes, sums, record.days / step, lattice.periodic), [jitter])
+    values = job.step(partial(_at_nodes, sums, record.days / step, lattice.periodic, jitter))
     return PerImageNodes(lattice, job.share(values, (256, *values.shape[1:])))

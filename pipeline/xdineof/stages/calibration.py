@@ -84,7 +84,8 @@ def calibrate(
     points = probe(ErrorTerms.of(model, training, large, resolved).for_probe(training))
     validated = max(np.quantile(points.fields[-1], VALIDATED_SHARE), growth[USUAL_GAP])
     points = replace(points, fields=points.fields[:-1])
-    (found,) = job.map(partial(error_fit.fit, lattice, points, misses), [noise], ErrorFit)
+    # Sending the points to a worker would take about as long as this part of the fit.
+    found = job.step(partial(error_fit.fit, lattice, points, misses, noise), ErrorFit)
     logs[0] = found.log_factors
     fitted = replace(
         model,

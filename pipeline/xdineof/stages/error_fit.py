@@ -42,8 +42,6 @@ class ErrorFit:
     score: Score
     deviations: np.ndarray
     """The standard deviation of the error at each point, without its noise."""
-    groups: list[np.ndarray]
-    """The points whose pairs are to show the correlation."""
 
 
 def levels(noisier: np.ndarray, usual: np.ndarray, ratio: np.ndarray) -> list[np.ndarray]:
@@ -74,6 +72,30 @@ def _weights(
     if kept.any():
         found[kept] = variance_weights(terms[kept], misses, known)
     return found
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """The candidate parts of the error variance: each level times each scale's unexplained share,
+    and last the amplitudes' error variance. They are multiplied out only where they are needed."""
+
+    shares: np.ndarray
+    """(scale, point)."""
+    levels: np.ndarray
+    """(level, point)."""
+    amplitudes: np.ndarray
+
+    def at(self, points: slice | np.ndarray) -> np.ndarray:
+        """(term, point)."""
+        shares = self.shares[:, points]
+        products = (shares * level for level in self.levels[:, points])
+        return np.vstack([*products, self.amplitudes[points]])
+
+    def weighted(self, weights: np.ndarray) -> np.ndarray:
+        """Their sum with these weights, at every point."""
+        weights = weights.astype(np.float32)
+        by_level = weights[:-1].reshape(len(self.levels), -1) @ self.shares
+        return np.einsum("lp,lp->p", by_level, self.levels) + weights[-1] * self.amplitudes
 
 
 class _Regions:
@@ -127,31 +149,30 @@ def fit(lattice: Lattice, points: Points, misses: np.ndarray, noise: float) -> E
     # What an analysis takes up of the noise is all that quiet and energetic water have in common.
     least, noises = LEAST_NOISE * noise + 3e-4 * float(np.mean(misses**2)), noise / precision
     floor, shares = least * noisier, np.vstack([unexplained, np.ones_like(usual)])
-    terms = np.vstack([*(shares * own for own in levels(noisier, usual, ratio)[1:]), amplitudes])
+    terms = _Terms(shares, np.array(levels(noisier, usual, ratio)[1:]), amplitudes)
     usable = np.append(np.tile(shares.mean(axis=1) > SMALLEST_TERM, 3), True)
 
     some, factors = slice(None, None, -(-len(misses) // FITTED_POINTS)), np.ones_like(usual)
     regions = _Regions(lattice, points, misses, noises)
     for _ in range(2):  # The weights are fitted again once the regions' factors are known.
         known = (noises + floor * factors)[some]
-        found = _weights(terms[:, some] * factors[some], usable, misses[some], known)
-        variances = found.astype(np.float32) @ terms + floor
+        found = _weights(terms.at(some) * factors[some], usable, misses[some], known)
+        variances = terms.weighted(found) + floor
         logs, factors = regions.fit(variances)
     variances = variances * factors
 
     def predicted(used: np.ndarray) -> np.ndarray:
         """From these points alone. The regions' factors need only one step from the whole fit."""
-        few, again = thinned(used), np.zeros(len(terms), np.float32)
-        scaled, known = terms[:, few][usable] * factors[few], (noises + floor * factors)[few]
+        few, again = thinned(used), np.zeros(len(usable), np.float32)
+        scaled, known = terms.at(few)[usable] * factors[few], (noises + floor * factors)[few]
         again[usable] = variance_weights(scaled, misses[few], known, FOLD_ITERATIONS)
-        own = again @ terms + floor
+        own = terms.weighted(again) + floor
         return own * regions.at_points(regions.step(logs, own * factors, used)) + noises
 
     weights = np.vstack([least * np.eye(len(shares))[-1], found[:-1].reshape(3, -1)])
 
-    groups = correlogram.draw_groups(points.images, _positions(lattice, points), CORRELOGRAM_GROUPS)
     score = Score.of(misses, cross_fitted(points.images, predicted))
-    return ErrorFit(noise, weights, float(found[-1]), logs, score, np.sqrt(variances), groups)
+    return ErrorFit(noise, weights, float(found[-1]), logs, score, np.sqrt(variances))
 
 
 def _positions(lattice: Lattice, points: Points) -> np.ndarray:
@@ -167,7 +188,8 @@ def correlation(
 ) -> np.ndarray:
     """Shares at `correlogram.LENGTHS`. The pairs are most of the work, so tasks share them."""
     positions = _positions(lattice, points)
-    groups = [(positions[at], misses[at], fitted.deviations[at]) for at in fitted.groups]
+    drawn = correlogram.draw_groups(points.images, positions, CORRELOGRAM_GROUPS)
+    groups = [(positions[at], misses[at], fitted.deviations[at]) for at in drawn]
     sums = job.map(_pair_sums, [groups[part] for part in spans(len(groups), GROUPS_IN_A_TASK)])
-    images = [int(points.images[at[0]]) for at in fitted.groups]
+    images = [int(points.images[at[0]]) for at in drawn]
     return correlogram.from_sums(images, chain.from_iterable(sums))

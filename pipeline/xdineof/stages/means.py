@@ -1,4 +1,4 @@
-"""Means over time for each pixel, and over pixels for each image. Maps stay with the workers."""
+"""Means over time for each pixel, and over pixels for each image. Workers keep large maps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -138,7 +138,7 @@ class Smoothing:
         target = job.array((1, height, width), (1, PART // 2, PART // 2))
         places = areas(target.shape, (1, PART, PART))
         if len(places) == 1:
-            job.map(partial(self._whole, sums), [target], staged=True)
+            job.step(partial(self._whole, sums, target), staged=True)
             return target
         small = -(-height // 2**LEVELS), -(-width // 2**LEVELS)
         coarse = job.array((2, *small), (2, PART >> LEVELS, PART >> LEVELS))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from xdineof.cubes.plan import LONG_RECORD_IMAGES, WANTED_TASKS
 from xdineof.cubes.regions import spans
 from xdineof.execution.job import Job
 from xdineof.storage.fetching import Declared
@@ -16,20 +17,18 @@ Place = tuple[slice, slice]
 
 ENOUGH_AREAS = 16
 """With this many, each task takes all images of its area, and no map passes through the client."""
-WANTED_TASKS = 32
-FEWEST_IMAGES = 256
-"""A shorter record would gain less from further tasks than they cost."""
+IMAGES_FOR_A_MAP = 3
 
 
 def divide(images: int, depth: int, areas: int, layers: int = 1) -> list[slice]:
     """The periods of a pass over so many `areas`, each made of whole blocks of `depth` images.
 
-    A task returns `layers` maps, so it must take at least as many images to be worth sending.
+    A task returns `layers` maps for the client to add up, so it takes many more images than that.
     """
-    if images < FEWEST_IMAGES or not 0 < areas < ENOUGH_AREAS:
+    if images < LONG_RECORD_IMAGES or not 0 < areas < ENOUGH_AREAS:
         return [slice(0, images)]
     blocks = -(-images // depth)
-    blocks_each = max(-(-blocks // (WANTED_TASKS // areas)), -(-layers // depth))
+    blocks_each = max(-(-blocks // (WANTED_TASKS // areas)), -(-IMAGES_FOR_A_MAP * layers // depth))
     return spans(images, blocks_each * depth)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self
 
-from xdineof.storage import nodes
+from xdineof.storage import nodes, operations
 from xdineof.storage.locations import Location
 from xdineof.storage.uploads import Uploads
 
@@ -55,7 +55,7 @@ class Run:
 class SavedSteps:
     """A run's checkpoints. One that is missing or damaged is simply not there.
 
-    That is why the run need not wait for a bucket to store them.
+    That is why the run need not wait for a disk or a bucket to store them.
     """
 
     def __init__(self, run: Run, resumed: bool) -> None:
@@ -71,13 +71,13 @@ class SavedSteps:
         return data[4:] if data and data[:4] == _checksum(data[4:]) else None
 
     def save(self, name: str, data: bytes) -> None:
-        """A checkpoint that replaces another is stored before this returns."""
-        write = partial((self._folder / name).write_bytes, _checksum(data) + data)
-        if self._folder.is_local or name in self._names:
+        """Only a checkpoint that replaces another is sure to be stored when this returns."""
+        place, content = self._folder / name, _checksum(data) + data
+        if name in self._names:
             self.finish()
-            write()
+            place.write_bytes(content)
         else:
-            self._uploads.add(write, len(data))
+            self._uploads.add(partial(operations.put, place, content), len(content))
         self._names.add(name)
 
     def finish(self) -> None:

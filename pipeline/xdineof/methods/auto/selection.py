@@ -184,7 +184,7 @@ class _Selection:
             np.vstack([blend.products(misses), np.ones(len(images))])
         )
         pooled = lattice.pooled(sums[:-1], sums[-1], WIDER_POINTS)
-        (weights,) = self.job.map(partial(np.apply_along_axis, blend.weights, 0), [pooled])
+        weights = self.job.step(partial(np.apply_along_axis, blend.weights, 0, pooled))
         counts = sums[-1] + 1e-9
         return weights, np.tensordot(weights, counts, 3) / counts.sum()
 
