@@ -1,5 +1,7 @@
 """FILE#VAR: how settings and commands name one variable of a file."""
 
+import os
+
 from xdineof.settings import ARRAY, Reading, Settings
 
 MAP_SETTINGS = ("mask", "validation", "climatology")
@@ -18,6 +20,11 @@ def file_of(text: str | None) -> str | None:
     """The FILE of FILE#VAR. None for a keyword such as `clouds`, and for an array."""
     path, name = split(text or "")
     return path if path and name is not None else None
+
+
+def with_slashes(path: str) -> str:
+    """A path or URL whose folders are parted by "/", whatever the platform parts them by."""
+    return path if "://" in path else path.replace(os.sep, "/")
 
 
 def is_map(value: str) -> bool:

@@ -1,11 +1,14 @@
 """Products' names, --date-pattern, and times in float32."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import xarray as xr
 
 from reading.samples import in_memory, labels, observations, read, saved
 from xdineof import InputError
+from xdineof.conventions import references
 from xdineof.reading.time.file_names import from_name, read_name
 
 
@@ -166,3 +169,18 @@ def test_float32_is_named_only_where_it_matters(caplog):
     assert "are rounded: they are stored as float32" in caplog.text
     with pytest.raises(InputError, match="the data; merge them with --duplicate-times"):
         in_memory(in_float32([1, 2, 2]))
+
+
+@pytest.mark.parametrize(
+    ("path", "pattern", "expected"),
+    [
+        (r"C:\download_20240301\sst_20200105.nc", None, "2020-01-05"),
+        (r"C:\download_20240301\sst_20200105.nc", "_%Y%m%d", "2020-01-05"),
+        (r"C:\download_20240301\daily\sst.nc", None, None),
+        (r"C:\sst\2020\01\05\sst.nc", None, "2020-01-05"),
+        (r"C:\sst\2020\005\sst.nc", "%Y/%j/", "2020-01-05"),
+    ],
+)
+def test_on_windows_backslashes_part_the_folders(path, pattern, expected, monkeypatch):
+    monkeypatch.setattr(references, "os", SimpleNamespace(sep="\\"))
+    assert from_name(path, pattern) == stamp(expected)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote
 from uuid import uuid4
 
+from xdineof.conventions.references import with_slashes
 from xdineof.errors import InputError
 from xdineof.reading.formats.faults import StorageFault, from_storage, storage_errors
 from xdineof.reading.formats.ranges import Access, Listed
@@ -252,7 +253,7 @@ def _matches(pattern: Location, takes: Filter) -> Iterator[FileSource]:
     with from_storage():
         if pattern.is_local:
             rest = os.path.relpath(pattern.url, base.url)
-            names = glob.glob(rest, root_dir=base.url, recursive=True)
+            names = map(with_slashes, glob.glob(rest, root_dir=base.url, recursive=True))
             matched = {
                 name: _FolderEntry(os.path.isdir(os.path.join(base.url, name))) for name in names
             }

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from xdineof.conventions.calendars import DAY, GREGORIAN, midnight, parse_date
+from xdineof.conventions.references import with_slashes
 from xdineof.reading.time.patterns import clock_time, date_pattern, ordinal_day
 
 _YEAR = r"(?:1[89]|2[01])\d\d"
@@ -70,13 +71,13 @@ class Named(NamedTuple):
 def from_name(path: str, pattern: str | None = None) -> int | None:
     """The time in a file's name or its folder's, or the middle of the period there."""
     if pattern:
-        return date_pattern(pattern).find(path)
+        return date_pattern(pattern).find(with_slashes(path))
     named = read_name(path) or read_folder(path)
     return named.stamp if named else None
 
 
 def read_name(path: str) -> Named | None:
-    name = path.rstrip("/").rpartition("/")[2]
+    name = _last_name(path)
     for product, pattern in _SCHEMES:
         match = product.search(name)
         if match and (stamp := date_pattern(pattern).find(name[match.end() :])) is not None:
@@ -93,6 +94,7 @@ def read_name(path: str) -> Named | None:
 
 def read_folder(path: str) -> Named | None:
     """The date of the folder that holds the file, as with one folder for each scene."""
+    path = with_slashes(path)
     if folders := _ORDINAL_FOLDERS.search(path):
         with suppress(ValueError):
             return Named(ordinal_day(int(folders[1]), int(folders[2])))
@@ -102,17 +104,21 @@ def read_folder(path: str) -> Named | None:
 
 def by_first_date(path: str) -> Named | None:
     """The first date of a name, or the middle of two that stand together, whatever the product."""
-    name = path.rstrip("/").rpartition("/")[2]
+    name = _last_name(path)
     # NASA's A20030012003031 is two ordinal dates, which can look like one date and a time.
     for reader in (_period_of_ordinals, _calendar_day, _ordinal_day, _month):
         with suppress(ValueError):
             if found := reader(name):
                 return found
-    folders = _NAMED_FOLDERS.search(path)
+    folders = _NAMED_FOLDERS.search(with_slashes(path))
     try:
         return Named(parse_date("-".join(folders.groups())).start(GREGORIAN)) if folders else None
     except ValueError:
         return None
+
+
+def _last_name(path: str) -> str:
+    return with_slashes(path).rstrip("/").rpartition("/")[2]
 
 
 def _dates(name: str) -> tuple[list[int], list[int]]:
