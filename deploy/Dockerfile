@@ -2,11 +2,15 @@
 ARG PYTHON=3.12
 
 FROM python:${PYTHON}-slim AS build
-ARG EXTRAS=s3,gcs,geotiff
+ARG EXTRAS=s3,gcs,azure,geotiff
 COPY . /source
 RUN python -m venv /opt/xdineof && /opt/xdineof/bin/pip install --no-cache-dir "/source[${EXTRAS}]"
 
 FROM python:${PYTHON}-slim
+# rasterio's wheels need the system's libexpat, which the slim image lacks.
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends libexpat1 \
+    && rm -rf /var/lib/apt/lists/*
 COPY --from=build /opt/xdineof /opt/xdineof
 RUN useradd --uid 1000 --create-home xdineof
 # Dask supplies the parallelism, so BLAS gets one thread. The thresholds let NumPy reuse its

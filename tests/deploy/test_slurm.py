@@ -1,7 +1,9 @@
-"""The Slurm scripts, with stand-ins for sbatch and scancel that run jobs on this machine."""
+"""The Slurm scripts: under a real Slurm, and with stand-ins for sbatch and scancel."""
 
 import os
+import re
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -93,3 +95,28 @@ def test_a_bad_recipe_submits_nothing(submit, tmp_path):
     assert done.returncode == 2
     assert "did you mean 'method'" in done.stderr
     assert not jobs(tmp_path, "sbatch")
+
+
+@pytest.mark.slow
+def test_a_recipe_runs_under_a_real_slurm(deploy, tmp_path):
+    programs = "slurmctld", "slurmd", "sbatch", "munged", "ip"
+    if not all(map(shutil.which, programs)) or os.geteuid():
+        pytest.skip("needs root, and Debian's slurmctld, slurmd, slurm-client, munge and iproute2")
+    sea = cloudy_sea((10, 16, 20))[["sst"]]
+    sea.to_netcdf(tmp_path / "in.nc")
+    recipe = tmp_path / "my recipe.toml"
+    recipe.write_text('inputs = "in.nc"\noutput = "out.zarr"\nmethod = "dineof"\nmax_modes = 2\n')
+    scripts = shutil.copytree(deploy / "slurm", tmp_path / "slurm")
+    command = ["bash", Path(__file__).with_name("under_slurm.sh"), tmp_path]
+    command += ["sbatch", "--wait", "submit.sbatch", recipe, "--interface", "lo"]
+    command += ["--jobs", "2", "--cores", "1", "--memory", "2GB", "--wait", "120"]
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    done = subprocess.run(
+        command, cwd=scripts, env=os.environ | {"PATH": path}, capture_output=True, timeout=400
+    )
+    logs = "".join(log.read_text() for log in sorted(scripts.glob("slurm-*.out")))
+    assert done.returncode == 0, done.stderr.decode() + logs
+    assert xr.open_zarr(tmp_path / "out.zarr", group="observations").sst.equals(sea.sst)
+    ended = re.findall(r" Name=(\S+) JobState=(\w+)", (tmp_path / "jobs.log").read_text())
+    assert sorted(name for name, _ in ended) == ["xdineof", "xdineof-worker", "xdineof-worker"]
+    assert ("xdineof", "COMPLETED") in ended and {s for _, s in ended} <= {"COMPLETED", "CANCELLED"}
