@@ -62,6 +62,14 @@ def check_geotiffs(folder: Path, store: Path) -> None:
         np.testing.assert_array_equal(again.sst.sortby("lat"), expected)
 
 
+def require_conditional_writes() -> None:
+    """s3fs drops, without a word, any argument that botocore does not know."""
+    from botocore.session import Session
+
+    put = Session().get_service_model("s3").operation_model("PutObject")
+    assert "IfNoneMatch" in put.input_shape.members
+
+
 def run(folder: Path) -> None:
     sea, store = cloudy_sea((30, 24, 30), cover=0.4), folder / "out.zarr"
     early = sea.isel(time=slice(FIRST))
@@ -77,7 +85,9 @@ def run(folder: Path) -> None:
     xdineof("report", store, "-o", folder / "report.html")
     xdineof("fill", store, "--var", "sst", "-o", folder / "out.nc", "--method", "smoother")
     assert xr.load_dataset(folder / "out.nc", engine="h5netcdf").sst.count() == sea.truth.count()
-    import_module("s3fs")
+    for driver in ("s3fs", "gcsfs", "adlfs"):
+        import_module(driver)
+    require_conditional_writes()
     check_geotiffs(folder, store)
 
 

@@ -57,9 +57,10 @@ def open_latest(repository, group=None) -> xr.Dataset:
 
 
 def load(store, group=None, **options) -> xr.Dataset:
-    if str(store).endswith(".icechunk"):
+    if isinstance(store, str | Path) and str(store).endswith(".icechunk"):
         return open_latest(store, group).load()
-    return xr.open_zarr(str(store), group=group, chunks=None, **options).load()
+    store = str(store) if isinstance(store, Path) else store
+    return xr.open_zarr(store, group=group, chunks=None, **options).load()
 
 
 def snapshot(store: Path) -> dict[str, tuple[bytes, int]]:

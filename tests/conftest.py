@@ -1,5 +1,6 @@
 """Fixtures that all tests share."""
 
+import contextlib
 import os
 import re
 from pathlib import Path
@@ -12,6 +13,7 @@ os.environ.update(
     AWS_SECRET_ACCESS_KEY="testing",
     AWS_DEFAULT_REGION="us-east-1",
     AWS_EC2_METADATA_DISABLED="true",
+    GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT="false",
 )
 # Tests run side by side, so BLAS threads would only compete.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -69,6 +71,37 @@ def s3(running_s3, monkeypatch):
     for name, value in running_s3.env.items():
         monkeypatch.setenv(name, value)
     return running_s3.new_bucket()
+
+
+@pytest.fixture(scope="session")
+def running_clouds(tmp_path_factory):
+    """Gives the server of a name, which is started when a test first asks for it."""
+    import emulators
+
+    servers = {}
+
+    def running(name):
+        if name not in servers:
+            server = emulators.SERVERS[name](tmp_path_factory.mktemp(name))
+            servers[name] = stack.enter_context(server)
+        return servers[name]
+
+    with contextlib.ExitStack() as stack:
+        yield running
+
+
+@pytest.fixture
+def bucket_on(running_clouds):
+    """Gives an empty bucket on `moto`, `seaweedfs`, `gcs` or `azure`."""
+    fronts = []
+
+    def new_bucket(name):
+        fronts.append(running_clouds(name).front)
+        return running_clouds(name).new_bucket()
+
+    yield new_bucket
+    for front in fronts:
+        front.rule = None
 
 
 @pytest.fixture(scope="session")

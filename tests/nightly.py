@@ -11,6 +11,8 @@ import zarr
 
 import xdineof
 from archives import open_latest
+from xdineof.storage import repositories
+from xdineof.storage.locations import Location
 
 SHAPE = 4, 6
 CHUNK_IMAGES = 4
@@ -33,7 +35,7 @@ class Nightly:
         self.output, self.versioned = storage.url(self.name), suffix == ".icechunk"
         self.inputs, self.recipe = folder / "downloads", folder / "recipe.toml"
         self.inputs.mkdir()
-        self._reach = None if self._local else {"endpoint_url": storage.endpoint}
+        self._reach = storage.options
         self.execution = {"quiet": True, "storage_options": self._reach or {}}
         self._written = 0
 
@@ -94,6 +96,9 @@ class Nightly:
 
     def read(self, group=None):
         """As any reader does, without xdineof."""
+        if not self.versioned and self.output.startswith(("gs", "abfs")):
+            store = Location.parse(self.output, self._reach).zarr_store(read_only=True)
+            return xr.open_zarr(store, group=group, chunks=None).load()
         if not self.versioned:
             options = {"chunks": None, "storage_options": self._reach}
             return xr.open_zarr(self.output, group=group, **options).load()
@@ -136,6 +141,8 @@ class Nightly:
     def _bucket(self):
         import icechunk
 
+        if not self.output.startswith("s3"):
+            return repositories.storage_of(Location.parse(self.output, self._reach))
         return icechunk.s3_storage(
             bucket=self.storage.name,
             prefix=self.name,

@@ -12,7 +12,7 @@ import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -38,23 +38,29 @@ def wait_for(condition: Callable, what: str, seconds: float = 120):
 
 
 @contextlib.contextmanager
-def python_process(
-    *arguments: str, log: Path, env: Mapping[str, str] | None = None
+def process(
+    command: Sequence[str], log: Path, env: Mapping[str, str] | None = None
 ) -> Iterator[subprocess.Popen]:
-    """Run Python with these arguments until the block ends, writing its output to `log`."""
+    """Run a program until the block ends, writing its output to `log`."""
     with log.open("wb") as stream:
-        process = subprocess.Popen(
-            [sys.executable, *arguments],
+        running = subprocess.Popen(
+            command,
             env={**os.environ, **CREDENTIALS, **(env or {})},
             stdin=subprocess.DEVNULL,
             stdout=stream,
             stderr=subprocess.STDOUT,
         )
     try:
-        yield process
+        yield running
     finally:
-        process.kill()
-        process.wait()
+        running.kill()
+        running.wait()
+
+
+def python_process(
+    *arguments: str, log: Path, env: Mapping[str, str] | None = None
+) -> contextlib.AbstractContextManager[subprocess.Popen]:
+    return process([sys.executable, *arguments], log, env)
 
 
 def logged(process: subprocess.Popen, log: Path, pattern: str) -> re.Match:

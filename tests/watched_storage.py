@@ -40,6 +40,9 @@ class _Body(NamedTuple):
 class Watched:
     """A state maps names to an `Object`, or to None for an empty folder."""
 
+    options = None
+    """The storage options that reach it."""
+
     def __init__(self):
         self.full = False
         self._watcher, self._turn = None, threading.RLock()
@@ -155,12 +158,14 @@ class Bucket(Watched):
 
     current = None
 
-    def __init__(self):
+    def __init__(self, honours_conditions=True):
         from moto.core import DEFAULT_ACCOUNT_ID
         from moto.s3.models import s3_backends
 
         super().__init__()
         self.endpoint, self.name = _server(), f"bucket-{uuid.uuid4().hex[:12]}"
+        self.options = {"endpoint_url": self.endpoint}
+        self._honours_conditions = honours_conditions
         self._backend = s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
         self._keys = self._backend.create_bucket(self.name, "us-east-1").keys
         Bucket.current = self
@@ -232,12 +237,50 @@ class Bucket(Watched):
     def serve(self, application, request, respond):
         if request["REQUEST_METHOD"] in ("GET", "HEAD"):
             return application(request, respond)
+        if not self._honours_conditions:
+            request.pop("HTTP_IF_NONE_MATCH", None)
+            request.pop("HTTP_IF_MATCH", None)
         with self._change():
             if self.full and request["REQUEST_METHOD"] == "PUT":
                 request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
                 respond("403 Forbidden", [("Content-Length", str(len(_QUOTA)))])
                 return [_QUOTA]
             return application(request, respond)
+
+
+class Emulated(Watched):
+    """A bucket of `emulators`, whose front reports each change."""
+
+    def __init__(self, store):
+        super().__init__()
+        self.options, self.url = store.options, store.url
+        self._top, self._contents = store.location(), {}
+        store.front.rule = self._serve
+
+    def state(self):
+        listed = self._top.fs.find(self._top.path, detail=True)
+        return {
+            path.removeprefix(f"{self._top.path}/"): self._object(path, info)
+            for path, info in listed.items()
+        }
+
+    def restore(self, state):
+        present = self.state()
+        for name in present.keys() - state.keys():
+            (self._top / name).remove_file()
+        for name, wanted in state.items():
+            if present.get(name) != wanted:
+                (self._top / name).write_bytes(wanted.data)
+
+    def _object(self, path, info):
+        version = path, info.get("md5Hash") or info["etag"]
+        if version not in self._contents:
+            self._contents[version] = Object(self._top.fs.cat_file(path), None)
+        return self._contents[version]
+
+    def _serve(self, request, forward):
+        with self._change() if request.is_change else contextlib.nullcontext():
+            return forward(request)
 
 
 @cache

@@ -23,6 +23,7 @@ from xdineof.commands.keywords import (
     ValidateOptions,
 )
 from xdineof.settings import Settings
+from xdineof.storage.access import explaining_refusals
 from xdineof.storage.locations import Location
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 Data = xr.DataArray | xr.Dataset | PathOrURL | Sequence[PathOrURL]
 
 
+@explaining_refusals()
 def fill(
     data: Data,
     settings: Settings | None = None,
@@ -89,6 +91,7 @@ def fill(
     return open_published(Location.parse(output, chosen.storage_options))
 
 
+@explaining_refusals()
 def fill_output(data: Data, output: PathOrURL, settings: Settings) -> dict[str, Any]:
     """`fill` without opening the result, for the command line. Returns the summary."""
     from xdineof.commands.fill import fill
@@ -97,6 +100,7 @@ def fill_output(data: Data, output: PathOrURL, settings: Settings) -> dict[str, 
     return fill(as_inputs(data), target, settings, display.stages()).close(settings)
 
 
+@explaining_refusals()
 def update(data: Data, /, *, output: PathOrURL, **options: Unpack[UpdateOptions]) -> dict[str, Any]:
     """Add new, late or corrected images to a store, with its own model and settings.
 
@@ -136,6 +140,7 @@ def update(data: Data, /, *, output: PathOrURL, **options: Unpack[UpdateOptions]
     return update(as_inputs(data), target, chosen, display.stages()).close(chosen)
 
 
+@explaining_refusals()
 def refit(output: PathOrURL, **options: Unpack[RefitOptions]) -> dict[str, Any]:
     """Fit a store anew from the observations that it holds, and replace it.
 
@@ -169,6 +174,7 @@ def refit(output: PathOrURL, **options: Unpack[RefitOptions]) -> dict[str, Any]:
     return refit_stored(keywords.path(output, "output"), chosen, display.stages()).close(chosen)
 
 
+@explaining_refusals()
 def run(recipe: PathOrURL, **options: Unpack[RunOptions]) -> dict[str, Any]:
     """Fill, update or refit, as a recipe and the state of its output require.
 
@@ -204,6 +210,7 @@ def run(recipe: PathOrURL, **options: Unpack[RunOptions]) -> dict[str, Any]:
     return run(loaded, display.stages()).close(loaded.settings)
 
 
+@explaining_refusals()
 def plan(data: Data, **options: Unpack[FillOptions]) -> dict[str, Any]:
     """Give the sizes, tasks, memory and scratch space of a fill, without computing.
 
@@ -279,6 +286,7 @@ def average(store: PathOrURL, **options: Unpack[AverageOptions]) -> xr.Dataset:
     return xr.decode_cf(as_dataset(*average_series(store, **options)), decode_timedelta=False)
 
 
+@explaining_refusals()
 def average_series(store: PathOrURL, **options: Unpack[AverageOptions]) -> tuple[list["Mean"], str]:
     """`average` before it becomes a Dataset, for the command line: the means, and their region."""
     from xdineof.commands.average.job import Averaging, average
@@ -287,6 +295,7 @@ def average_series(store: PathOrURL, **options: Unpack[AverageOptions]) -> tuple
     return average(keywords.path(store, "store"), Averaging.parse(given))
 
 
+@explaining_refusals()
 def validate(
     store: PathOrURL,
     reference: PathOrURL | xr.DataArray | xr.Dataset,
@@ -347,6 +356,7 @@ def validate(
     return dict(json.loads(as_json(found)))
 
 
+@explaining_refusals()
 def report(store: PathOrURL, **options: Unpack[ReportOptions]) -> str:
     """Show a result as one self-contained HTML page.
 

@@ -168,7 +168,7 @@ def test_new_files_are_synced_before_the_commit(output, late, monkeypatch):
         assert any("chunks" in name for name in new) and {output / name for name in new} <= synced
         commit(*arguments)
 
-    monkeypatch.setattr("xdineof.storage.operations._sync_file", synced.add)
+    monkeypatch.setattr("xdineof.storage.operations.flush_file", synced.add)
     monkeypatch.setattr(committing, "commit", checking)
     assert command("update", late, "-o", output) == 0
 

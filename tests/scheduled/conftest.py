@@ -5,14 +5,14 @@ import s3fs
 import zarr
 
 from nightly import CHUNK_IMAGES, Nightly
-from watched_storage import Bucket, Folder
+from watched_storage import Bucket, Emulated, Folder
 from xdineof.cubes import plan
 from xdineof.storage import bulk, lock, retry
 
 
 @pytest.fixture
-def nightly(kind, tmp_path, monkeypatch):
-    """`kind` is such as `s3.icechunk`."""
+def nightly(kind, tmp_path, monkeypatch, bucket_on):
+    """`kind` is such as `s3.icechunk`. The S3 server of `heedless` ignores conditions."""
     place, suffix = kind.split(".")
     if place == "local":
         storage = Folder(tmp_path / "storage")
@@ -23,8 +23,10 @@ def nightly(kind, tmp_path, monkeypatch):
             return commit(*arguments, **keywords)
 
         monkeypatch.setattr(icechunk.Session, "commit", watched)
+    elif place in ("gcs", "azure"):
+        storage = Emulated(bucket_on(place))
     else:
-        storage = Bucket()
+        storage = Bucket(honours_conditions=place == "s3")
         monkeypatch.setenv("AWS_ENDPOINT_URL", storage.endpoint)
         # A request that is held up must not be sent again meanwhile.
         monkeypatch.setattr(s3fs.S3FileSystem, "read_timeout", 600)

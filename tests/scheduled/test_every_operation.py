@@ -10,6 +10,11 @@ import pytest
 
 PARTS = 4
 """So that `pytest -n` can spread them."""
+KINDS = [
+    f"{place}.{suffix}"
+    for place in ("local", "s3", "heedless", "gcs", "azure")
+    for suffix in ("zarr", "icechunk")
+]
 
 
 def pytest_generate_tests(metafunc):
@@ -30,7 +35,7 @@ def distinct(states):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("command", ["update", "refit"])
-@pytest.mark.parametrize("kind", ["local.zarr", "local.icechunk", "s3.zarr", "s3.icechunk"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_the_next_run_recovers_from_any_operation(
     nightly, kind, command, part, request, capsys, monkeypatch
 ):
@@ -63,7 +68,7 @@ def test_the_next_run_recovers_from_any_operation(
     )
 
     chosen = states[part::PARTS] if every else [states[i] for i in rng.choice(len(states), 2)]
-    if kind == "s3.zarr":
+    if kind in ("s3.zarr", "heedless.zarr"):
         storage.spare_requests(monkeypatch)
     for state in chosen:
         storage.restore(state)

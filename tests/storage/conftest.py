@@ -40,7 +40,7 @@ def at_step(monkeypatch, request):
 
         return wrapper
 
-    for name in ("put", "create", "move", "cover", "discard", "_delete_version"):
+    for name in ("put", "create", "create_unique", "move", "cover", "discard", "_delete_version"):
         monkeypatch.setattr(operations, name, watched(getattr(operations, name)))
     for name in ("write_bytes", "upload", "remove", "remove_file"):
         monkeypatch.setattr(Location, name, watched(getattr(Location, name)))

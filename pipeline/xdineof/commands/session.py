@@ -27,7 +27,6 @@ from xdineof.storage.bulk import MANY_OBJECTS, Executor
 from xdineof.storage.exports import export_format
 from xdineof.storage.locations import Location
 from xdineof.storage.publishing import is_unsettled
-from xdineof.storage.retry import retrying
 from xdineof.storage.workspace import Mode, Workspace, work_folder
 from xdineof.version import __version__
 
@@ -71,7 +70,13 @@ def workspace(
 
     file = export_format(output) is not None
     with Workspace.open(
-        output, mode=mode, inputs=sources, scratch=scratch, file=file, connect=connect_workers
+        output,
+        mode=mode,
+        inputs=sources,
+        scratch=scratch,
+        file=file,
+        connect=connect_workers,
+        storage_options=settings.storage_options,
     ) as opened:
         yield opened
 
@@ -113,7 +118,7 @@ def _stamp(place: Location) -> str | None:
         if shown := nodes.attributes(place, nodes.PUBLICATION).get("id"):
             return str(shown)
         place /= nodes.METADATA
-    return stamp_of(retrying(place.fs.info, place.path)) if place.exists() else None
+    return stamp_of(place.info()) if place.exists() else None
 
 
 @contextmanager

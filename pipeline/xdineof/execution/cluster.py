@@ -198,7 +198,7 @@ def _started(figures: Cluster, dashboard: bool) -> Iterator["Client"]:
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": dashboard},
             scheduler_sync_interval=60,
-            silence_logs=logging.ERROR,
+            silence_logs=logging.CRITICAL,  # A worker logs the errors that the run reports too.
         ) as local,
         Client(local, direct_to_workers=True) as client,
     ):

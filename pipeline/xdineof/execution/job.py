@@ -16,7 +16,6 @@ from xdineof.execution.progress import Stages
 from xdineof.execution.runner import Runner
 from xdineof.execution.scratch import MemoryArray, StoredArray
 from xdineof.settings import GivenArray, Settings
-from xdineof.storage.bulk import remove_in_batches
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
 
@@ -109,7 +108,7 @@ class Job:
         self._discarded += [array for array in stored if _cells(array) <= FEW_CELLS]
         if _cells(*self._discarded) > DISCARDED_CELLS:
             paths = [p for each in self._discarded for i in each.parts() for p in each.paths(i)]
-            remove_in_batches(self.scratch.fs, paths)
+            self.scratch.remove_in_batches(paths)
             self._discarded = []
 
     def clear(self) -> None:

@@ -21,7 +21,6 @@ from numcodecs import lz4
 
 from xdineof.errors import RunError
 from xdineof.storage import fetching, uploads
-from xdineof.storage.bulk import remove_in_batches
 from xdineof.storage.cache import CACHE
 from xdineof.storage.fetching import Fetch
 from xdineof.storage.locations import Location
@@ -207,7 +206,7 @@ class StoredArray(ChunkedArray):
     def remove_part(self, part: range) -> None:
         """A bucket needs no listing for this. Anything that stays goes with the run's folder."""
         if self.folder.is_object_store:
-            remove_in_batches(self.folder.fs, self.paths(part))
+            self.folder.remove_in_batches(self.paths(part))
             return
         for number in part:
             (self.folder / str(number)).remove()

@@ -25,8 +25,9 @@ from xdineof.reading.time.axis import TimeAxis
 from xdineof.reading.timeline import arrange, dated
 from xdineof.reading.values.derivation import Quantity
 from xdineof.settings import ARRAY, GivenArray, Reading
+from xdineof.storage.access import http_status
 from xdineof.storage.locations import Location, redact
-from xdineof.storage.retry import http_status, is_passing, retrying
+from xdineof.storage.retry import is_passing, retrying
 
 Options = Mapping[str, Any] | None
 _DIGESTED_CELLS = 2**24

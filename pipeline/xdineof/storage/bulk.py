@@ -1,19 +1,12 @@
 """Making many requests at once."""
 
-import contextlib
-import glob
 import os
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any, TypeVar
-
-from xdineof.storage.retry import retrying
-
-if TYPE_CHECKING:
-    from fsspec import AbstractFileSystem
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
@@ -24,8 +17,6 @@ MANY_OBJECTS = 1000
 CONNECTIONS = 64
 """That one process keeps open to a bucket."""
 _REQUESTS_AT_ONCE = 32
-_FEW_OBJECTS = 4
-"""More than this are deleted in a batch, which takes a listing to confirm."""
 _BATCH = 1000
 _QUICK_SECONDS = 0.004
 """Calls quicker than this, as on a local disk, take longer on threads than one after another."""
@@ -81,26 +72,3 @@ def _overlapping(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         return [result for batch in batches for result in pool.map(function, batch)]
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def remove_objects(fs: "AbstractFileSystem", listing: Callable[[], list[str]]) -> None:
-    """Remove exactly the paths that `listing` returns."""
-
-    def remove(path: str) -> None:
-        with contextlib.suppress(FileNotFoundError):
-            retrying(fs.rm_file, path)
-
-    paths = listing()
-    if len(paths) > _FEW_OBJECTS:
-        remove_in_batches(fs, paths)
-        paths = listing()
-    for_each(remove, paths, remote=True)
-
-
-def remove_in_batches(fs: "AbstractFileSystem", paths: Sequence[str]) -> None:
-    """Remove objects a thousand to a request. Some may stay, without a word."""
-    # fs.rm expands globs, takes a folder's placeholder for the object of that name, and on S3
-    # hides failures.
-    if plain := [path for path in paths if not glob.has_magic(path) and not path.endswith("/")]:
-        with contextlib.suppress(FileNotFoundError):
-            retrying(fs.rm, plain)

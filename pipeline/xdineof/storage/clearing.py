@@ -2,7 +2,9 @@
 
 import logging
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from xdineof.storage import old_journal
 from xdineof.storage.bulk import Executor, together
@@ -19,6 +21,7 @@ class Clearing:
     work: Location
     publisher: Publisher
     scratch_root: Location | None
+    storage_options: Mapping[str, Any] | None = None
 
     def remove_runs(self, workers: Executor, but: Run | None = None) -> None:
         """Remove the checkpoints, scratch and draft of every run, or of every other."""
@@ -56,14 +59,14 @@ class Clearing:
     def _remove_scratch(self, url: str, run: Run, workers: Executor) -> None:
         if not url.endswith(run.scratch_name):
             return
-        # Its own options were not recorded, so only a place of the same kind can lend them.
+        # Its own options were not recorded. This run's suit it only if it uses the same storage.
         places = [place for place in (self.scratch_root, self.work) if place]
         kin = [p for p in places if not p.is_local and url.startswith(str(p).partition("://")[0])]
         try:
             if os.path.isabs(url):
                 Location(url).remove_with(workers)
             elif kin:
-                Location(url, kin[0].options).remove_with(workers)
+                Location.parse(url, self.storage_options or kin[0].options).remove_with(workers)
             else:
                 logger.warning("The earlier scratch folder %s is no longer needed", url)
         except Exception as error:

@@ -140,18 +140,20 @@ class RepositoryPublisher(StorePublisher):
         if self.output.is_local:  # By the clock of the file system, which may be another host's.
             (clock := run.folder / "started").write_bytes(b"")
             self._started = os.stat(clock.path).st_mtime
-        self._repository = repositories.opened(self.output) or self._create()
+        is_refused = self.lock.conditions == "refused"
+        config = repositories.without_conditions(self.output) if is_refused else None
+        self._repository = repositories.opened(self.output, config) or self._create(config)
         self._session = self._repository.writable_session(BRANCH)
         self._base = self._session.snapshot_id
 
-    def _create(self) -> Any:
+    def _create(self, config: Any) -> Any:
         # Icechunk wants an empty place, where an earlier attempt or `zarr.open` may have been.
         leftovers = self.output.files()  # Not folders, which a successor may have filled.
         self.lock.require()
         guard.require_vacant(self.output)
         for name in leftovers:
             (self.output / name).remove()
-        return self._icechunk.Repository.create(repositories.storage_of(self.output))
+        return self._icechunk.Repository.create(repositories.storage_of(self.output), config)
 
     def _finish_session(self, draft: Draft) -> None:
         store, objects = self._session.store, draft.objects()

@@ -33,8 +33,10 @@ _NOT_SECRETS = {"anon", "browser", "cache", "cloud", "google_default", "true", "
 _SHORTEST_SECRET = 4
 
 # The second branch is a password with an unescaped slash, as opposed to a port and a path.
+# In `abfs://container@account`, what stands before the @ is no user.
 _USERINFO = re.compile(
-    r"(?<=://)([^\s/?#]{1,2000}|[^\s/:@\[]{1,200}:(?!\d*/|:)[^\s@]{1,2000})@",
+    r"(?<=://)(?!(?:(?<=abfs://)|(?<=abfss://)|(?<=az://))[\w$-]{1,63}@)"
+    r"([^\s/?#]{1,2000}|[^\s/:@\[]{1,200}:(?!\d*/|:)[^\s@]{1,2000})@",
 )
 # Outside HTTP, a question mark may be a glob's, and then no parameter follows it.
 _QUERY = re.compile(
@@ -46,6 +48,8 @@ _SIGNED_PARAMETER = re.compile(
     r"[^\s&'\"<>]+",
     re.IGNORECASE,
 )
+_AZURE_KEY = re.compile(r"(?:AccountKey|SharedAccessSignature)=([^;]+)")
+"""Within a connection string."""
 
 _seen: set[str] = set()
 
@@ -54,13 +58,15 @@ def remember_secrets(options: Any, *, secret: bool = False) -> None:
     """Note the secret values in storage options or in a URL, so that `redact` knows them."""
     if isinstance(options, Mapping):
         for key, value in options.items():
-            remember_secrets(value, secret=secret or bool(_SECRET_KEY.search(str(key))))
+            names_secret = "://" not in str(key) and bool(_SECRET_KEY.search(str(key)))
+            remember_secrets(value, secret=secret or names_secret)
     elif isinstance(options, list | tuple):
         for value in options:
             remember_secrets(value, secret=secret)
     elif isinstance(options, str):
         if secret:
             _seen.update((options, re.sub(r"^(Bearer|Basic) ", "", options)))
+            _seen.update(_AZURE_KEY.findall(options))
         for userinfo in _USERINFO.findall(options):
             password = userinfo.partition(":")[2]
             _seen.update((password, unquote(password)))

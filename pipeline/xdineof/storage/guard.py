@@ -6,24 +6,22 @@ import glob
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import dropwhile
 from typing import Any
 
 from xdineof.conventions.references import file_of
-from xdineof.errors import InputError
+from xdineof.errors import AccessError, InputError
 from xdineof.storage import nodes, repositories
+from xdineof.storage.access import as_refusal, lineage
 from xdineof.storage.locations import Location, redact
 from xdineof.storage.nodes import METADATA, PENDING, SIGNATURE
-from xdineof.storage.retry import http_status, lineage, retrying
+from xdineof.storage.retry import retrying
 
 _LITTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|[^/]*\.[0-9a-f]{32}\.partial)")
-_SIGN_IN_ERRORS = {
-    "botocore.NoCredentialsError",
-    "botocore.PartialCredentialsError",
-    "botocore.CredentialRetrievalError",
-    "botocore.ProfileNotFound",
-    "botocore.SSOError",
-    "google.DefaultCredentialsError",
-    "google.RefreshError",
+_CONNECTION_ERRORS = {
+    "botocore.EndpointConnectionError",
+    "aiohttp.ClientConnectorError",
+    "azure.ServiceRequestError",
 }
 
 
@@ -53,6 +51,9 @@ def explained(location: Location) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
+        if refusal := as_refusal(error):
+            message = f"cannot write {location}: access is denied ({refusal}); {refusal.remedy}"
+            raise AccessError(redact(message)) from None
         remedy = _remedy(location, error)
         if remedy is None:
             raise
@@ -64,13 +65,11 @@ def _remedy(location: Location, error: Exception) -> str | None:
     if location.is_local:
         return "choose a writable folder with free space" if isinstance(error, OSError) else None
     classes = lineage(error)
-    if classes & _SIGN_IN_ERRORS:
-        return "give credentials in the environment or in --storage-options"
-    if isinstance(error, PermissionError) or http_status(error) in (401, 403):
-        return "access is denied: check that the credentials may list, read, write and delete there"
+    if isinstance(error, PermissionError):
+        return "access is denied: check that you may list, read, write and delete there"
     if isinstance(error, FileNotFoundError) or "botocore.ParamValidationError" in classes:
         return "create the bucket first, or correct its name"
-    if "botocore.EndpointConnectionError" in classes:
+    if classes & _CONNECTION_ERRORS:
         return "check the endpoint and the network"
     if isinstance(error, TypeError) and "keyword argument" in str(error):
         return "correct --storage-options"
@@ -94,6 +93,8 @@ def require_publishable(output: Location, *, in_place: bool) -> None:
         raise InputError(
             f"{output} is a whole bucket or volume; name a place in it, as in {output / 'out.zarr'}"
         )
+    if output.is_repository:
+        repositories.require_usable_options(output)
     if output.is_local and output.kind() == "directory":
         if not os.access(output.path, os.W_OK):
             raise InputError(f"{output} is read-only; make it writable or choose another output")
@@ -138,6 +139,8 @@ def is_vacant(output: Location) -> bool:
     """Whether there is at most a draft, and the empty root that `zarr.open` leaves behind."""
     if (kind := output.kind()) != "directory":
         return kind is None
+    if output.is_emptied():
+        return True
     folder, names = output, set(output.children())
     root = nodes.parsed((output / METADATA).read_if_present()) if METADATA in names else {}
     if root.get("node_type") == "group":
@@ -199,7 +202,8 @@ def require_only_nodes(output: Location, found: Mapping[str, nodes.Node]) -> Non
 
 def refuse_foreign(output: Location, others: Sequence[str]) -> None:
     """`others` are in the output, and xdineof did not write them."""
-    if foreign := [path for path in others if not is_litter(path)]:
+    named = (path for path in others if not is_litter(path))
+    if foreign := list(dropwhile(lambda path: (output / path).is_emptied(), named)):
         more = f" and {len(foreign) - 1} more" if len(foreign) > 1 else ""
         raise InputError(
             f"{output} holds files that xdineof did not write ({foreign[0]}{more}); "

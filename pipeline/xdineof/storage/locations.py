@@ -6,14 +6,18 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from xdineof.errors import InputError
 from xdineof.storage import repositories
-from xdineof.storage.bulk import CONNECTIONS, Executor, for_each, remove_objects
+from xdineof.storage.access import RefusedError
+from xdineof.storage.bulk import Executor, for_each
+from xdineof.storage.clouds import CLOUDS, Cloud
 from xdineof.storage.credentials import public_url, redact, remember_secrets
+from xdineof.storage.flushing import flush_file
+from xdineof.storage.options import canonical, options_for
 from xdineof.storage.retry import retrying
 
 if TYPE_CHECKING:
@@ -22,14 +26,12 @@ if TYPE_CHECKING:
 
 __all__ = ["Location", "redact"]
 
+T = TypeVar("T")
 URL = re.compile(r"(?:\w+::)*[A-Za-z][A-Za-z0-9+.-]+://")
-_ALIASES = {"s3a": "s3", "gs": "gcs", "https": "http", "az": "abfs", "local": "file"}
-_EXTRAS = {"s3": "s3", "gcs": "gcs"}
-# These have no folders, and an object appears whole or not at all.
-_OBJECT_STORES = {"s3", "gcs", "abfs", "abfss", "oss"}
 _REMOVAL_TASKS = 256
 _DEEPEST_SPLIT = 4
-_UPLOAD_STREAMS = 10
+_FEW_OBJECTS = 4
+"""More than this are deleted in a batch, which takes a listing to confirm."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +51,7 @@ class Location:
         url_or_path: "str | os.PathLike[str]",
         storage_options: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Options are flat, or keyed by protocol as in `{"s3": {"anon": True}}`."""
+        """Options are flat, or keyed by protocol or URL prefix, as in `{"s3": {"anon": True}}`."""
         text = os.fspath(url_or_path)
         remember_secrets([text, storage_options])
         text = re.sub(r"^(file|local)://", "", text)
@@ -63,7 +65,11 @@ class Location:
         protocols = _protocols(text)
         for protocol in protocols:
             _require_driver(protocol, text)
-        options = {p: _options_for(p, storage_options or {}) for p in protocols}
+        links = re.split(r"::(?=[A-Za-z][\w+.-]*(?:://|::))", text)
+        options = {
+            protocol: options_for(protocol, link, storage_options or {})
+            for protocol, link in zip(protocols, links, strict=False)
+        }
         url = base.rstrip("/") + query
         return cls(url, options if len(protocols) > 1 else options[protocols[0]])
 
@@ -74,11 +80,16 @@ class Location:
     @property
     def protocol(self) -> str:
         """One name for each kind of storage: file, s3, gcs, http and so on."""
-        return "file" if self.is_local else _canonical(_protocols(self.url)[0])
+        return "file" if self.is_local else canonical(_protocols(self.url)[0])
 
     @property
     def is_object_store(self) -> bool:
-        return self.protocol in _OBJECT_STORES
+        return self.protocol in CLOUDS
+
+    @property
+    def cloud(self) -> Cloud:
+        """What is particular to this object store."""
+        return CLOUDS[self.protocol]
 
     @property
     def is_repository(self) -> bool:
@@ -124,6 +135,18 @@ class Location:
     def __repr__(self) -> str:
         return f"Location({str(self)!r})"
 
+    def request(self, function: Callable[..., T], *arguments: Any) -> T:
+        """`function(fs, *arguments)`, again after passing errors. A refusal names this place."""
+        try:
+            return retrying(lambda: function(self.fs, *arguments))
+        except RefusedError as refusal:
+            refusal.place = str(self)
+            raise
+
+    def info(self) -> dict[str, Any]:
+        """What the storage tells of this file or folder. Raises FileNotFoundError without one."""
+        return dict(self.request(lambda fs: fs.info(self.path)))
+
     def kind(self) -> str | None:
         """`file`, `directory`, or None if nothing is here."""
         try:
@@ -131,7 +154,7 @@ class Location:
                 retrying(os.stat, self.url)
                 return "directory" if os.path.isdir(self.url) else "file"
             # fs.exists would take denied access or a lost connection for absence.
-            return str(retrying(self.fs.info, self.path)["type"])
+            return str(self.info()["type"])
         except (FileNotFoundError, NotADirectoryError):
             return None
 
@@ -140,7 +163,7 @@ class Location:
 
     def size(self) -> int | None:
         try:
-            return int(retrying(self.fs.info, self.path)["size"])
+            return int(self.info()["size"])
         except (FileNotFoundError, NotADirectoryError):
             return None
 
@@ -149,10 +172,18 @@ class Location:
         try:
             if self.is_local:
                 return sorted(retrying(os.listdir, self.url))
-            paths = retrying(self._list_s3 if self.protocol == "s3" else self._list)
+            paths = self.request(self._list)
         except (FileNotFoundError, NotADirectoryError):
             return []
         return sorted({name.rstrip("/") for name in self._relative(paths)})
+
+    def is_emptied(self) -> bool:
+        """Whether this is only the trace of a folder, which some object stores go on listing."""
+        return (
+            self.is_object_store
+            and self.request(self.cloud.is_emptied, self.path)
+            and self.kind() != "file"
+        )
 
     def files(self) -> list[str]:
         """The relative path of every file below this folder; none if it is absent."""
@@ -163,7 +194,7 @@ class Location:
     def read_bytes(self) -> bytes:
         if self.is_local:
             return retrying(_read, self.url)
-        return bytes(retrying(self.fs.cat_file, self.path))
+        return bytes(self.request(lambda fs: fs.cat_file(self.path)))
 
     def read_if_present(self) -> bytes | None:
         try:
@@ -176,26 +207,37 @@ class Location:
         if self.is_local:
             retrying(self._put_locally, lambda path: _write(path, data))
         else:
-            retrying(self._put_remotely, lambda path: self.fs.pipe_file(path, data))
+            self.request(self._put_remotely, lambda fs, path: fs.pipe_file(path, data))
 
     def upload(self, local_file: "str | os.PathLike[str]") -> None:
         """Copy a local file here, whole or not at all."""
         source = os.fspath(local_file)
         if self.is_local:
             retrying(self._put_locally, lambda path: shutil.copyfile(source, path))
+        elif self.is_object_store:
+            self.request(lambda fs: self.cloud.upload(fs, source, self.path))
         else:
-            streams = {"max_concurrency": _UPLOAD_STREAMS} if self.protocol == "s3" else {}
-            retrying(self._put_remotely, lambda path: self.fs.put_file(source, path, **streams))
+            self.request(self._put_remotely, lambda fs, path: fs.put_file(source, path))
 
     def remove(self) -> None:
         """Remove this file or folder with all in it, if it is there. Links are not followed."""
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-            retrying(self._remove_locally if self.is_local else self._remove_remotely)
+            if self.is_local:
+                retrying(self._remove_locally)
+            else:
+                self.request(self._remove_objects if self.is_object_store else self._remove_folder)
 
     def remove_file(self) -> None:
         """`remove` for what is known to be no folder, which spares a bucket the listing."""
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-            retrying(os.unlink if self.is_local else self.fs.rm_file, self.path)
+            if self.is_local:
+                retrying(os.unlink, self.path)
+            else:
+                self.request(lambda fs: fs.rm_file(self.path))
+
+    def remove_in_batches(self, paths: Sequence[str]) -> None:
+        """Remove objects of this object store in few requests. Some may stay, without a word."""
+        self.request(self.cloud.delete_many, paths)
 
     def remove_with(self, workers: Executor) -> None:
         """`remove`, with no process ever listing more than a small part of a large folder."""
@@ -225,12 +267,17 @@ class Location:
             return repositories.latest(self)
         if self.is_local:
             return RetryingLocalStore(self.url, read_only=read_only)
+        if self.is_object_store and not self.cloud.works_on_zarrs_loop:
+            from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+
+            on_threads = AsyncFileSystemWrapper(self.fs, asynchronous=True)
+            return RetryingFsspecStore(on_threads, read_only, self.path)
         return RetryingFsspecStore.from_url(self.url, self._fsspec_options(), read_only=read_only)
 
     def _fsspec_options(self) -> dict[str, Any]:
         if len(_protocols(self.url)) > 1:
-            return {p: _with_defaults(p, options) for p, options in self.options.items()}
-        return _with_defaults(self.protocol, self.options)
+            return {p: _with_defaults(p, self.url, options) for p, options in self.options.items()}
+        return _with_defaults(self.protocol, self.url, self.options)
 
     def _resolved(self) -> "tuple[AbstractFileSystem, str]":
         import fsspec
@@ -241,21 +288,13 @@ class Location:
         fs, path = fsspec.core.url_to_fs(self.url, **self._fsspec_options())
         return fs, path
 
-    def _list(self) -> list[str]:
-        return list(self.fs.ls(self.path, detail=False))
+    def _list(self, fs: "AbstractFileSystem") -> list[str]:
+        if self.is_object_store:
+            return self.cloud.children(fs, self.path)
+        return list(fs.ls(self.path, detail=False))
 
-    def _list_s3(self) -> list[str]:
-        """s3fs would follow an empty listing with one of the parent, however large that is."""
-        bucket, key, _ = self.fs.split_path(self.path)
-        asked = {"Bucket": bucket, "Prefix": key and f"{key}/", "Delimiter": "/", **self.fs.req_kw}
-        keys: list[str] = []
-        while True:
-            page = self.fs.call_s3("list_objects_v2", **asked)
-            keys += [entry["Prefix"] for entry in page.get("CommonPrefixes", ())]
-            keys += [entry["Key"] for entry in page.get("Contents", ())]
-            if not page.get("IsTruncated"):
-                return [f"{bucket}/{key}" for key in keys]
-            asked["ContinuationToken"] = page["NextContinuationToken"]
+    def _find(self, fs: "AbstractFileSystem") -> list[str]:
+        return self.cloud.objects(fs, self.path) if self.is_object_store else fs.find(self.path)
 
     def _relative(self, paths: list[str]) -> list[str]:
         prefix = self.path.rstrip("/") + "/"
@@ -263,7 +302,7 @@ class Location:
 
     def _keys(self) -> list[str]:
         try:
-            return sorted(self._relative(retrying(self.fs.find, self.path)))
+            return sorted(self._relative(self.request(self._find)))
         except FileNotFoundError:
             return []
 
@@ -276,21 +315,20 @@ class Location:
         partial = self._partial()
         try:
             write(partial)
-            with open(partial, "rb+") as file:
-                os.fsync(file.fileno())
+            flush_file(partial)
             os.replace(partial, self.url)
         finally:
             with contextlib.suppress(OSError):
                 os.unlink(partial)
 
-    def _put_remotely(self, write: Callable[[str], object]) -> None:
+    def _put_remotely(self, fs: "AbstractFileSystem", write: Callable[[Any, str], object]) -> None:
         if self.is_object_store:  # Here makedirs would create a bucket.
-            write(self.path)
+            write(fs, self.path)
             return
         partial = self._partial()
-        self.fs.makedirs(self.parent.path, exist_ok=True)
-        write(partial)
-        self.fs.mv(partial, self.path)
+        fs.makedirs(self.parent.path, exist_ok=True)
+        write(fs, partial)
+        fs.mv(partial, self.path)
 
     def _remove_locally(self) -> None:
         if os.path.islink(self.url) or not os.path.isdir(self.url):
@@ -299,20 +337,20 @@ class Location:
             with contextlib.suppress(FileNotFoundError):
                 shutil.rmtree(self.url)
 
-    def _remove_remotely(self) -> None:
-        fs, path = self.fs, self.path
-        if self.is_object_store:  # A listing there also finds a single object of this name.
-            remove_objects(fs, self._objects)
-        elif (kind := self.kind()) == "file":
-            fs.rm_file(path)
-        elif kind:
-            remove_objects(fs, lambda: [f"{path}/{key}" for key in self._keys()])
-            if not glob.has_magic(path):
-                fs.rm(path, recursive=True)  # The emptied folders.
+    def _remove_objects(self, fs: "AbstractFileSystem") -> None:
+        if len(paths := self._find(fs)) > _FEW_OBJECTS:
+            self.remove_in_batches(paths)
+            paths = self._find(fs)
+        _remove_each(fs, paths)
+        self.cloud.remove_empty_folder(fs, self.path)
 
-    def _objects(self) -> list[str]:
-        listed = retrying(self.fs.find, self.path)
-        return [path for path in listed if f"{path}/".startswith(f"{self.path}/")]
+    def _remove_folder(self, fs: "AbstractFileSystem") -> None:
+        if (kind := self.kind()) == "file":
+            fs.rm_file(self.path)
+        elif kind:
+            _remove_each(fs, [f"{self.path}/{key}" for key in self._keys()])
+            if not glob.has_magic(self.path):
+                fs.rm(self.path, recursive=True)  # The emptied folders.
 
 
 def is_url(text: str | None) -> bool:
@@ -320,17 +358,20 @@ def is_url(text: str | None) -> bool:
     return bool(text and URL.match(re.sub(r"^(file|local)://", "", text)))
 
 
-def _with_defaults(protocol: str, options: Mapping[str, Any]) -> dict[str, Any]:
+def _with_defaults(protocol: str, url: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """The user's options for a file system, and ours where the user has given none."""
     # Other processes write here too, so a remembered listing would be wrong.
     options = {**options, "use_listings_cache": False}
-    if _canonical(protocol) != "s3":
-        return options
-    # botocore would retry within the retries of s3fs, and those within ours.
-    retries = {} if "AWS_MAX_ATTEMPTS" in os.environ else {"retries": {"total_max_attempts": 1}}
-    config = {"max_pool_connections": CONNECTIONS, **retries, **options.get("config_kwargs", {})}
-    # With more than one stream for an object, s3fs asks for its size before every read.
-    return {"max_concurrency": 1, **options, "config_kwargs": config}
+    cloud = CLOUDS.get(canonical(protocol))
+    return cloud.with_defaults(url, options) if cloud else options
+
+
+def _remove_each(fs: "AbstractFileSystem", paths: Sequence[str]) -> None:
+    def remove(path: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            retrying(fs.rm_file, path)
+
+    for_each(remove, paths, remote=True)
 
 
 def _read(path: str) -> bytes:
@@ -355,10 +396,6 @@ def _walk(folder: str, prefix: str = "") -> list[str]:
     return found
 
 
-def _canonical(protocol: str) -> str:
-    return _ALIASES.get(protocol, protocol)
-
-
 def _protocols(url: str) -> list[str]:
     """The protocol of each link of a URL such as `zip://a.nc::s3://bucket/a.zip`."""
     return re.findall(r"(?:^|(?<=::))([A-Za-z][\w+.-]*)(?=://|::)", url)
@@ -376,30 +413,11 @@ def _require_driver(protocol: str, url: str) -> None:
     try:
         fsspec.get_filesystem_class(protocol)
     except ImportError as error:
-        extra = _EXTRAS.get(_canonical(protocol))
+        extra = CLOUDS.get(canonical(protocol), Cloud()).extra
         remedy = f"install it with: pip install 'xdineof[{extra}]'" if extra else str(error)
         raise InputError(f"{public_url(url)} needs a driver for {protocol}://; {remedy}") from None
     except ValueError:
         raise InputError(
             f"{public_url(url)} has the unknown protocol {protocol}://; give a local path, or a "
-            "URL such as https://, s3:// (extra xdineof[s3]) or gs:// (extra xdineof[gcs])"
+            "URL such as https://, s3://, gs:// or abfs://"
         ) from None
-
-
-def _options_for(protocol: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    import fsspec
-
-    known = set(fsspec.available_protocols())
-    keyed = {k: v for k, v in options.items() if k in known and isinstance(v, Mapping)}
-    chosen = {k: v for k, v in options.items() if k not in keyed}
-    # Flat options are meant for the bucket, and a web server must not be sent them.
-    if _canonical(protocol) == "http":
-        chosen = {k: v for k, v in chosen.items() if k == "headers"}
-    elif _canonical(protocol) in {"file", "zip", "tar", "simplecache", "filecache", "blockcache"}:
-        chosen = {}
-    else:
-        chosen.pop("headers", None)
-    for key, own in keyed.items():
-        if _canonical(key) == _canonical(protocol):
-            chosen.update(own)
-    return chosen

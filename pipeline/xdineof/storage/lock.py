@@ -54,6 +54,8 @@ class Lock:
             "started": _start_time(psutil.Process()),
             "since": datetime.now(UTC).isoformat(timespec="seconds"),
         }
+        self.conditions: operations.Conditions = "honoured"
+        """Found out when the lock is taken. The lock itself needs no conditional write."""
         self._lost = False
         self._beats = 0
         self._stop = threading.Event()
@@ -69,7 +71,8 @@ class Lock:
                 self._file(number).remove_file()
                 self._pulse(number).remove_file()
             self._number = uuid.uuid4().int >> 64
-            operations.create(self._file(self._number), json.dumps(self._record).encode())
+            record = json.dumps(self._record).encode()
+            self.conditions = operations.create_unique(self._file(self._number), record)
             if self._numbers() == [self._number]:
                 self._heart.start()
                 return

@@ -9,14 +9,18 @@ import os
 import uuid
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+from xdineof.storage.access import http_status
 from xdineof.storage.bulk import for_each
+from xdineof.storage.flushing import flush, flush_file, flush_folder
 from xdineof.storage.locations import Location
-from xdineof.storage.retry import http_status, lineage, retrying
+from xdineof.storage.retry import retrying
 
-_LARGEST_COPY = 5 * 2**30
-"""Of S3 in one request."""
+Conditions = Literal["honoured", "ignored", "refused"]
+"""What storage does with a write on the condition that nothing is there yet."""
+_CONDITION_FAILED = (409, 412)
+_NOT_IMPLEMENTED = 501
 
 
 def put(target: Location, data: bytes) -> None:
@@ -28,15 +32,25 @@ def put(target: Location, data: bytes) -> None:
 
 
 def create(target: Location, data: bytes) -> bool:
-    """Write `target` unless it exists, and say whether it now holds `data`."""
-    try:
-        retrying(_create_locally if target.is_local else _create_remotely, target, data)
-    except Exception as error:
-        if not isinstance(error, FileExistsError) and _status(error) not in (409, 412):
-            raise
-        # A repeated request can collide with its own first attempt.
-        return target.read_if_present() == data
-    return True
+    """Write `target` unless it exists, and say whether it now holds `data`.
+
+    Remote storage may ignore the condition without an error, so this looks before it writes. The
+    condition matters only if another writer comes between the look and the write.
+    """
+    if not target.is_local and (present := target.read_if_present()) is not None:
+        return present == data
+    outcome = _write_if_absent(target, data)
+    # A repeated request can collide with its own first attempt.
+    return outcome != "existed" or target.read_if_present() == data
+
+
+def create_unique(target: Location, data: bytes) -> Conditions:
+    """Write a name that nobody else uses, and find out how the storage treats conditions."""
+    if _write_if_absent(target, data) == "written without condition":
+        return "refused"
+    if not target.is_object_store or _write_if_absent(target, data) == "existed":
+        return "honoured"
+    return "ignored"
 
 
 def move(target: Location, source: Location, size: int) -> bool:
@@ -45,11 +59,8 @@ def move(target: Location, source: Location, size: int) -> bool:
         if source.is_local:
             os.lstat(source.path)  # Make no folder for a file that will not come.
             retrying(_in_folder, target, lambda: os.replace(source.path, target.path))
-        elif source.protocol == "s3" and size < _LARGEST_COPY:  # cp_file would ask for the size.
-            bucket, key, _ = source.fs.split_path(source.path)
-            _request(target, "copy_object", CopySource={"Bucket": bucket, "Key": key})
         elif source.is_object_store:
-            retrying(source.fs.cp_file, source.path, target.path)
+            target.request(source.cloud.copy, source.path, target.path, size)
         else:
             target.write_bytes(source.read_bytes())
     except FileNotFoundError:
@@ -77,7 +88,7 @@ def discard(target: Location, notice: Location, data: bytes) -> None:
             os.unlink(aside)
         return
     with contextlib.suppress(FileNotFoundError):
-        info = retrying(target.fs.info, target.path)
+        info = target.info()
         if info["size"] == len(data) and target.read_bytes() == data:
             _delete_version(target, info)
 
@@ -88,51 +99,62 @@ def sync(top: Location, keys: Iterable[str], files: bool = True) -> None:
         return
     paths = [Path(key) for key in keys]
     if files:
-        for_each(lambda path: retrying(_sync_file, top.path / path), paths)
+        for_each(lambda path: retrying(flush_file, top.path / path), paths)
     for_each(
-        lambda path: _sync_folder(top.path / path), list({f for p in paths for f in p.parents})
+        lambda path: flush_folder(top.path / path), list({f for p in paths for f in p.parents})
     )
 
 
 def prune(top: Location, folder: str) -> None:
     """Remove `folder`, and those above it below `top`, as far as they are empty."""
-    if not top.is_object_store:
-        remove = os.rmdir if top.is_local else top.fs.rmdir
-        with contextlib.suppress(OSError):
-            for path in [Path(folder), *Path(folder).parents][:-1]:
+    places = [top / path.as_posix() for path in [Path(folder), *Path(folder).parents][:-1]]
+    with contextlib.suppress(OSError):
+        for place in places:
+            if not top.is_object_store:
                 with contextlib.suppress(FileNotFoundError):
-                    remove((top / path.as_posix()).path)
+                    (os.rmdir if top.is_local else top.fs.rmdir)(place.path)
+            elif not place.request(top.cloud.remove_empty_folder, place.path):
+                return
 
 
 def _status(error: Exception) -> int | None:
-    return http_status(error.__cause__ or error)
-
-
-def _request(target: Location, method: str, **arguments: Any) -> None:
-    from fsspec.asyn import sync as wait_for
-
-    fs = target.fs
-    bucket, key, _ = fs.split_path(target.path)
-    retrying(wait_for, fs.loop, fs._call_s3, method, Bucket=bucket, Key=key, **arguments)
+    return http_status(error) or http_status(error.__cause__ or error)
 
 
 def _delete_version(target: Location, info: dict[str, Any]) -> None:
     """Delete the object that `info` describes, and not one that has replaced it."""
-    fs = target.fs
+    if not target.is_object_store:
+        target.remove_file()
+        return
     try:
-        if target.protocol == "s3":
-            return _request(target, "delete_object", IfMatch=info["ETag"])
-        if target.protocol == "gcs":
-            bucket, key, _ = fs.split_path(target.path)
-            same = {"ifGenerationMatch": info["generation"]}
-            return retrying(fs.call, "DELETE", "b/{}/o/{}", bucket, key, **same)
+        target.request(target.cloud.delete_version, target.path, info)
     except Exception as error:
-        if _status(error) in (409, 412):
-            return None
-        unknown = "botocore.ParamValidationError" in lineage(error.__cause__ or error)
-        if not unknown and _status(error) != 501:
+        if _status(error) == _NOT_IMPLEMENTED:
+            target.remove_file()
+        elif not _has_failed_condition(error):
             raise
-    return target.remove_file()  # This storage has no conditional delete.
+
+
+def _has_failed_condition(error: Exception) -> bool:
+    return isinstance(error, FileExistsError) or _status(error) in _CONDITION_FAILED
+
+
+def _write_if_absent(
+    target: Location, data: bytes
+) -> Literal["written", "written without condition", "existed"]:
+    try:
+        if target.is_local:
+            retrying(_create_locally, target, data)
+        else:
+            target.request(_create_remotely, target, data)
+    except Exception as error:
+        if _has_failed_condition(error):
+            return "existed"
+        if _status(error) != _NOT_IMPLEMENTED:
+            raise
+        target.write_bytes(data)
+        return "written without condition"
+    return "written"
 
 
 def _in_folder(target: Location, action: Callable[[], object]) -> None:
@@ -151,21 +173,7 @@ def _write_synced(path: str, data: bytes, mode: str = "wb") -> None:
     with open(path, mode) as file:
         file.write(data)
         file.flush()
-        os.fsync(file.fileno())
-
-
-def _sync_file(path: Path) -> None:
-    with open(path, "rb+") as file:
-        os.fsync(file.fileno())
-
-
-def _sync_folder(path: Path) -> None:
-    with contextlib.suppress(OSError):  # Windows and some network file systems cannot.
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+        flush(file.fileno())
 
 
 def _create_locally(target: Location, data: bytes) -> None:
@@ -188,15 +196,7 @@ def _create_locally(target: Location, data: bytes) -> None:
             os.unlink(partial)
 
 
-def _create_remotely(target: Location, data: bytes) -> None:
+def _create_remotely(fs: Any, target: Location, data: bytes) -> None:
     if not target.is_object_store:
-        target.fs.makedirs(target.parent.path, exist_ok=True)
-    try:
-        target.fs.pipe_file(target.path, data, mode="create")
-    except OSError as error:
-        if _status(error) != 501:
-            raise
-        # Some S3 look-alikes have no conditional put, so looking first has to do.
-        if target.exists():
-            raise FileExistsError(str(target)) from None
-        target.write_bytes(data)
+        fs.makedirs(target.parent.path, exist_ok=True)
+    fs.pipe_file(target.path, data, mode="create")

@@ -21,7 +21,6 @@ from xdineof.storage.bulk import Map, for_each
 from xdineof.storage.draft import Draft, IncompleteDraftError, Render, Span, Tasks, encode
 from xdineof.storage.locations import Location
 from xdineof.storage.nodes import Node
-from xdineof.storage.retry import retrying
 from xdineof.storage.zarr_stores import as_buffer
 
 _MANIFEST = ".manifest"
@@ -103,8 +102,8 @@ def secure(drafted: Location, safe: Location, piece: Piece) -> bool:
         for key, (size, _) in manifest.items():
             operations.move(safe / piece.key_of(key), drafted / piece.key_of(key), size)
     if safe.is_object_store:  # An object cannot be half written there, so a listing will do.
-        found = retrying(safe.fs.find, target.path, detail=True)
-        sizes = {path.removeprefix(f"{safe.path}/"): info["size"] for path, info in found.items()}
+        listed = target.request(safe.cloud.sizes, target.path)
+        sizes = {path.removeprefix(f"{safe.path}/"): size for path, size in listed.items()}
         return all(sizes.get(piece.key_of(key)) == size for key, (size, _) in manifest.items())
     if not all(holds(safe / piece.key_of(key), entry) for key, entry in manifest.items()):
         return False

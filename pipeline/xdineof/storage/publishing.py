@@ -106,7 +106,9 @@ class ZarrPublisher(StorePublisher):
         self._entries.follow(journal)
 
     def drafts(self) -> list[str]:
-        return [name for name in (self.output / PENDING).children() if not is_entry(name)]
+        pending = self.output / PENDING
+        folders = [pending / name for name in pending.children() if not is_entry(name)]
+        return [folder.name for folder in folders if not folder.is_emptied()]
 
     def remove_draft(self, run: Run, workers: Executor) -> None:
         (self.output / PENDING / run.id).remove_with(workers)

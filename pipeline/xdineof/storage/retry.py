@@ -8,6 +8,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 from typing import ParamSpec, TypeVar
 
+from xdineof.storage.access import as_refusal, http_status, lineage
 from xdineof.storage.credentials import redact
 
 logger = logging.getLogger(__name__)
@@ -49,21 +50,10 @@ _PASSING_NAMES = {
     "aiohttp.ClientPayloadError",
     "google.TransportError",
     "gcsfs.ChecksumError",
+    "azure.ServiceRequestError",
+    "azure.ServiceResponseError",
+    "azure.IncompleteReadError",
 }
-
-
-def lineage(error: BaseException) -> set[str]:
-    """The classes of `error`, each as `library.Name`."""
-    return {f"{c.__module__.partition('.')[0]}.{c.__name__}" for c in type(error).__mro__}
-
-
-def http_status(error: BaseException) -> int | None:
-    """The HTTP status behind an error of botocore, aiohttp or gcsfs."""
-    response = getattr(error, "response", None)
-    if isinstance(response, dict):
-        return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
-    status = getattr(error, "status", None) or getattr(error, "code", None)
-    return status if isinstance(status, int) else None
 
 
 def is_passing(error: BaseException) -> bool:
@@ -80,15 +70,22 @@ def is_passing(error: BaseException) -> bool:
 
 
 def retrying(function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
-    """Call `function`, which must be safe to repeat, again after each passing storage error."""
+    """Call `function`, which must be safe to repeat, again after each passing storage error.
+
+    Whatever the library, a refusal comes out as a PermissionError and absence as a
+    FileNotFoundError.
+    """
     began, pauses = time.monotonic(), iter(PAUSES)
     while True:
         try:
             return function(*args, **kwargs)
         except Exception as error:
-            if (pause := _pause_after(error, pauses, began)) is None:
+            plain = _plain_form(error)
+            if not plain and (pause := _pause_after(error, pauses, began)) is None:
                 raise
-        time.sleep(pause)
+        if plain:
+            raise plain
+        time.sleep(pause or 0)
 
 
 async def retrying_async(
@@ -100,9 +97,19 @@ async def retrying_async(
         try:
             return await function(*args, **kwargs)
         except Exception as error:
-            if (pause := _pause_after(error, pauses, began)) is None:
+            plain = _plain_form(error)
+            if not plain and (pause := _pause_after(error, pauses, began)) is None:
                 raise
-        await asyncio.sleep(pause)
+        if plain:
+            raise plain
+        await asyncio.sleep(pause or 0)
+
+
+def _plain_form(error: Exception) -> OSError | None:
+    """It is raised without the library's own error, which a worker may be unable to send."""
+    if "azure.ResourceNotFoundError" in lineage(error):
+        return FileNotFoundError(errno.ENOENT, redact(str(error)).partition("\n")[0])
+    return as_refusal(error)
 
 
 def _pause_after(error: Exception, pauses: Iterator[float], began: float) -> float | None:

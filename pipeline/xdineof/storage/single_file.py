@@ -39,5 +39,6 @@ class FilePublisher(ExportPublisher):
     def _stamp(self) -> str | None:
         if not self.output.exists():
             return None
-        info = self.output.fs.info(self.output.path)
-        return digest([info.get(key) for key in ("size", "mtime", "LastModified", "ETag")])
+        info = self.output.info()
+        stamps = [info.get(key) for key in ("size", "mtime", "LastModified", "ETag")]
+        return digest(stamps + [info[key] for key in ("etag", "generation") if key in info])

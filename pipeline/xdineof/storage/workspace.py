@@ -9,12 +9,14 @@ import logging
 import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Literal, Self
 
-from xdineof.errors import InputError
+from xdineof.errors import AccessError, InputError
 from xdineof.storage import guard, operations
+from xdineof.storage.access import as_refusal
 from xdineof.storage.bulk import Executor, Map, together
 from xdineof.storage.clearing import Clearing
 from xdineof.storage.committing import RepositoryPublisher
@@ -49,10 +51,27 @@ def _alone() -> contextlib.AbstractContextManager[Executor]:
     return contextlib.nullcontext(Executor())
 
 
+@cache
+def _warn_of_conditions(output: Location) -> None:
+    """Once for each output, since a recipe may open it several times."""
+    logger.warning(
+        "The storage of %s does not honour conditional writes. One run at a time is safe there, "
+        "also if it is killed. Do not let a suspended run go on once another has taken over",
+        output,
+    )
+
+
 class Workspace:
     """Use as `with Workspace.open(...) as ws:`; call `begin`, `write` a draft, then publish it."""
 
-    def __init__(self, output: Location, mode: Mode, scratch: Location | None, file: bool) -> None:
+    def __init__(
+        self,
+        output: Location,
+        mode: Mode,
+        scratch: Location | None,
+        file: bool,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
         self.output = output
         self.folder = work_folder(output)
         self.recovered = False
@@ -65,7 +84,7 @@ class Workspace:
         if file:
             kind = FolderPublisher if has_folder_name(output) else FilePublisher
         self._publisher = kind(output, self._lock)
-        self._clearing = Clearing(self.folder, self._publisher, scratch)
+        self._clearing = Clearing(self.folder, self._publisher, scratch, storage_options)
         self._run = Run(self.folder)
         self._steps = SavedSteps(self._run, resumed=False)
         self._workers = Executor()
@@ -87,29 +106,39 @@ class Workspace:
         scratch: Location | None = None,
         file: bool = False,
         connect: Connect = _alone,
+        storage_options: Mapping[str, Any] | None = None,
     ) -> Iterator[Self]:
         """Lock `output` and check that it may be written. `inputs` are never replaced."""
-        self = cls(guard.resolved(output), mode, scratch and guard.resolved(scratch), file)
+        scratch = scratch and guard.resolved(scratch)
+        self = cls(guard.resolved(output), mode, scratch, file, storage_options)
         if output.is_repository and not self.output.is_repository:
             raise InputError(f"{output} is a link to {self.output}; let that end in .icechunk too")
         with guard.explained(output):
             self._check_places(inputs)
             self._lock.acquire()
-        finished = False
+        if self._lock.conditions != "honoured":
+            _warn_of_conditions(self.output)
+        finished = is_refused = False
         try:
             self._enter(connect)
             yield self
             finished = mode != "settle" or not self._worth_keeping
-        except InputError:
-            finished = not self._worth_keeping
-            raise
-        except OSError:
-            # The likeliest reason for a missing file is that the work folder has gone.
-            with contextlib.suppress(OSError):
-                self._lock.require()
+        except Exception as error:
+            refusal = as_refusal(error)
+            is_refused = bool(refusal) or isinstance(error, AccessError)
+            if refusal and not (refusal.place or output.is_local):  # Icechunk names no place.
+                refusal.place = str(output)
+                raise refusal from None
+            # Renewed credentials let a run that had begun go on.
+            if isinstance(error, InputError) and not (is_refused and self._fingerprint):
+                finished = not self._worth_keeping
+            elif isinstance(error, OSError) and not is_refused:
+                # The likeliest reason for a missing file is that the work folder has gone.
+                with contextlib.suppress(OSError):
+                    self._lock.require()
             raise
         finally:
-            self._leave(clear=finished)
+            self._leave(clear=finished, quietly=is_refused)
 
     @property
     def scratch(self) -> Location:
@@ -236,6 +265,8 @@ class Workspace:
                 self._publisher.version, self.folder.children, remote=not self.folder.is_local
             )
             for run in Run.among(self.folder, names):
+                if run.ticket.name not in names and run.folder.is_emptied():
+                    continue
                 if finished := self._publisher.published(run):
                     self._finished, self.recovered = finished, True
                 elif found := run.fingerprint():
@@ -277,19 +308,20 @@ class Workspace:
             with self._warning_on_failure():
                 self._clearing.remove_runs(self._workers)
 
-    def _leave(self, *, clear: bool) -> None:
+    def _leave(self, *, clear: bool, quietly: bool) -> None:
         self._steps.settle()
         # Trouble here must neither hide the run's own error nor fail a published result.
-        with self._warning_on_failure(), contextlib.suppress(LockLostError):
+        level = logging.DEBUG if quietly else logging.WARNING
+        with self._warning_on_failure(level), contextlib.suppress(LockLostError):
             if clear:
                 self._clearing.remove_runs(Executor(many_objects=self._workers.many_objects))
-        with self._warning_on_failure():
+        with self._warning_on_failure(level):
             self._lock.release()
-        operations.prune(self.folder.parent, self.folder.name)
+            operations.prune(self.folder.parent, self.folder.name)
 
     @contextlib.contextmanager
-    def _warning_on_failure(self) -> Iterator[None]:
+    def _warning_on_failure(self, level: int = logging.WARNING) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            logger.warning("Could not clear up %s: %s", self.folder, redact(str(error)))
+            logger.log(level, "Could not clear up %s: %s", self.folder, redact(str(error)))

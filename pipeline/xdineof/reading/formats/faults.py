@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from xdineof.errors import InputError
+from xdineof.storage.access import as_refusal
 from xdineof.storage.locations import Location
 
 
@@ -59,10 +60,11 @@ def storage_errors(location: Location) -> Iterator[None]:
         raise InputError(
             f"{str(location)[:300]} cannot be opened ({reason}); check the name"
         ) from None
-    denied = isinstance(error, PermissionError) or getattr(error, "status", 0) in (401, 403)
-    if denied or type(error).__name__ == "NoCredentialsError":
-        remedy = "permissions" if location.is_local else "credentials or the storage options"
-        raise InputError(f"access to {location} is denied; check the {remedy}") from None
+    if refusal := as_refusal(error):
+        refusal.place = str(location)
+        raise refusal.explained() from None
+    if isinstance(error, PermissionError):
+        raise InputError(f"access to {location} is denied; check the permissions") from None
     raise error
 
 
