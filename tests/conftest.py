@@ -40,6 +40,9 @@ def pytest_addoption(parser):
         "--histories", type=int, default=1, help="seeds of tests/scheduled for each kind of store"
     )
     parser.addoption(
+        "--operations", type=int, default=2, help="at how many tests/scheduled interrupts a run"
+    )
+    parser.addoption(
         "--every-operation",
         action="store_true",
         help="in tests/scheduled and tests/storage, interrupt runs at every storage operation",

@@ -14,7 +14,7 @@ from emulators import S3_KEY, S3_SECRET
 from fronts import xml_error
 from services import dask_cluster
 from xdineof.storage import committing, pieces
-from xdineof.storage.clouds import gcs
+from xdineof.storage.clouds import CLOUDS, gcs
 
 slow = pytest.mark.slow
 ENCRYPTION = {"s3_additional_kwargs": {"ServerSideEncryption": "aws:kms", "SSEKMSKeyId": "sea"}}
@@ -90,6 +90,14 @@ def test_icechunk_refuses_by_name_what_it_cannot_take(
     assert command("fill", source, "-o", bucket.url("out.icechunk"), *QUICK, *flags) == 2
     assert name in capsys.readouterr().err
     assert bucket.location().files() == []
+
+
+def test_options_that_change_nothing_for_icechunk_are_not_refused():
+    config = {"signature_version": "s3v4", "retries": {"max_attempts": 3}, "proxies": None}
+    options = {"config_kwargs": config, "s3_additional_kwargs": {}, "default_block_size": 2**23}
+    assert CLOUDS["s3"].options_beyond_icechunk(options) == []
+    older = {"config_kwargs": {"signature_version": "s3"}}
+    assert CLOUDS["s3"].options_beyond_icechunk(older) == ["config_kwargs.signature_version"]
 
 
 SIGN_IN = """\

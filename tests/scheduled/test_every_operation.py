@@ -2,7 +2,7 @@
 
 The storage is copied before each operation of one run. A copy is what a kill would leave. It is
 recovered as it is, and that of a local update also without the work folder. `--every-operation`
-takes all of the copies, in place of a few.
+takes all of the copies, in place of as many as `--operations` says.
 """
 
 import numpy as np
@@ -67,7 +67,9 @@ def test_the_next_run_recovers_from_any_operation(
         killed + purged if kind.startswith("local") and command == "update" else killed
     )
 
-    chosen = states[part::PARTS] if every else [states[i] for i in rng.choice(len(states), 2)]
+    count = min(request.config.getoption("operations"), len(states))
+    drawn = rng.choice(len(states), count, replace=False)
+    chosen = states[part::PARTS] if every else [states[i] for i in drawn]
     if kind in ("s3.zarr", "heedless.zarr"):
         storage.spare_requests(monkeypatch)
     for state in chosen:
@@ -76,6 +78,6 @@ def test_the_next_run_recovers_from_any_operation(
         getattr(nightly, command)()
         assert nightly.require_whole(after).equals(expected)
         assert not [name for name, own in storage.state().items() if own and name.startswith(work)]
-    if every:
+    if every or count > 2:
         with capsys.disabled():
-            print(f" {len(killed)} operations, {len(states)} states, {len(chosen)} in this part")
+            print(f" {len(killed)} operations, {len(states)} states, {len(chosen)} recovered here")

@@ -145,7 +145,7 @@ class Execution(StrictModel):
     disk_cache: str | None = None
     """Disk space that each worker may use for copies of remote data, or 0. Default: 10GB."""
     storage_options: dict[str, Any] = Field(default={}, repr=False)
-    """Options for fsspec, as JSON on the command line. Never recorded."""
+    """Options for fsspec, as JSON: flat, by protocol or by URL prefix. Never recorded."""
     summary: Place | None = None
     """Write a JSON summary of the run, with stage timings, to this file or URL."""
     quiet: bool = False

@@ -22,6 +22,8 @@ class Cloud:
     """The storage options that reach Icechunk, with a dot before the key of a nested one."""
     tuning_options: Collection[str] = ()
     """Those that only set the driver's speed or patience, for which Icechunk has its own ways."""
+    harmless_values: Collection[tuple[str, Any]] = ()
+    """Names and values of options that ask for what Icechunk does anyway."""
 
     def with_defaults(self, url: str, options: Mapping[str, Any]) -> dict[str, Any]:
         """The user's options for the driver, and ours where the user has given none."""
@@ -77,14 +79,18 @@ class Cloud:
     def options_beyond_icechunk(self, options: Mapping[str, Any]) -> list[str]:
         """The names of those that a repository would not obey."""
         known = {*self.repository_options, *self.tuning_options, *_FSSPEC_OPTIONS}
-        return list(_names_outside(known, options))
+        return [
+            name
+            for name, value in _flattened(options)
+            if value is not None
+            and (name, value) not in self.harmless_values
+            and not any(f"{name}.".startswith(f"{each}.") for each in known)
+        ]
 
 
-def _names_outside(known: set[str], options: Mapping[str, Any], above: str = "") -> Iterator[str]:
+def _flattened(options: Mapping[str, Any], above: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in options.items():
-        if (name := f"{above}{key}") in known or value is None:
-            continue
         if isinstance(value, Mapping):
-            yield from _names_outside(known, value, f"{name}.")
+            yield from _flattened(value, f"{above}{key}.")
         else:
-            yield name
+            yield f"{above}{key}", value

@@ -20,6 +20,7 @@ class GoogleCloud(Cloud):
         *("block_size", "cache_timeout", "cache_type", "consistency"),
         *("requests_timeout", "timeout", "default_location"),
     )
+    harmless_values = (("requester_pays", False), ("version_aware", False))
 
     def delete_version(self, fs: Any, path: str, info: Mapping[str, Any]) -> None:
         bucket, key, _ = fs.split_path(path)

@@ -35,6 +35,13 @@ class S3(Cloud):
         *("max_concurrency", "default_block_size", "default_fill_cache", "default_cache_type"),
         *("cache_regions", "fixed_upload_size", "config_kwargs.max_pool_connections"),
         *(f"config_kwargs.{name}" for name in ("retries", "connect_timeout", "read_timeout")),
+        "config_kwargs.request_checksum_calculation",
+        "config_kwargs.response_checksum_validation",
+    )
+    harmless_values = (
+        ("config_kwargs.signature_version", "s3v4"),
+        ("client_kwargs.verify", True),
+        ("version_aware", False),
     )
 
     def with_defaults(self, url: str, options: Mapping[str, Any]) -> dict[str, Any]:
