@@ -9,6 +9,7 @@ from aiobotocore.client import AioBaseClient
 
 import xdineof
 from archives import assert_same_result, save_daily, sea
+from xdineof.api import fill_output
 from xdineof.cubes import plan
 from xdineof.execution import scratch
 from xdineof.output.result import Result
@@ -119,3 +120,15 @@ def test_calls_declare_the_chunks_that_they_read(method, tmp_path, monkeypatch):
     assert counts[False] < 0.05 * counts.total()
     xdineof.fill(data, output=tmp_path / "calm.zarr", **options)
     assert_same_result(tmp_path / "out.zarr", tmp_path / "calm.zarr")
+
+
+@pytest.mark.parametrize("method", ["auto", "dineof"])
+def test_the_plan_has_the_traffic_within_a_factor_of_two(s3, traffic, tmp_path, method):
+    upload(s3, save_daily(sea(16, 100, 120), tmp_path / "in"))
+    options = {"output": s3.url("out.zarr"), "method": method, "max_modes": 4, "quiet": True}
+    planned = xdineof.plan(s3.url("in"), **options)["remote"]
+    traffic.clear()
+    traffic.downloaded = 0
+    fill_output(s3.url("in"), options.pop("output"), xdineof.Settings(**options))
+    assert 0.5 < planned["requests"] / traffic.total() < 2
+    assert 0.5 < planned["fetched_bytes"] / traffic.downloaded < 2

@@ -21,6 +21,8 @@ OUTPUT_RECORDS = 2.3
 REQUESTS_PER_PIECE = 4
 """A task's manifest is written, read twice, and checked against a listing."""
 MODEL_MAPS = 8
+READS_OF_A_FILE = 1.5
+"""The client fetches a small file whole for its header, and a worker then does for its values."""
 
 
 class Passes(NamedTuple):
@@ -75,7 +77,11 @@ def _input(series: Series) -> Traffic:
     """A file's header is read when the input is opened, and its values later."""
     files = 2 * len(series.sources)
     requests = files if series.in_remote_files else count_regions(series.shape, series.chunks)
-    return Traffic(requests, footprint.COMPRESSED.observations * _record_bytes(series))
+    fetched = footprint.COMPRESSED.observations * _record_bytes(series)
+    # Files that are larger than the wanted values hold others too, which are not fetched.
+    if 0 < series.listed_bytes <= _record_bytes(series):
+        fetched = READS_OF_A_FILE * series.listed_bytes
+    return Traffic(requests, fetched)
 
 
 def _scratch(series: Series, layout: Layout, settings: Settings, plan: Plan) -> Traffic:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 
+from xdineof.storage.bulk import for_each
 from xdineof.storage.locations import Location, is_url, redact
 from xdineof.version import __version__
 
@@ -57,8 +58,8 @@ class Requirements:
         return bool(lost)
 
     def remove_tokens(self) -> None:
-        while self.tokens:
-            self.tokens.popitem()[1].remove_file()
+        tokens, self.tokens = list(self.tokens.values()), {}
+        for_each(Location.remove_file, tokens, remote=True)
 
     def fault(self, threads: int, memory: int) -> str | None:
         """On a worker: why it may not take part, or None."""

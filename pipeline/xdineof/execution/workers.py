@@ -122,7 +122,7 @@ class WorkerSet:
     def require_sight(self, paths: Sequence[str], folders: Sequence[Location]) -> None:
         """Of the present workers, and of those to come."""
         self._requirements.add_inputs(paths)
-        for_each(self._requirements.add_folder, folders)
+        for_each(self._requirements.add_folder, folders, not all(f.is_local for f in folders))
         self._check_all()
 
     def require_memory(self, needed: Callable[[int], int]) -> None:

@@ -82,6 +82,7 @@ def assemble(
         chunk_numbers=_chunk_numbers(lead, grid),
         valid_range=(min(p.valid_range[0] for p in parts), max(p.valid_range[1] for p in parts)),
         in_remote_files=isinstance(lead.source, FileSource) and lead.source.is_remote_file,
+        listed_bytes=_listed_bytes(parts),
     )
 
 
@@ -173,6 +174,11 @@ def _alike(parts: Sequence[Part], settings: Variable) -> tuple[list[Part], dict[
         settings.skip_bad_files and len(faults) < len(parts),
     )
     return [part for part in parts if part not in faults], grids
+
+
+def _listed_bytes(parts: Sequence[Part]) -> int:
+    listings = [isinstance(part.source, FileSource) and part.source.access.listed for part in parts]
+    return sum(listed.size for listed in listings if listed) if all(listings) else 0
 
 
 def _stamps(parts: Sequence[Part], images: Images) -> tuple[str, ...]:

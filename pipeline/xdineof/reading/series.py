@@ -75,6 +75,8 @@ class Series:
     """Of the files that have nothing more to give. See `known_files`."""
     in_remote_files: bool = False
     """Whether the images lie in files on remote storage, which are best fetched once each."""
+    listed_bytes: int = 0
+    """The size of those files, or 0 unless a listing has told that of each."""
     level: Level | None = None
     """Set if the run takes several. `name` is then one like temp@10."""
 

@@ -18,6 +18,7 @@ CONNECTIONS = 64
 """That one process keeps open to a bucket."""
 _REQUESTS_AT_ONCE = 32
 _BATCH = 1000
+_WAITS_IN_A_TASK = 8
 _QUICK_SECONDS = 0.004
 """Calls quicker than this, as on a local disk, take longer on threads than one after another."""
 
@@ -58,6 +59,25 @@ def for_each(function: Callable[[Any], T], items: Sequence[Any], remote: bool = 
             return results + _overlapping(function, items[len(results) :])
         results.append(function(items[len(results)]))
     return results
+
+
+def map_waits(
+    run: Map, function: Callable[[Any], T], items: Sequence[Any], remote: bool
+) -> list[T]:
+    """`run` for calls that only wait for storage. If it is `remote`, a task overlaps several."""
+    if not remote:
+        return list(run(function, items))
+    groups = [items[i : i + _WAITS_IN_A_TASK] for i in range(0, len(items), _WAITS_IN_A_TASK)]
+    return [result for group in run(_Overlapping(function), groups) for result in group]
+
+
+@dataclass(frozen=True)
+class _Overlapping:
+    func: Callable[[Any], Any]
+    """Named as in a `partial`, so that tasks are named after it."""
+
+    def __call__(self, items: Sequence[Any]) -> list[Any]:
+        return for_each(self.func, items, remote=True)
 
 
 def together(*calls: Callable[[], Any], remote: bool) -> list[Any]:

@@ -139,8 +139,10 @@ def is_vacant(output: Location) -> bool:
     """Whether there is at most a draft, and the empty root that `zarr.open` leaves behind."""
     if (kind := output.kind()) != "directory":
         return kind is None
-    if output.is_emptied():
-        return True
+    return _holds_at_most_a_draft(output) or output.is_emptied()
+
+
+def _holds_at_most_a_draft(output: Location) -> bool:
     folder, names = output, set(output.children())
     root = nodes.parsed((output / METADATA).read_if_present()) if METADATA in names else {}
     if root.get("node_type") == "group":

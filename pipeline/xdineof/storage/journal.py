@@ -13,6 +13,7 @@ from typing import Self
 
 from xdineof.errors import InputError
 from xdineof.storage import nodes, operations
+from xdineof.storage.bulk import for_each
 from xdineof.storage.locations import Location
 from xdineof.storage.lock import Lock
 from xdineof.storage.nodes import PENDING, PUBLICATION, Node
@@ -106,9 +107,8 @@ class Entries:
         names = list(filter(is_entry, self._folder.children()))
         # Asked after the listing, so that any other base in it is a past one.
         base = shown(self._store) if names else ""
-        for name in names:
-            if not name.startswith(f"{base}."):
-                (self._folder / name).remove_file()
+        past = [self._folder / name for name in names if not name.startswith(f"{base}.")]
+        for_each(Location.remove_file, past, remote=not self._folder.is_local)
         operations.prune(self._store, PENDING)
 
     def _name(self, suffix: str) -> str:

@@ -340,7 +340,7 @@ class Location:
     def _remove_objects(self, fs: "AbstractFileSystem") -> None:
         if len(paths := self._find(fs)) > _FEW_OBJECTS:
             self.remove_in_batches(paths)
-            paths = self._find(fs)
+            paths = list(self.cloud.sizes(fs, self.path))
         _remove_each(fs, paths)
         self.cloud.remove_empty_folder(fs, self.path)
 

@@ -17,7 +17,7 @@ from urllib.parse import quote
 from zarr.storage import MemoryStore
 
 from xdineof.storage import operations, uploads
-from xdineof.storage.bulk import Map, for_each
+from xdineof.storage.bulk import Map, for_each, map_waits
 from xdineof.storage.draft import Draft, IncompleteDraftError, Render, Span, Tasks, encode
 from xdineof.storage.locations import Location
 from xdineof.storage.nodes import Node
@@ -134,7 +134,8 @@ class Pieces:
         doubtful = [(tasks, i) for tasks, made in self._written.items() for i in range(len(made))]
         check = partial(secure, self._drafted, self._safe)
         for attempts_left in reversed(range(_ATTEMPTS)):
-            whole = run(check, [self._written[tasks][i] for tasks, i in doubtful])
+            pieces = [self._written[tasks][i] for tasks, i in doubtful]
+            whole = map_waits(run, check, pieces, remote=not self._safe.is_local)
             if not (doubtful := [each for each, ok in zip(doubtful, whole, strict=True) if not ok]):
                 break
             if not attempts_left:

@@ -13,7 +13,7 @@ import numpy as np
 
 from xdineof.errors import InputError
 from xdineof.storage import nodes, operations, pieces
-from xdineof.storage.bulk import Map, for_each
+from xdineof.storage.bulk import Map, for_each, map_waits
 from xdineof.storage.journal import Journal, shown
 from xdineof.storage.locations import Location
 from xdineof.storage.nodes import METADATA, PENDING, PUBLICATION, Node
@@ -61,7 +61,7 @@ def complete(store: Location, journal: Journal, run: Map, check: bool = False) -
         if check:
             list(run(partial(_check_piece, store, folder), [*journal.pieces, journal.last]))
         _make_way(store, journal, run)
-        list(run(partial(place_piece, store, folder), journal.pieces))
+        map_waits(run, partial(place_piece, store, folder), journal.pieces, not store.is_local)
         place_piece(store, folder, journal.last)
     except InputError:
         if shown(store) == journal.base:  # Otherwise another run was quicker, and has cleared up.

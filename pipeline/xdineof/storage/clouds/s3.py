@@ -55,11 +55,15 @@ class S3(Cloud):
 
     def children(self, fs: Any, path: str) -> list[str]:
         """s3fs would follow an empty listing with one of the parent, however large that is."""
-        return list(_listing(fs, path, Delimiter="/"))
+        return [name for name, _ in _listing(fs, path, Delimiter="/")]
+
+    def sizes(self, fs: Any, path: str) -> dict[str, int]:
+        """s3fs would follow an empty listing with two more requests."""
+        return dict(_listing(fs, path))
 
     def is_emptied(self, fs: Any, path: str) -> bool:
         """SeaweedFS goes on listing a folder for minutes after its last object has gone."""
-        return all(name.endswith("/") for name in _listing(fs, path, MaxKeys=_FIRST_KEYS))
+        return all(name.endswith("/") for name, _ in _listing(fs, path, MaxKeys=_FIRST_KEYS))
 
     def upload(self, fs: Any, local_file: str, path: str) -> None:
         fs.put_file(local_file, path, max_concurrency=_UPLOAD_STREAMS)
@@ -90,14 +94,14 @@ class S3(Cloud):
         )
 
 
-def _listing(fs: Any, path: str, **arguments: Any) -> Iterator[str]:
-    """The paths of the objects and prefixes below a folder, fetched a page at a time."""
+def _listing(fs: Any, path: str, **arguments: Any) -> Iterator[tuple[str, int]]:
+    """The paths and sizes of the objects and prefixes below a folder, fetched a page at a time."""
     bucket, key, _ = fs.split_path(path)
     asked = {"Bucket": bucket, "Prefix": key and f"{key}/", **arguments, **fs.req_kw}
     while True:
         page = fs.call_s3("list_objects_v2", **asked)
-        yield from (f"{bucket}/{entry['Prefix']}" for entry in page.get("CommonPrefixes", ()))
-        yield from (f"{bucket}/{entry['Key']}" for entry in page.get("Contents", ()))
+        for entry in (*page.get("CommonPrefixes", ()), *page.get("Contents", ())):
+            yield f"{bucket}/{entry.get('Key') or entry['Prefix']}", entry.get("Size", 0)
         if not page.get("IsTruncated"):
             return
         asked["ContinuationToken"] = page["NextContinuationToken"]
