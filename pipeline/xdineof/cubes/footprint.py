@@ -27,7 +27,7 @@ BYTES_PER_PIXEL = 8
 """The client's maps: the counts, the domain, and their temporaries."""
 BYTES_PER_REGION = 1000
 """For each block or tile, in the lists of the passes that may have to be repeated."""
-STATISTICS_COPIES = 5
+STATISTICS_COPIES = 6
 BYTES_PER_TREND_NODE, PIXELS_PER_TREND_NODE, MOST_TREND_NODES = 32, 1024, 1200
 """The client smooths the regional means of `auto`, which have a value for each node and image."""
 UNSAVED_BYTES = 100_000_000

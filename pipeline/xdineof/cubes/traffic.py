@@ -9,6 +9,7 @@ from xdineof.cubes import footprint
 from xdineof.cubes.plan import LOCAL_METHODS, Layout, Plan, model_chunks
 from xdineof.cubes.regions import count_regions
 from xdineof.cubes.tiles import TIME_CHUNK
+from xdineof.reading.formats.ranges import SMALL_FILE
 from xdineof.reading.series import Series
 from xdineof.settings import Settings
 from xdineof.storage.draft import OBJECTS_PER_TASK
@@ -78,8 +79,8 @@ def _input(series: Series) -> Traffic:
     files = 2 * len(series.sources)
     requests = files if series.in_remote_files else count_regions(series.shape, series.chunks)
     fetched = footprint.COMPRESSED.observations * _record_bytes(series)
-    # Files that are larger than the wanted values hold others too, which are not fetched.
-    if 0 < series.listed_bytes <= _record_bytes(series):
+    # Of a large file that holds more than the wanted values, only those are fetched.
+    if 0 < series.listed_bytes <= max(_record_bytes(series), SMALL_FILE * len(series.sources)):
         fetched = READS_OF_A_FILE * series.listed_bytes
     return Traffic(requests, fetched)
 
