@@ -15,7 +15,7 @@ from xdineof.methods import covariates
 from xdineof.reading import Series
 from xdineof.reading.covariates import names_of
 from xdineof.settings import Settings
-from xdineof.storage.locations import is_url
+from xdineof.storage.urls import is_url
 
 
 def _pieces(shape: Sequence[int], size: Sequence[int]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from xdineof.execution.cluster import Cluster, parse_size
 from xdineof.reading.series import Series
 from xdineof.settings import Settings
 from xdineof.storage.cache import DEFAULT_LIMITS, CacheLimits
-from xdineof.storage.locations import is_url
+from xdineof.storage.urls import is_url
 
 PROCESS_BYTES = 170_000_000
 """What Python and the libraries take in each process before any data."""

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any
 import cloudpickle
 
 from xdineof.storage.bulk import for_each
-from xdineof.storage.locations import Location, is_url, redact
+from xdineof.storage.locations import Location, redact
+from xdineof.storage.urls import is_url
 from xdineof.version import __version__
 
 if TYPE_CHECKING:

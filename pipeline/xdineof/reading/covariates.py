@@ -20,7 +20,8 @@ from xdineof.reading.scanning import scan
 from xdineof.reading.series import Series
 from xdineof.reading.time.dating import Times
 from xdineof.settings import ARRAY, GivenArray, Variable
-from xdineof.storage.locations import URL, Location, redact
+from xdineof.storage.locations import Location, redact
+from xdineof.storage.urls import URL
 
 
 def names_of(references: Sequence[str]) -> list[str]:

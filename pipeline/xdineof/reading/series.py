@@ -8,7 +8,7 @@ import numpy as np
 
 from xdineof.reading.grid.grid import Grid
 from xdineof.reading.time.axis import TimeAxis
-from xdineof.storage.locations import is_url
+from xdineof.storage.urls import is_url
 
 Region = tuple[slice, slice, slice]
 

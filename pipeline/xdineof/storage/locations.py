@@ -19,6 +19,14 @@ from xdineof.storage.credentials import public_url, redact, remember_secrets
 from xdineof.storage.flushing import flush_file
 from xdineof.storage.options import canonical, options_for
 from xdineof.storage.retry import retrying
+from xdineof.storage.urls import (
+    URL,
+    links_of,
+    protocols_of,
+    require_driver,
+    split_query,
+    with_defaults,
+)
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
@@ -27,7 +35,6 @@ if TYPE_CHECKING:
 __all__ = ["Location", "redact"]
 
 T = TypeVar("T")
-URL = re.compile(r"(?:\w+::)*[A-Za-z][A-Za-z0-9+.-]+://")
 _REMOVAL_TASKS = 256
 _DEEPEST_SPLIT = 4
 _FEW_OBJECTS = 4
@@ -59,13 +66,13 @@ class Location:
             raise InputError(f"{text!r} is not a path; give a file, a folder or a URL")
         if not URL.match(text):
             return cls(os.path.abspath(os.path.expanduser(text)))
-        base, query = _split_query(text)
+        base, query = split_query(text)
         if base.rstrip("/").endswith(":"):
             raise InputError(f"{public_url(text)} names no bucket or host; give the whole URL")
-        protocols = _protocols(text)
+        protocols = protocols_of(text)
         for protocol in protocols:
-            _require_driver(protocol, text)
-        links = re.split(r"::(?=[A-Za-z][\w+.-]*(?:://|::))", text)
+            require_driver(protocol, text)
+        links = links_of(text)
         options = {
             protocol: options_for(protocol, link, storage_options or {})
             for protocol, link in zip(protocols, links, strict=False)
@@ -80,7 +87,7 @@ class Location:
     @property
     def protocol(self) -> str:
         """One name for each kind of storage: file, s3, gcs, http and so on."""
-        return "file" if self.is_local else canonical(_protocols(self.url)[0])
+        return "file" if self.is_local else canonical(protocols_of(self.url)[0])
 
     @property
     def is_object_store(self) -> bool:
@@ -120,17 +127,17 @@ class Location:
     def parent(self) -> Self:
         if self.is_local:
             return replace(self, url=os.path.dirname(self.url), view=None)
-        base, query = _split_query(self.url)
+        base, query = split_query(self.url)
         return replace(self, url=base.rpartition("/")[0] + query, view=None)
 
     def __truediv__(self, child: str) -> Self:
         if self.is_local:
             return replace(self, url=os.path.join(self.url, child.strip("/")), view=None)
-        base, query = _split_query(self.url)
+        base, query = split_query(self.url)
         return replace(self, url=f"{base}/{child.strip('/')}{query}", view=None)
 
     def __str__(self) -> str:
-        return self.url if self.is_local else public_url(_split_query(self.url)[0])
+        return self.url if self.is_local else public_url(split_query(self.url)[0])
 
     def __repr__(self) -> str:
         return f"Location({str(self)!r})"
@@ -275,9 +282,9 @@ class Location:
         return RetryingFsspecStore.from_url(self.url, self._fsspec_options(), read_only=read_only)
 
     def _fsspec_options(self) -> dict[str, Any]:
-        if len(_protocols(self.url)) > 1:
-            return {p: _with_defaults(p, self.url, options) for p, options in self.options.items()}
-        return _with_defaults(self.protocol, self.url, self.options)
+        if len(protocols_of(self.url)) > 1:
+            return {p: with_defaults(p, self.url, options) for p, options in self.options.items()}
+        return with_defaults(self.protocol, self.url, self.options)
 
     def _resolved(self) -> "tuple[AbstractFileSystem, str]":
         import fsspec
@@ -353,19 +360,6 @@ class Location:
                 fs.rm(self.path, recursive=True)  # The emptied folders.
 
 
-def is_url(text: str | None) -> bool:
-    """Whether a path that the user gave names remote storage."""
-    return bool(text and URL.match(re.sub(r"^(file|local)://", "", text)))
-
-
-def _with_defaults(protocol: str, url: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The user's options for a file system, and ours where the user has given none."""
-    # Other processes write here too, so a remembered listing would be wrong.
-    options = {**options, "use_listings_cache": False}
-    cloud = CLOUDS.get(canonical(protocol))
-    return cloud.with_defaults(url, options) if cloud else options
-
-
 def _remove_each(fs: "AbstractFileSystem", paths: Sequence[str]) -> None:
     def remove(path: str) -> None:
         with contextlib.suppress(FileNotFoundError):
@@ -394,30 +388,3 @@ def _walk(folder: str, prefix: str = "") -> list[str]:
             else:
                 found.append(prefix + entry.name)
     return found
-
-
-def _protocols(url: str) -> list[str]:
-    """The protocol of each link of a URL such as `zip://a.nc::s3://bucket/a.zip`."""
-    return re.findall(r"(?:^|(?<=::))([A-Za-z][\w+.-]*)(?=://|::)", url)
-
-
-def _split_query(url: str) -> tuple[str, str]:
-    """Outside HTTP, a question mark is a part of a name or of a glob."""
-    base, mark, query = url.partition("?")
-    return (base, mark + query) if re.search(r"(^|::)https?://", base) else (url, "")
-
-
-def _require_driver(protocol: str, url: str) -> None:
-    import fsspec
-
-    try:
-        fsspec.get_filesystem_class(protocol)
-    except ImportError as error:
-        extra = CLOUDS.get(canonical(protocol), Cloud()).extra
-        remedy = f"install it with: pip install 'xdineof[{extra}]'" if extra else str(error)
-        raise InputError(f"{public_url(url)} needs a driver for {protocol}://; {remedy}") from None
-    except ValueError:
-        raise InputError(
-            f"{public_url(url)} has the unknown protocol {protocol}://; give a local path, or a "
-            "URL such as https://, s3://, gs:// or abfs://"
-        ) from None

@@ -80,12 +80,12 @@ def retrying(function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> 
         try:
             return function(*args, **kwargs)
         except Exception as error:
-            plain = _plain_form(error)
-            if not plain and (pause := _pause_after(error, pauses, began)) is None:
+            if plain := _plain_form(error):
+                break
+            if (pause := _pause_after(error, pauses, began)) is None:
                 raise
-        if plain:
-            raise plain
-        time.sleep(pause or 0)
+        time.sleep(pause)
+    raise plain
 
 
 async def retrying_async(
@@ -97,12 +97,12 @@ async def retrying_async(
         try:
             return await function(*args, **kwargs)
         except Exception as error:
-            plain = _plain_form(error)
-            if not plain and (pause := _pause_after(error, pauses, began)) is None:
+            if plain := _plain_form(error):
+                break
+            if (pause := _pause_after(error, pauses, began)) is None:
                 raise
-        if plain:
-            raise plain
-        await asyncio.sleep(pause or 0)
+        await asyncio.sleep(pause)
+    raise plain
 
 
 def _plain_form(error: Exception) -> OSError | None:

@@ -13,7 +13,7 @@ from pydantic import Field, field_validator, model_validator
 from xdineof.conventions.references import EOF_KEYWORDS, MAP_SETTINGS, split
 from xdineof.errors import InputError
 from xdineof.settings import MAX_DRIFT, Settings, StrictModel
-from xdineof.storage.locations import URL
+from xdineof.storage.urls import URL
 
 MAX_BYTES = 1_000_000
 MAX_LINE_DOTS = 5000
