@@ -32,3 +32,21 @@ def test_an_old_store_opens_and_updates(tmp_path, version, method):
     miss = (after.sst - later.truth).values
     assert miss.shape == later.truth.shape and np.isfinite(miss).sum() == later.truth.count()
     assert np.nanstd(miss) < 0.5 * later.truth.std()
+
+
+@pytest.mark.parametrize("part", ["covariate", "levels", "local_patterns"])
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+@pytest.mark.slow
+def test_the_optional_parts_of_an_old_model_go_on_working(tmp_path, version, part, monkeypatch):
+    with tarfile.open(FIXTURES / f"format-{version}-optional-parts.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path / part)
+    assert command("update", "later.nc", "-o", "out.zarr") == 0
+    expected = xr.load_dataset("expected.nc")
+    updated = load("out.zarr")[["sst", "sst_error"]].sel(time=expected.time)
+    xr.testing.assert_allclose(updated, expected, rtol=0.01, atol=0.01)
+
+    observations = load("out.zarr", "observations").sst
+    assert command("refit", "out.zarr") == 0
+    xr.testing.assert_equal(load("out.zarr", "observations").sst, observations)
+    assert load("out.zarr").sst.sel(time=expected.time).count() >= expected.sst.count()
