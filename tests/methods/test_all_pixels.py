@@ -163,7 +163,7 @@ def test_saving_the_loadings_more_often_changes_nothing(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("method", "task"), [("dineof", "lanczos_product"), ("auto", "gram_product")]
+    ("method", "task"), [("dineof", "lanczos-product"), ("auto", "gram-product")]
 )
 def test_both_of_two_workers_pass_over_all_pixels(tmp_path, method, task):
     sea = cloudy_sea((24, 260, 290), cover=0.4)
@@ -177,7 +177,7 @@ def test_both_of_two_workers_pass_over_all_pixels(tmp_path, method, task):
         assert command("fill", source, *remote, *flags) == 0
     workers = defaultdict(set)
     for record in stream.data:
-        if str(record["key"][0]).startswith(task):
+        if f"-{task}-" in record["key"][0] and not record["key"][0].startswith("shared"):
             workers[record["key"][0]].add(record["worker"])
     result = load(tmp_path / "out.zarr")
     found, pixels = choices(result), int(sea.sst.notnull().any("time").sum())

@@ -10,6 +10,7 @@ import zarr
 
 from storage.runs import NEW, OLD, command, drafted, files_of, netcdf, read, shown, write
 from xdineof.errors import InputError
+from xdineof.execution.pools import task_name
 from xdineof.storage import nodes, operations, placing
 from xdineof.storage.bulk import Executor
 from xdineof.storage.draft import IncompleteDraftError, Tasks
@@ -91,7 +92,7 @@ def test_many_objects_are_checked_moved_and_removed_by_the_workers(place):
     called = []
 
     def run(function, items):
-        called.extend([getattr(function, "func", function).__name__] * len(items))
+        called.extend([task_name("", function)] * len(items))
         return list(map(function, items))
 
     command(place / "out", "create", OLD)
@@ -99,7 +100,7 @@ def test_many_objects_are_checked_moved_and_removed_by_the_workers(place):
         ws.begin(RUN, Executor(run, many_objects=True))
         write(ws.scratch, {f"array-0/c/{i}/0/0": b"" for i in range(3)})
         ws.publish(drafted(NEW, ws.output))
-    assert {"secure", "place_piece", "remove_chunks", "remove"} <= set(called)
+    assert {"secure", "place-piece", "remove-chunks", "remove"} <= set(called)
     assert place.files() == [f"out/{name}" for name in files_of(NEW)]
 
 

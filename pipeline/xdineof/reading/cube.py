@@ -103,6 +103,8 @@ class Cube:
             None if len(by_source) == 1 else np.empty((starts[-1], *shape[1:]), self.dtype)
         )
         for source, placement, places, images in by_source:
+            if isinstance(source, FileSource):
+                source = self._for_region(source, region)
             part = self._read(source, placement, images, region)
             if values is None:
                 values = part
@@ -125,11 +127,17 @@ class Cube:
         for source, at, _, images in self._images_of(range(self.shape[0])[region[0]])[1]:
             if not isinstance(source, FileSource) or source.location.is_local:
                 continue
-            yield from source.whole_reads()
+            yield from self._for_region(source, region).whole_reads()
             if source.is_zarr:
                 # Whatever is wrong with the store shows when its values are read.
                 with contextlib.suppress(BadFile, InputError, OSError):
                     yield from self._chunk_reads(source, at, images, region)
+
+    def _for_region(self, source: FileSource, region: Region) -> FileSource:
+        """A task that takes whole images reads them in full-width bands. For a narrower window,
+        a large file is not worth fetching whole."""
+        is_band = len(range(self.shape[2])[region[2]]) == self.shape[2]
+        return source if is_band else source.for_values(0)
 
     def _chunk_reads(
         self, source: FileSource, at: Placement, images: np.ndarray, region: Region

@@ -154,8 +154,10 @@ def _holds_at_most_a_draft(output: Location) -> bool:
         # All that the making of a repository writes before it exists.
         return names <= {"snapshots", "transactions", "refs"} and len(output.files()) <= 4
     for name in PENDING.split("/"):
-        if names != {name}:
-            return not names
+        if not all((folder / other).is_emptied() for other in names - {name}):
+            return False
+        if name not in names:
+            return True
         folder /= name
         names = set(folder.children())
     return True

@@ -51,7 +51,7 @@ class Access:
         if self.listed and self.listed.size <= limit:
             return replace(self, whole_up_to=limit)
         # The file may be replaced before its values are read. Blocks of two versions must not meet.
-        return replace(self, listed=None)
+        return replace(self, listed=None, whole_up_to=SMALL_FILE)
 
 
 def whole_request(location: Location, access: Access) -> list[Fetch]:
