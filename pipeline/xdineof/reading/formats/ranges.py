@@ -42,8 +42,8 @@ class Access:
     """The name under which caches keep its parts, new for each run. Without it, none is reused."""
     listed: Listed | None = None
     """Spares the request for its size."""
-    whole_up_to: int = SMALL_FILE
-    """A file of at most so many bytes is fetched in one request, and a larger one in blocks."""
+    whole_up_to: int = 0
+    """A small file, or one of at most so many bytes, comes in one request, and others in blocks."""
 
     def whole_if_within(self, size: int) -> "Access":
         """For reading values. A listed file comes whole if it has no more than `size` bytes."""
@@ -51,13 +51,13 @@ class Access:
         if self.listed and self.listed.size <= limit:
             return replace(self, whole_up_to=limit)
         # The file may be replaced before its values are read. Blocks of two versions must not meet.
-        return replace(self, listed=None, whole_up_to=SMALL_FILE)
+        return replace(self, listed=None, whole_up_to=0)
 
 
 def whole_request(location: Location, access: Access) -> list[Fetch]:
     """The one request for a file that its listing shows to come whole, or else none."""
     listed = access.listed
-    if not listed or listed.size > access.whole_up_to:
+    if not listed or listed.size > max(access.whole_up_to, SMALL_FILE):
         return []
     key = f"{access.opening or uuid4().hex} {location.url} {listed.stamp}"
     return [Fetch(key, partial(_load_whole, location, listed.size), listed.size)]
