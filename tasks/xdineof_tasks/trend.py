@@ -34,6 +34,12 @@ def overall(total: np.ndarray, weight: np.ndarray, times: np.ndarray) -> np.ndar
     return kernel @ (trust * values) / (kernel @ trust)
 
 
+def with_image_means(values: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Add to a `regional` trend whatever it leaves of each image's own mean."""
+    left, weight = (sums[0] - values * sums[1]).sum(axis=(1, 2)), sums[1].sum(axis=(1, 2))
+    return values + (left / np.maximum(weight, 1e-9))[:, None, None]
+
+
 def regional(sums: np.ndarray, times: np.ndarray, periodic: bool) -> np.ndarray:
     """(image, row, column): the trend at each node, from (2, image, row, column) sums and weights.
 

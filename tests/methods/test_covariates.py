@@ -8,7 +8,7 @@ import xarray as xr
 
 from xdineof import InputError
 from xdineof.commands.session import connected
-from xdineof.cubes.plan import make_plan
+from xdineof.methods import make_plan
 from xdineof.cubes.regions import extent, whole
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages

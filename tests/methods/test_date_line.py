@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 import xdineof
 from scoring import rms
 from xdineof.commands.session import connected
-from xdineof.cubes.plan import make_plan
+from xdineof.methods import make_plan
 from xdineof.cubes.regions import whole
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages

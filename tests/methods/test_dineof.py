@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from xdineof.conventions import flag_values
 import xdineof
 from scoring import PLAIN, choices, gap_rmse, gap_z, rms
 from xdineof.output import cf
@@ -150,9 +151,9 @@ def test_sparse_images_and_pixels_are_filled_flagged_and_uncertain(sea, method):
         np.isfinite(result.sst.values[:, on_sea]).all()
         and np.isnan(result.sst.values[:, ~on_sea]).all()
     )
-    assert (result.sst_flag.values[10:13, on_sea] == cf.SPARSE_IMAGE).all()
-    assert (result.sst_flag[20:, 2:6, 2:6] == cf.SPARSE_PIXEL).all()
-    np.testing.assert_array_equal(result.sst_flag == cf.OBSERVED, sea.sst.notnull())
+    assert (result.sst_flag.values[10:13, on_sea] == flag_values.SPARSE_IMAGE).all()
+    assert (result.sst_flag[20:, 2:6, 2:6] == flag_values.SPARSE_PIXEL).all()
+    np.testing.assert_array_equal(result.sst_flag == flag_values.OBSERVED, sea.sst.notnull())
     error, miss = result.sst_error, result.sst - sea.truth
     assert (
         error[11].mean() > 1.3 * error[20:].mean()

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from xdineof.conventions import flag_values
 import xdineof
 from archives import save
 from scoring import PLAIN, gap_rmse, rms
@@ -20,7 +21,7 @@ def test_screening_finds_spikes_of_five_deviations_and_spares_good_values(sign, 
     result = xdineof.fill(
         sea.sst + sign * 0.5 * spikes, screen=True, screen_side=side, keep_observed=True
     )
-    rejected = result.sst_flag.values == cf.OUTLIER
+    rejected = result.sst_flag.values == flag_values.OUTLIER
     assert rejected[spikes].mean() >= 0.9
     assert rejected[seen & ~spikes].mean() < 0.01
     assert rms((result.sst - sea.truth).values[spikes & rejected]) < 0.15

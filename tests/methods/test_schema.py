@@ -9,7 +9,7 @@ import pytest
 
 from xdineof import InputError
 from xdineof.execution import trees
-from xdineof.methods import schema
+from xdineof.output import stored_model
 from xdineof.output.contents import FORMAT_VERSION
 from xdineof.output.result import Result
 from xdineof.storage.locations import Location
@@ -43,7 +43,7 @@ def test_a_released_model_is_written_back_under_the_same_names(stores, method):
     result = Result.open(Location.parse(stores / f"{method}.zarr"))
     stored, again = (
         leaves(trees.flatten(tree, lambda _, array: repr(array[...].tolist())))
-        for tree in (schema.migrated(result.model()), schema.encode(schema.read(result)))
+        for tree in (schema.migrated(result.model()), schema.encode(stored_model.read(result)))
     )
     assert len(stored) > 20 and stored.items() <= again.items()
 
@@ -53,7 +53,7 @@ def test_the_branches_of_format_1_become_a_blend_with_the_same_weights(tmp_path)
         archive.extractall(tmp_path, filter="data")
     result = Result.open(Location.parse(tmp_path / "auto.zarr"))
     chains = result.model()["auto"]["chains"]
-    for chain, own in zip(chains, schema.read(result).auto.variables, strict=True):
+    for chain, own in zip(chains, stored_model.read(result).auto.variables, strict=True):
         branches = [(b["background"], b["modes"], b["weight"]) for b in chain["branches"]]
         assert branches == list(map(astuple, own.blend.candidates))
         assert own.local.covariance.noise in [
@@ -80,4 +80,4 @@ def test_a_model_with_a_lacking_or_unknown_name_is_refused(tmp_path, key):
         document["attributes"]["model"][key] = 1
     path.write_text(json.dumps(document))
     with pytest.raises(InputError, match=key):
-        schema.read(Result.open(Location.parse(tmp_path / "dineof.zarr")))
+        stored_model.read(Result.open(Location.parse(tmp_path / "dineof.zarr")))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from xdineof.conventions import flag_values
 import xdineof
 from archives import command, load, save, sea
 from downloads import KEYS, OPTIONS
@@ -44,10 +45,10 @@ def test_an_ice_fraction_stays_from_0_to_1_and_gains_by_it(method):
     options = {"method": method, "modes": 4}
     free, held = xdineof.fill(data, bounds="none", **options), xdineof.fill(data, **options)
     beyond = ((free.v < 0) | (free.v > 1)) & data.isnull()
-    assert beyond.sum() > 100 and not (free.v_flag == cf.BOUNDED).any()
+    assert beyond.sum() > 100 and not (free.v_flag == flag_values.BOUNDED).any()
     np.testing.assert_array_equal(held.v, free.v.clip(0, 1))
-    np.testing.assert_array_equal(held.v_flag == cf.BOUNDED, beyond)
-    np.testing.assert_array_equal(held.v_flag == cf.OBSERVED, data.notnull())
+    np.testing.assert_array_equal(held.v_flag == flag_values.BOUNDED, beyond)
+    np.testing.assert_array_equal(held.v_flag == flag_values.OBSERVED, data.notnull())
     assert json.loads(held.attrs["choices"])["bounds"] == {"v": [0, 1]}
     z = ((held.v - truth) / held.v_error).values[beyond.values]
     assert np.isfinite(z).all() and np.sqrt(np.mean(z**2)) < 1.5
@@ -182,7 +183,7 @@ def test_exactly_the_far_and_the_uncertain_gaps_stay_empty(method, monkeypatch):
     far = gaps & (days_to_observation(data) > 2)
     unsure = gaps & ~far & (whole.sst_error.values.astype(float) > limit)
     assert far.any() and unsure.any()
-    expected = np.select([far, unsure], [cf.LONG_GAP, cf.LARGE_ERROR], whole.sst_flag)
+    expected = np.select([far, unsure], [flag_values.LONG_GAP, flag_values.LARGE_ERROR], whole.sst_flag)
     np.testing.assert_array_equal(result.sst_flag, expected)
     for name in ("sst", "sst_error", "sst_large_scale", "sst_small_scale"):
         np.testing.assert_array_equal(result[name], whole[name].where(~(far | unsure)))
@@ -208,7 +209,7 @@ def test_limits_in_flags_on_workers_and_in_a_recipe(store, tmp_path):
         '[[variables]]\nname = "sst"\nbounds = [19, inf]\nmax_gap = "none"\n'
     )
     assert [xdineof.run(recipe)["action"] for _ in range(2)] == ["refitted", "unchanged"]
-    assert load(store).sst.min() == 19 and not load(store).sst_flag.isin(cf.EMPTY).any()
+    assert load(store).sst.min() == 19 and not load(store).sst_flag.isin(flag_values.EMPTY).any()
 
 
 def test_each_variable_has_its_own_limits():
@@ -227,9 +228,9 @@ def test_a_new_observation_brings_distant_cells_within_the_gap(store):
     before = load(store).sst_flag
     xdineof.update(data[99:], output=store)
     after = load(store)
-    far = (days_to_observation(data) > 40) & (after.sst_flag != cf.LAND)
-    np.testing.assert_array_equal(after.sst_flag == cf.LONG_GAP, far)
-    assert ((before[60] == cf.LONG_GAP) & after.sst[60].notnull()).any()
+    far = (days_to_observation(data) > 40) & (after.sst_flag != flag_values.LAND)
+    np.testing.assert_array_equal(after.sst_flag == flag_values.LONG_GAP, far)
+    assert ((before[60] == flag_values.LONG_GAP) & after.sst[60].notnull()).any()
 
 
 @slow
@@ -240,7 +241,7 @@ def test_every_reader_and_format_copes_with_empty_cells(method, store, tmp_path)
     data[5:12] = np.nan
     options = {"method": method, "modes": 2, "max_gap": "2d", "forecast": "3d", "screen": True}
     result = xdineof.fill(data, output=store, **options).load()
-    empty = result.sst_flag.isin(cf.EMPTY)
+    empty = result.sst_flag.isin(flag_values.EMPTY)
 
     means = xdineof.average(store, output=[tmp_path / f"m.{end}" for end in ("csv", "nc", "png")])
     area = np.cos(np.radians(result.lat))

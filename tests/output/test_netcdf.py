@@ -8,6 +8,7 @@ import zarr
 from cf_checker import DIMENSION_ORDER, complaints
 from output_samples import LAYOUTS, fill, saved, sea
 from services import s3_server
+from xdineof.conventions import flag_values
 from xdineof.output import cf, netcdf
 from xdineof.storage.locations import Location
 
@@ -62,7 +63,7 @@ def test_observations_are_kept_exactly(dtype, tmp_path):
     with xr.open_dataset(tmp_path / "out.nc") as file:
         seen = data.sst.notnull().values
         np.testing.assert_array_equal(file.sst.values[seen], data.sst.values[seen], strict=True)
-        assert file.sst.notnull().equals(file.sst_flag != cf.LAND)
+        assert file.sst.notnull().equals(file.sst_flag != flag_values.LAND)
 
 
 def test_odd_attributes_survive(tmp_path):
@@ -129,6 +130,6 @@ def test_variables_on_different_grids_and_times(tmp_path):
     coarse.to_netcdf(tmp_path / "other.nc")
     assert fill(tmp_path, tmp_path / "out.nc", "--var", "sst", "--var", "other") == 0
     with xr.open_dataset(tmp_path / "out.nc") as file:
-        np.testing.assert_array_equal(file.other_flag == cf.OBSERVED, coarse.other.notnull())
+        np.testing.assert_array_equal(file.other_flag == flag_values.OBSERVED, coarse.other.notnull())
         assert file.sst.shape == (12, 14, 18)
     assert not complaints(tmp_path / "out.nc")

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from xdineof.conventions import flag_values
 import xdineof
 from archives import command, load, save, sea, snapshot
 from downloads import OPTIONS, Archive
@@ -23,8 +24,8 @@ NOTHING = {"sst": {"images": 0, "observations": 0, "replaced": 0}}
 
 def forecasts(result, name="sst"):
     flags = result[f"{name}_flag"].values
-    ahead = (flags == cf.FORECAST).any(axis=(1, 2))
-    assert np.isin(flags[ahead], (cf.LAND, cf.FORECAST)).all()
+    ahead = (flags == flag_values.FORECAST).any(axis=(1, 2))
+    assert np.isin(flags[ahead], (flag_values.LAND, flag_values.FORECAST)).all()
     return np.flatnonzero(ahead).tolist()
 
 
@@ -112,7 +113,7 @@ def test_files_take_the_places_of_filled_and_forecast_dates(tmp_path):
         expected, result = only(archive.data.sst, days, length), load(archive.store)
         archive.holds(expected)
         np.testing.assert_array_equal(result.time, expected.time)
-        np.testing.assert_array_equal(result.sst_flag == cf.OBSERVED, expected.notnull())
+        np.testing.assert_array_equal(result.sst_flag == flag_values.OBSERVED, expected.notnull())
         assert forecasts(result) == [length - 2, length - 1] and result.sst.notnull().all()
     files = snapshot(archive.store)
     assert archive.run(BOTH + "[refit]\nmax_drift = 99.0")["action"] == "unchanged"

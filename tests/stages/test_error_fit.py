@@ -17,8 +17,8 @@ from xdineof.execution.progress import Stages
 from xdineof.simulation import cloudy_sea
 from xdineof.stages import error_fit
 from xdineof.stages.compare import Points
-from xdineof_tasks import correlogram
-from xdineof_tasks.calibration import cross_fitted, variance_weights
+from xdineof_tasks.errors import correlogram
+from xdineof_tasks.errors.calibration import cross_fitted, variance_weights
 from xdineof_tasks.local.voids import SCALES
 
 

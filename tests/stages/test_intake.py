@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from archives import save, sea
+from xdineof.conventions import flag_values
 from xdineof.commands.session import connected
-from xdineof.cubes.plan import make_plan
+from xdineof.methods import make_plan
 from xdineof.cubes.regions import whole
 from xdineof.execution import trees
 from xdineof.execution.job import Job
@@ -46,5 +47,5 @@ def test_the_client_receives_one_compact_map_however_many_tasks_read(piece, tmp_
         assert record.census.within(*area) == counts[area].sum()
     np.testing.assert_array_equal(record.census.per_image, data.sst.count(("lat", "lon")))
     np.testing.assert_array_equal(record.domain, counts > 0)
-    np.testing.assert_array_equal(flags == cf.LAND, counts == 0)
-    np.testing.assert_array_equal(flags == cf.FILLED, record.usable_pixels(0.5))
+    np.testing.assert_array_equal(flags == flag_values.LAND, counts == 0)
+    np.testing.assert_array_equal(flags == flag_values.FILLED, record.usable_pixels(0.5))

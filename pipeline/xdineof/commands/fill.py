@@ -14,10 +14,11 @@ from xdineof.commands import pipeline, session, stored_covariates
 from xdineof.commands.inputs import Inputs, files_behind, open_inputs
 from xdineof.commands.retention import losses
 from xdineof.commands.session import Report
-from xdineof.cubes.plan import Plan, make_plan
+from xdineof.cubes.plan import Plan
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
+from xdineof.methods import make_plan
 from xdineof.output import additions, geotiff, ghrsst, netcdf, stamps, writing
 from xdineof.output.additions import Additions
 from xdineof.output.dataset import to_dataset

@@ -9,12 +9,14 @@ from xdineof.commands import pipeline
 from xdineof.commands.inputs import Inputs, open_inputs
 from xdineof.cubes import plan as planner
 from xdineof.cubes import traffic
+from xdineof.cubes.cost import Cost
 from xdineof.cubes.regions import count_regions
 from xdineof.execution.cluster import describe
-from xdineof.methods import covariates
+from xdineof.methods import make_plan, method_of
 from xdineof.reading import Series
 from xdineof.reading.covariates import names_of
 from xdineof.settings import Settings
+from xdineof.stages import covariate_inputs
 from xdineof.storage.urls import is_url
 
 
@@ -24,9 +26,10 @@ def _pieces(shape: Sequence[int], size: Sequence[int]) -> dict[str, Any]:
 
 
 def _covariates(series: Series, settings: Settings) -> Iterator[dict[str, Any]]:
-    references = covariates.wanted(settings, series.name)
+    is_heeded = "covariate" in method_of(settings).heeded_settings
+    references = settings.variable(series.name).covariate if is_heeded else ()
     for reference, name in zip(references, names_of(references), strict=True):
-        _, match = covariates.examine(series, settings, reference, name)
+        _, match = covariate_inputs.examine(series, settings, reference, name)
         yield {
             "name": name,
             "shape": [int(n) for n in match.series.shape],
@@ -35,19 +38,18 @@ def _covariates(series: Series, settings: Settings) -> Iterator[dict[str, Any]]:
         }
 
 
-def _variable(series: Series, layout: planner.Layout, settings: Settings) -> dict[str, Any]:
+def _variable(
+    series: Series, layout: planner.Layout, cost: Cost, settings: Settings
+) -> dict[str, Any]:
     shape = [int(n) for n in layout.shape]
-    tiled = settings.method in planner.LOCAL_METHODS or settings.screen
     tile = planner.TILE_IMAGES, layout.tile, layout.tile
-    pixels = prod(shape[1:])
-    sample = planner.sample_size(pixels, shape[0], settings)
     return {
         "shape": shape,
         "bytes": 4 * prod(shape),
-        "fit_pixels": pixels if settings.method == "auto" else int(sample),
+        "fit_pixels": int(cost.sample_pixels) or prod(shape[1:]),
         "reads": _pieces(shape, layout.intake),
         "blocks": _pieces(shape, layout.block),
-        "tiles": _pieces(shape, tile) if tiled else None,
+        "tiles": _pieces(shape, tile) if cost.passes_over_tiles else None,
         "output_chunks": _pieces(shape, layout.output_chunks),
         "covariates": list(_covariates(series, settings)),
     }
@@ -59,9 +61,7 @@ def _remote(
     """The caches and the traffic, unless all data are local."""
     if not (cache := plan.cluster.cache):
         return None
-    moved = traffic.estimate(
-        opened, settings, plan, is_url(settings.scratch or output), is_url(output)
-    )
+    moved = traffic.estimate(opened, plan, is_url(settings.scratch or output), is_url(output))
     caches = {"memory_cache_bytes": cache.memory, "disk_cache_bytes": cache.disk}
     return {key: int(value) for key, value in (asdict(moved) | caches).items()}
 
@@ -69,12 +69,12 @@ def _remote(
 def figures(inputs: Inputs, settings: Settings, output: str | None = None) -> dict[str, Any]:
     opened = open_inputs(inputs, settings)
     opened = pipeline.prepare(opened, settings)
-    plan = planner.make_plan(opened, settings, describe(settings), is_url(output))
+    plan = make_plan(opened, settings, describe(settings), is_url(output))
     return {
         "method": settings.method,
         "variables": {
-            series.name: _variable(series, layout, settings)
-            for series, layout in zip(opened, plan.layouts, strict=True)
+            series.name: _variable(series, layout, cost, settings)
+            for series, layout, cost in zip(opened, plan.layouts, plan.costs, strict=True)
         },
         "workers": plan.cluster.workers,
         "threads": plan.cluster.threads,

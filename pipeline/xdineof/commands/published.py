@@ -6,8 +6,7 @@ from contextlib import ExitStack
 import xarray as xr
 
 from xdineof.output.geotiff_dataset import open_images
-from xdineof.output.layers import OBSERVATIONS
-from xdineof.output.writing import MODEL
+from xdineof.output.variables import EOF, MODEL, OBSERVATIONS, VALIDATION
 from xdineof.storage.exports import export_format
 from xdineof.storage.locations import Location
 
@@ -39,12 +38,12 @@ def _joined(groups: dict[str, xr.Dataset]) -> xr.Dataset:
     result = groups["/"].copy()
     names = json.loads(result.attrs.get("variables", "[]"))
     wanted = {
-        OBSERVATIONS: [f"{name}_validation" for name in names],
+        OBSERVATIONS: [VALIDATION.name(name) for name in names],
         MODEL: [
             "singular_value",
             "explained_variance",
             "cv_rmse",
-            *(f"{name}_eof" for name in names),
+            *(EOF.name(name) for name in names),
         ],
     }
     for path, keys in wanted.items():

@@ -14,13 +14,13 @@ from xdineof.commands.retention.overlap import Overlap
 from xdineof.commands.retention.period import in_period
 from xdineof.commands.session import Report
 from xdineof.commands.update.changes import Changes
+from xdineof.conventions import flag_values
 from xdineof.conventions.references import EOF_KEYWORDS, file_of
 from xdineof.cubes.plan import Layout
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
-from xdineof.methods import schema
-from xdineof.output import cf
+from xdineof.output import stored_model
 from xdineof.output.canonical import Canonical
 from xdineof.output.observations import StoredVariable
 from xdineof.output.result import Result
@@ -95,7 +95,7 @@ def refit_stored(output: str, changes: Settings, stages: Stages) -> Report:
 def _held(result: Result, settings: Settings, changes: Settings) -> list[Series]:
     """The store's observations. Only `changes` crop them: updates go past a stored `end`."""
     found = []
-    for name, prepared in zip(result.names, schema.read(result).variables, strict=True):
+    for name, prepared in zip(result.names, stored_model.read(result).variables, strict=True):
         series, options = StoredVariable.of(result, name).series, settings.variable(name)
         images = np.flatnonzero(in_period(series.time, changes))
         if not len(images):
@@ -106,7 +106,7 @@ def _held(result: Result, settings: Settings, changes: Settings) -> list[Series]
             series = with_domain(series, options, settings)
         elif options.mask is not None:
             # The store knows its domain, wherever the mask's file is now.
-            series = replace(series, domain=prepared.gap_flags[0] != cf.LAND)
+            series = replace(series, domain=prepared.gap_flags[0] != flag_values.LAND)
         found.append(series)
     return found
 

@@ -12,11 +12,12 @@ from uuid import uuid4
 from threadpoolctl import threadpool_limits
 
 from xdineof.conventions.references import covariate_files, named_files
-from xdineof.cubes.plan import Plan, make_plan
+from xdineof.cubes.plan import Plan
 from xdineof.execution.cluster import Cluster, connect
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
 from xdineof.execution.runner import Runner
+from xdineof.methods import make_plan
 from xdineof.output.contents import as_json
 from xdineof.reading import Series
 from xdineof.reading.formats.faults import stamp_of

@@ -3,17 +3,18 @@
 import contextlib
 
 from xdineof.errors import InputError
-from xdineof.methods import covariates, schema
+from xdineof.output import stored_model
 from xdineof.output.observations import StoredVariable
 from xdineof.output.result import Result
 from xdineof.settings import Settings
+from xdineof.stages import covariate_inputs
 
 
-def taken_by(result: Result) -> covariates.ByVariable:
+def taken_by(result: Result) -> covariate_inputs.ByVariable:
     """Nothing if the model is damaged, since a refit is the remedy for that."""
     if any(result.settings.variable(name).covariate for name in result.names):
         with contextlib.suppress(InputError):
-            return {own.name: own.covariates for own in schema.read(result).variables}
+            return {own.name: own.covariates for own in stored_model.read(result).variables}
     return {}
 
 
@@ -24,6 +25,6 @@ def returned(result: Result, settings: Settings) -> str | None:
             if old.missing:
                 series = StoredVariable.of(result, name).series
                 with contextlib.suppress(InputError):
-                    covariates.examine(series, settings, reference, old.name, old)
+                    covariate_inputs.examine(series, settings, reference, old.name, old)
                     return f"the covariate {old.name} is back"
     return None

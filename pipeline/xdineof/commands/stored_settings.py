@@ -1,9 +1,9 @@
 """The settings of a refit: a store's own, with those that the user changed."""
 
 from xdineof.errors import InputError
+from xdineof.methods import METHODS
 from xdineof.settings import Settings, Variable
 
-KAPLAN = ("projection", "oi", "kalman", "smoother")
 FIXED = (
     *("var", "variables", "level", "bbox", "missing_value", "duplicate_times", "skip_bad_files"),
     *("min_quality", "sses_bias", "sses_error", "error_var", "variance_var", "count_var", "ghrsst"),
@@ -43,7 +43,7 @@ def overridden(stored: Settings, changes: Settings) -> Settings:
     displaced: dict[str, object] = {}
     if "max_modes" in given:
         displaced["modes"] = None
-    if given.get("method", stored.method) not in KAPLAN:
+    if "eofs" not in METHODS[given.get("method", stored.method)].heeded_settings:
         displaced["eofs"] = "dineof"
     variables = tuple(
         own.model_copy(update={key: given[key] for key in own.model_fields_set & set(given)})

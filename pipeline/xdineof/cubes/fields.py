@@ -14,10 +14,10 @@ import numpy as np
 from xdineof.cubes.regions import Region, extent, indices_of, read_at, runs
 from xdineof.execution.job import Array, Job
 from xdineof.storage.fetching import Fetch, reads_of
+from xdineof_tasks import gaps
 from xdineof_tasks.reduced.normal import quadratic_forms
 
 GRAPH_BYTES = 2_000_000
-NAN_BITS = np.float32(np.nan).view(np.int32)
 
 
 class Field(ABC):
@@ -181,38 +181,16 @@ def reads_at(source: Any, images: np.ndarray, region: Region) -> Iterator[Fetch]
         yield from reads_of(source, (times, region[1], region[2]))
 
 
-def _blank(values: np.ndarray, hidden: np.ndarray) -> np.ndarray:
-    # Here and in `_patch`, np.where would branch on each cell, which ragged masks make slow.
-    if values.dtype != np.float32 or hidden.dtype != bool:
-        return np.where(hidden, np.float32(np.nan), values)
-    bits = np.multiply(hidden, NAN_BITS, dtype=np.int32)
-    bits |= values.view(np.int32)
-    return bits.view(np.float32)
-
-
-def _patch(values: np.ndarray, others: np.ndarray) -> np.ndarray:
-    if not values.dtype == others.dtype == np.float32:
-        return np.where(np.isnan(values), others, values)
-    bits = values.view(np.int32) ^ others.view(np.int32)
-    bits *= np.isnan(values)
-    bits ^= values.view(np.int32)
-    return bits.view(np.float32)
-
-
-def _restrict(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    return values + 0 * observed
-
-
 def without(field: Field, hidden: Field) -> Field:
     """`field` with gaps where `hidden` is true."""
-    return field if hidden == Constant(False) else Apply(_blank, field, hidden)
+    return field if hidden == Constant(False) else Apply(gaps.masked, field, hidden)
 
 
 def patched(field: Field, other: Field) -> Field:
     """`field` with its gaps taken from `other`."""
-    return Apply(_patch, field, other)
+    return Apply(gaps.patched, field, other)
 
 
 def restricted(field: Field, observed: Field) -> Field:
     """`field` with the gaps of `observed`: the operator H."""
-    return Apply(_restrict, field, observed)
+    return Apply(gaps.restricted, field, observed)

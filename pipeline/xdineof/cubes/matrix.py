@@ -108,7 +108,7 @@ class Matrix:
     @classmethod
     def of(cls, records: Sequence[Record]) -> "Matrix":
         """Align the variables' times by value. Every image of every variable gets a column."""
-        if len({record.series.time.calendar for record in records}) > 1:
+        if len({record.time.calendar for record in records}) > 1:
             raise InputError("the variables use different calendars; convert them to one")
         reach = min(typical_step(record.days) for record in records) / 2
         days, placed = np.zeros(0), []

@@ -8,6 +8,7 @@ from math import ceil, prod
 from dask.utils import format_bytes
 
 from xdineof.cubes import footprint
+from xdineof.cubes.cost import Cost
 from xdineof.cubes.regions import Region, Shape, count_regions, even_split, regions, round_up
 from xdineof.errors import InputError
 from xdineof.execution.cluster import Cluster, parse_size
@@ -20,8 +21,6 @@ PROCESS_BYTES = 170_000_000
 """What Python and the libraries take in each process before any data."""
 CLIENT_BYTES = 220_000_000
 """The same for a client, with the scheduler of a local cluster."""
-CALIBRATION_BYTES = 100_000_000
-"""For fitting the error model to the validation points."""
 USABLE_SHARE = 0.8
 """Dask pauses a worker above this share of its limit."""
 BLOCK_CELLS = (131_072, 1_500_000)
@@ -42,12 +41,7 @@ TILE_SIDE, SMALLEST_TILE, TILE_IMAGES = 128, 32, 64
 HALO_PIXELS, HALO_IMAGES = 16, 5
 BYTES_PER_TILE_CELL = 72
 
-SAMPLE_CELLS = 1_000_000
-SAMPLE_PIXELS = (4096, 50_000)
-LONG_SAMPLE_CELLS, FEWEST_SAMPLE_PIXELS = 30_000_000, 512
-"""A very long record has fewer pixels in its sample, which the workers hold in memory."""
 BYTES_PER_SAMPLE_CELL = 6
-LOCAL_METHODS = ("auto", "dineofoi")
 
 
 @dataclass(frozen=True)
@@ -84,6 +78,7 @@ class Layout:
 @dataclass(frozen=True)
 class Plan:
     layouts: list[Layout]
+    costs: list[Cost]
     cluster: Cluster
     """With as many threads as the memory limit can feed."""
     in_memory: bool
@@ -91,16 +86,6 @@ class Plan:
     client_bytes: int
     worker_bytes: int
     """At most, in each worker. On threads, the client is the worker."""
-
-
-def sample_size(pixels: int, images: int, settings: Settings) -> int:
-    """How many of these pixels the number of modes is chosen on."""
-    if settings.fit_pixels:
-        return min(settings.fit_pixels, pixels)
-    size = min(max(SAMPLE_CELLS // images, SAMPLE_PIXELS[0]), SAMPLE_PIXELS[1])
-    size = min(size, max(LONG_SAMPLE_CELLS // images, FEWEST_SAMPLE_PIXELS))
-    # A sample that saves little is not worth the departure from the plain method.
-    return pixels if pixels <= 1.25 * size else size
 
 
 def _tile_cells(shape: Shape, side: int) -> int:
@@ -153,7 +138,7 @@ def block_shape(shape: Shape, budget: int) -> Shape:
     return depth * max(slabs, 1), height, width
 
 
-def lay_out(series: Series, settings: Settings, budget: int) -> Layout:
+def lay_out(series: Series, settings: Settings, cost: Cost, budget: int) -> Layout:
     """The layout for `budget` bytes a task. Its `task_bytes` is larger if none fits."""
     shape = series.shape
     (depth, height, width), block = _least_block(shape), block_shape(shape, budget)
@@ -173,21 +158,16 @@ def lay_out(series: Series, settings: Settings, budget: int) -> Layout:
     ]
 
     tile = TILE_SIDE
-    if settings.method in LOCAL_METHODS or settings.screen:
+    if cost.passes_over_tiles:
         while tile > SMALLEST_TILE and _tile_cells(shape, tile) * BYTES_PER_TILE_CELL > budget:
             tile //= 2
         needs.append(_tile_cells(shape, max(tile, settings.tile_size or 0)) * BYTES_PER_TILE_CELL)
     return Layout(shape, chunks, intake, _output_chunks(shape), block, tile, max(needs), by_file)
 
 
-def _sample(series: Series, settings: Settings) -> int:
-    images, rows, columns = series.shape
-    return 0 if settings.method == "auto" else sample_size(rows * columns, images, settings)
-
-
-def _region_count(series: Series, settings: Settings) -> int:
+def _region_count(series: Series, settings: Settings, cost: Cost) -> int:
     sizes = [_least_block(series.shape)]
-    if settings.method in LOCAL_METHODS or settings.screen:
+    if cost.passes_over_tiles:
         side = settings.tile_size or TILE_SIDE
         sizes.append((TILE_IMAGES, side, side))
     return sum(count_regions(series.shape, size) for size in sizes)
@@ -208,18 +188,26 @@ def _needed_memory(fixed_bytes: int, task_bytes: int, threads: int) -> int:
 
 
 def make_plan(
-    inputs: Sequence[Series], settings: Settings, cluster: Cluster, remote_output: bool = False
+    inputs: Sequence[Series],
+    costs: Sequence[Cost],
+    settings: Settings,
+    cluster: Cluster,
+    remote_output: bool = False,
 ) -> Plan:
     """Lay every variable out, or refuse with the limit that would do."""
     slots = max(round(cluster.memory_limit / cluster.memory_per_thread), 1)
     usable = int(USABLE_SHARE * cluster.memory_limit) - PROCESS_BYTES
+    variables = list(zip(inputs, costs, strict=True))
     staged, scratch = (
-        sum(footprint.staged_bytes(s, settings, _sample(s, settings), density) for s in inputs)
+        sum(footprint.staged_bytes(series, settings, cost, density) for series, cost in variables)
         for density in (footprint.IN_MEMORY, footprint.COMPRESSED)
     )
-    client = sum(footprint.client_bytes(s, settings, _region_count(s, settings)) for s in inputs)
+    client = sum(
+        footprint.client_bytes(series, cost, _region_count(series, settings, cost))
+        for series, cost in variables
+    )
     on_threads = cluster.client is None and not settings.workers and not settings.scheduler
-    sample = sum(series.shape[0] * _sample(series, settings) for series in inputs)
+    sample = sum(series.shape[0] * cost.sample_pixels for series, cost in variables)
     held = BYTES_PER_SAMPLE_CELL * sample // cluster.workers + (client if on_threads else 0)
     usable -= held
     in_memory = (
@@ -229,13 +217,15 @@ def make_plan(
         and staged <= usable / 2
     )
     usable -= staged if in_memory else 0
-    layouts = [lay_out(series, settings, max(usable, 0) // slots) for series in inputs]
+    layouts = [
+        lay_out(series, settings, cost, max(usable, 0) // slots) for series, cost in variables
+    ]
     need = max(layout.task_bytes for layout in layouts)
     if on_threads and need <= usable:
         cluster = replace(cluster, threads=min(cluster.threads, usable // need))
     elif need * slots > usable:
         # At a higher limit the planner takes larger pieces, so ask it what it would settle for.
-        least = max(lay_out(series, settings, 0).task_bytes for series in inputs)
+        least = max(lay_out(series, settings, cost, 0).task_bytes for series, cost in variables)
         bytes_needed = held + least * (1 if on_threads else slots) + PROCESS_BYTES
         limit = ceil(1.25 * bytes_needed / USABLE_SHARE / 1e7) * 10
         raise InputError(
@@ -253,6 +243,8 @@ def make_plan(
         cluster.pool.require_memory(partial(_needed_memory, PROCESS_BYTES + held, need))
     worker = PROCESS_BYTES + held + need * tasks + cached + (staged if in_memory else 0)
     client += is_remote * DEFAULT_LIMITS.memory
-    client += CLIENT_BYTES + CALIBRATION_BYTES * (settings.method in LOCAL_METHODS)
+    client += CLIENT_BYTES + max(cost.passing_client_bytes for cost in costs)
     client = worker if on_threads else client
-    return Plan(layouts, cluster, in_memory, 0 if in_memory else scratch, client, worker)
+    return Plan(
+        layouts, list(costs), cluster, in_memory, 0 if in_memory else scratch, client, worker
+    )

@@ -13,7 +13,7 @@ from xdineof.cubes.fields import Apply, Constant, Field, Static
 from xdineof.cubes.plan import Layout
 from xdineof.cubes.regions import Region
 from xdineof.execution.job import Array
-from xdineof.reading.series import Series
+from xdineof.reading import Grid, Series, TimeAxis
 from xdineof.settings import Variable
 from xdineof.storage.fetching import Fetch
 from xdineof_tasks.gaps import blank
@@ -24,7 +24,7 @@ PRECISION_RANGE = (1e-4, 30.0)
 
 @dataclass(frozen=True)
 class Scaling:
-    """Analyses work on (log10 of the value, less climatology, less `mean`) / `scale`."""
+    """Analyses work on (the value or its log10, less `mean`) / `scale`."""
 
     log: bool
     mean: float
@@ -80,21 +80,21 @@ def _in_domain(counts: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class _Anomaly(Field):
-    """Methods read it many times over, so its steps share one array."""
+    """A record's scaled observations. Methods read them many times, so all steps share one array."""
 
     observations: Field
     scaling: Scaling
-    climatology: Field | None
+    removed: tuple[Field, ...]
     rejected: Field | None
 
     def read(self, region: Region) -> np.ndarray:
         anomaly = self.scaling.standardised(self.observations.read(region))
-        if self.climatology:
-            anomaly -= self.climatology.read(region)
+        for part in self.removed:
+            anomaly -= part.read(region)
         return blank(anomaly, self.rejected.read(region)) if self.rejected else anomaly
 
     def reads(self, region: Region) -> Iterator[Fetch]:
-        for field in filter(None, (self.observations, self.climatology, self.rejected)):
+        for field in filter(None, (self.observations, *self.removed, self.rejected)):
             yield from field.reads(region)
 
 
@@ -131,36 +131,19 @@ EVERYTHING = Demand(slice(0, sys.maxsize))
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
-    series: Series
-    options: Variable
-    layout: Layout
-    observations: Field
-    """Those within the domain. Under `log`, the log10 of the positive ones."""
-    errors: Field | None
-    """Each observation's error, in log10 units under `log`, if the settings weigh by it."""
-    as_read: Field
-    """Every observation, bit for bit, as the store keeps them."""
-    errors_as_read: Field | None
-    domain: np.ndarray
-    census: Census
-    scaling: Scaling
-    constant: bool = False
-    climatology: Field | None = None
-    """In units of `scaling.scale`."""
-    rejected: Field | None = None
-    points: Field = Constant(False)  # noqa: RUF009
-    """Where observations are set aside for validation."""
-    covariates: tuple[Covariate, ...] = ()
-    wanted: Demand = EVERYTHING
+class Sampling:
+    """Where and when a field is observed. Most passes need only this, and the field itself."""
 
-    @property
-    def name(self) -> str:
-        return self.series.name
+    grid: Grid
+    time: TimeAxis
+    layout: Layout
+    domain: np.ndarray
+    """The (row, column) mask of the pixels to fill."""
+    census: Census
 
     @property
     def days(self) -> np.ndarray:
-        return self.series.time.days
+        return self.time.days
 
     @property
     def step(self) -> float:
@@ -169,31 +152,81 @@ class Record:
         return typical_step(seen if len(seen) > 1 else self.days)
 
     @property
-    def anomaly(self) -> Field:
-        return _Anomaly(self.observations, self.scaling, self.climatology, self.rejected)
-
-    @property
     def sea(self) -> Field:
-        """The `domain`, for tasks."""
+        """The `domain`, as a field that tasks can read."""
         return Apply(_in_domain, Static(self.census.staged))
 
     @property
     def precision(self) -> Field:
-        return Apply(self.scaling.precision, self.errors) if self.errors else Constant(1.0)
-
-    def rejecting(self, cells: Field) -> "Record":
-        """The same without the values at these cells too."""
-        hidden = Apply(np.logical_or, cells, self.rejected) if self.rejected else cells
-        return replace(self, rejected=hidden)
-
-    def training(self) -> "Record":
-        """The same without the values at the validation points."""
-        return self.rejecting(self.points)
+        """Each observation's weight, relative to a typical one."""
+        return Constant(1.0)
 
     @cached_property
     def coverage(self) -> np.ndarray:
         """The observed share of the domain in each image."""
         return self.census.per_image / max(np.count_nonzero(self.domain), 1)
+
+    def of_other_field(self, per_image: np.ndarray | None = None) -> "Sampling":
+        """Return the sampling of another field on this grid and time axis, with even weights.
+
+        That field has as many observations in each image as this one, or else `per_image`.
+        """
+        census = self.census if per_image is None else replace(self.census, per_image=per_image)
+        return Sampling(self.grid, self.time, self.layout, self.domain, census)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Record(Sampling):
+    """One variable's staged observations, and how the analysis is to see them."""
+
+    series: Series
+    options: Variable
+    observations: Field
+    """The observations within the domain. Under `log`, the log10 of the positive ones."""
+    errors: Field | None
+    """Each observation's error, in log10 units under `log`, if the settings weigh by it."""
+    as_read: Field
+    """Every observation, bit for bit, as the store keeps them."""
+    errors_as_read: Field | None
+    scaling: Scaling
+    constant: bool = False
+    removed: tuple[Field, ...] = ()
+    """The parts that `taking_out` has subtracted from the anomaly, in units of `scaling.scale`."""
+    rejected: Field | None = None
+    """True at the observations that the anomaly leaves out."""
+    points: Field = Constant(False)  # noqa: RUF009
+    """True at the observations that are set aside for validation."""
+    covariates: tuple[Covariate, ...] = ()
+    wanted: Demand = EVERYTHING
+
+    @property
+    def name(self) -> str:
+        return self.series.name
+
+    @property
+    def anomaly(self) -> Field:
+        """The scaled observations less the `removed` parts, with NaN in the gaps."""
+        return _Anomaly(self.observations, self.scaling, self.removed, self.rejected)
+
+    @property
+    def precision(self) -> Field:
+        return Apply(self.scaling.precision, self.errors) if self.errors else Constant(1.0)
+
+    def taking_out(self, part: Field) -> "Record":
+        """Return the record less a part that is known in its gaps too.
+
+        `Analysis.putting_back` adds such parts to the analysis of what is left.
+        """
+        return replace(self, removed=(*self.removed, part))
+
+    def rejecting(self, cells: Field) -> "Record":
+        """Return the record without the values at these cells."""
+        hidden = Apply(np.logical_or, cells, self.rejected) if self.rejected else cells
+        return replace(self, rejected=hidden)
+
+    def training(self) -> "Record":
+        """Return the record without the values at the validation points."""
+        return self.rejecting(self.points)
 
     def lacks_images(self) -> bool:
         """Whether any image that will be delivered has no observation."""

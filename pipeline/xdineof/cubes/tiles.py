@@ -10,7 +10,7 @@ import numpy as np
 from xdineof.cubes.fields import Field
 from xdineof.cubes.geometry import Geometry
 from xdineof.cubes.plan import HALO_IMAGES, HALO_PIXELS, TILE_IMAGES
-from xdineof.cubes.record import Record
+from xdineof.cubes.record import Sampling
 from xdineof.cubes.regions import Region, extent, indices_of, round_up, spans
 from xdineof.execution.job import Array
 from xdineof.reading import Grid
@@ -56,6 +56,11 @@ class Tile:
     times: slice
     window_times: slice
     days: np.ndarray
+
+    @property
+    def key(self) -> tuple[int, int]:
+        """The number of its area and its first image, which tell it from the other tiles."""
+        return self.area.number, self.times.start
 
     @property
     def axes(self) -> Axes:
@@ -118,13 +123,13 @@ _AREAS: WeakKeyDictionary[Grid, dict[Tiling, tuple[np.ndarray, list[Area]]]] = W
 """A fill passes over the same tiles several times, and a large grid has thousands."""
 
 
-def tile_areas(record: Record, tiling: Tiling) -> list[Area]:
+def tile_areas(sampling: Sampling, tiling: Tiling) -> list[Area]:
     """The tiles that hold any sea, trimmed to it."""
-    grid, known = record.series.grid, _AREAS.setdefault(record.series.grid, {})
+    grid, known = sampling.grid, _AREAS.setdefault(sampling.grid, {})
     domain, found = known.get(tiling, (None, []))
-    if domain is not record.domain:
-        found = _find_areas(grid, record.domain, tiling)
-        known[tiling] = record.domain, found
+    if domain is not sampling.domain:
+        found = _find_areas(grid, sampling.domain, tiling)
+        known[tiling] = sampling.domain, found
     return found
 
 
@@ -177,13 +182,13 @@ def _find_areas(grid: Grid, domain: np.ndarray, tiling: Tiling) -> list[Area]:
     return found
 
 
-def tiles(record: Record, tiling: Tiling) -> list[Tile]:
-    images, halo = len(record.days), tiling.halo_images
+def tiles(sampling: Sampling, tiling: Tiling) -> list[Tile]:
+    images, halo = len(sampling.days), tiling.halo_images
     pieces = 1 if images <= tiling.images + 3 * halo + 1 else -(-images // tiling.images)
     slabs = spans(images, round_up(-(-images // pieces), TIME_CHUNK))
     padded = [(slab, _clip(slab, halo, slice(0, images))) for slab in slabs]
-    periods = [(slab, window, record.days[window]) for slab, window in padded]
-    places = tile_areas(record, tiling)
+    periods = [(slab, window, sampling.days[window]) for slab, window in padded]
+    places = tile_areas(sampling, tiling)
     return [Tile(area, *period) for period in periods for area in places]
 
 
@@ -196,6 +201,8 @@ class Mosaic(Field):
     bounds: np.ndarray
     """For each area its first row, end row, first column and end column."""
     columns: int
+    notes: dict[tuple[int, int], float]
+    """What tiles reported beside their values, by their `key`. Most report nothing."""
 
     def read(self, region: Region) -> np.ndarray:
         result = np.zeros(extent(region), np.float32)

@@ -3,15 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import NamedTuple
 
 from xdineof.cubes import footprint
-from xdineof.cubes.plan import LOCAL_METHODS, Layout, Plan, model_chunks
+from xdineof.cubes.cost import Cost
+from xdineof.cubes.plan import Layout, Plan, model_chunks
 from xdineof.cubes.regions import count_regions
 from xdineof.cubes.tiles import TIME_CHUNK
 from xdineof.reading.formats.ranges import SMALL_FILE
 from xdineof.reading.series import Series
-from xdineof.settings import Settings
 from xdineof.storage.draft import OBJECTS_PER_TASK
 
 UPKEEP_REQUESTS = 250
@@ -24,20 +23,6 @@ REQUESTS_PER_PIECE = 4
 MODEL_MAPS = 8
 READS_OF_A_FILE = 1.5
 """The client fetches a small file whole for its header, and a worker then does for its values."""
-
-
-class Passes(NamedTuple):
-    """What a method does with its scratch arrays, counted in whole arrays."""
-
-    mosaics: float
-    """How many mosaics of tiles it writes."""
-    cube_reads: float
-    """How often it fetches the observations, where a worker's cache keeps nothing for long."""
-    mosaic_reads: float
-
-
-PASSES = {"auto": Passes(3, 20, 8), "dineofoi": Passes(5, 35, 25)}
-OTHER_PASSES = Passes(0, 12, 0)
 
 
 @dataclass(frozen=True)
@@ -54,19 +39,18 @@ class Traffic:
 
 def estimate(
     inputs: Sequence[Series],
-    settings: Settings,
     plan: Plan,
     remote_scratch: bool,
     remote_output: bool,
 ) -> Traffic:
     total = Traffic(UPKEEP_REQUESTS * (remote_scratch or remote_output))
-    for series, layout in zip(inputs, plan.layouts, strict=True):
+    for series, layout, cost in zip(inputs, plan.layouts, plan.costs, strict=True):
         if series.is_remote:
             total += _input(series)
         if remote_scratch and not plan.in_memory:
-            total += _scratch(series, layout, settings, plan)
+            total += _scratch(series, layout, cost, plan)
         if remote_output:
-            total += _output(series, layout, settings)
+            total += _output(series, layout, cost)
     return total
 
 
@@ -85,26 +69,26 @@ def _input(series: Series) -> Traffic:
     return Traffic(requests, fetched)
 
 
-def _scratch(series: Series, layout: Layout, settings: Settings, plan: Plan) -> Traffic:
-    passes, density = PASSES.get(settings.method, OTHER_PASSES), footprint.COMPRESSED
+def _scratch(series: Series, layout: Layout, cost: Cost, plan: Plan) -> Traffic:
+    density = footprint.COMPRESSED
     cube_objects = count_regions(layout.shape, layout.chunks)
     tile = 2 * TIME_CHUNK, layout.tile, layout.tile
-    mosaic_objects = count_regions(layout.shape, tile) * (settings.method in LOCAL_METHODS)
+    mosaic_objects = count_regions(layout.shape, tile)
     cube_bytes = density.observations * _record_bytes(series)
     mosaic_bytes = density.mosaic * _record_bytes(series)
     map_objects = MODEL_MAPS * count_regions((1, *layout.shape[1:]), layout.map_chunks)
-    map_bytes = _map_bytes(series, settings)
+    map_bytes = _map_bytes(series, cost)
 
     # The observations come with a cube of validation points, which is next to empty.
-    objects = 2 * cube_objects + passes.mosaics * mosaic_objects + map_objects
-    written = cube_bytes + passes.mosaics * mosaic_bytes + map_bytes
+    objects = 2 * cube_objects + cost.mosaics_written * mosaic_objects + map_objects
+    written = cube_bytes + cost.mosaics_written * mosaic_bytes + map_bytes
     # While the caches hold all, a worker fetches only what others have written.
     workers, cache = plan.cluster.workers, plan.cluster.cache
     shared = 1 - 1 / workers
     room = workers * (cache.memory + cache.disk) if cache else 0
     missed = max(1 - room / (2 * plan.scratch_bytes), 0)
-    object_reads = 1.5 * passes.cube_reads * cube_objects + passes.mosaic_reads * mosaic_objects
-    byte_reads = passes.cube_reads * cube_bytes + passes.mosaic_reads * mosaic_bytes
+    object_reads = 1.5 * cost.observation_reads * cube_objects + cost.mosaic_reads * mosaic_objects
+    byte_reads = cost.observation_reads * cube_bytes + cost.mosaic_reads * mosaic_bytes
     return Traffic(
         objects + max(shared * objects, missed * (object_reads + map_objects)),
         max(shared * written, missed * (byte_reads + map_bytes)),
@@ -112,16 +96,16 @@ def _scratch(series: Series, layout: Layout, settings: Settings, plan: Plan) -> 
     )
 
 
-def _map_bytes(series: Series, settings: Settings) -> float:
-    images, rows, columns = series.shape
-    layers = footprint.most_modes(images, settings) + MODEL_MAPS
+def _map_bytes(series: Series, cost: Cost) -> float:
+    _, rows, columns = series.shape
+    layers = cost.modes + MODEL_MAPS
     return 4 * footprint.COMPRESSED.maps * layers * rows * columns
 
 
-def _output(series: Series, layout: Layout, settings: Settings) -> Traffic:
+def _output(series: Series, layout: Layout, cost: Cost) -> Traffic:
     """Each object is written beside the store and then copied in, which moves no bytes."""
     one_map = 1, *layout.shape[1:]
     objects = OUTPUT_LAYERS * count_regions(layout.shape, layout.output_chunks)
     objects += MODEL_MAPS * count_regions(one_map, model_chunks(one_map))
-    written = OUTPUT_RECORDS * _record_bytes(series) + 2 * _map_bytes(series, settings)
+    written = OUTPUT_RECORDS * _record_bytes(series) + 2 * _map_bytes(series, cost)
     return Traffic(objects * (2 + REQUESTS_PER_PIECE / OBJECTS_PER_TASK), 0, written)

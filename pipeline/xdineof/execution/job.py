@@ -10,7 +10,6 @@ import numpy as np
 from xdineof.errors import RunError
 from xdineof.execution.checkpoints import Checkpoints, History
 from xdineof.execution.cluster import Cluster
-from xdineof.execution.forecast import outline_of_fit
 from xdineof.execution.origins import Origins
 from xdineof.execution.progress import Stages
 from xdineof.execution.runner import Runner
@@ -59,7 +58,6 @@ class Job:
         self.cluster = cluster
         self.stages = stages
         self.stage = stages.stage
-        stages.follow(outline_of_fit(settings))
         self.scratch = scratch
         self._history = History(checkpoints)
         self._origins = Origins()

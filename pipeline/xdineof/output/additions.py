@@ -18,11 +18,20 @@ from xdineof.errors import InputError
 from xdineof.output import cf, stamps
 from xdineof.output.canonical import stored_time
 from xdineof.output.frame import Frame, frames
-from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.observations import with_image_days
 from xdineof.output.result import Result
 from xdineof.output.splicing import NONE, positions, snapped
-from xdineof.output.writing import MODEL, STATE
+from xdineof.output.variables import (
+    ACTUAL_MISS,
+    CUBES,
+    EOF,
+    FLAG,
+    MODEL,
+    OBSERVATION,
+    OBSERVATIONS,
+    PREDICTED_MISS,
+    STATE,
+)
 from xdineof.reading import Series, TimeAxis
 from xdineof.reading.formats.zarr_stores import declared_fill
 from xdineof.storage import nodes
@@ -124,7 +133,7 @@ class Additions:
         flags = {key: value for key, value in cf.flag_attrs("").items() if key.startswith("flag_")}
         for path, own in {
             "": attrs,
-            **{f"{n}_flag": flags for n in self._result.variables},
+            **{FLAG.path(n): flags for n in self._result.variables},
         }.items():
             if path in written:
                 node = draft.node(path)
@@ -259,10 +268,8 @@ def _written(stored: Mapping[str, Node], names: Sequence[str]) -> Written:
     own = {"", OBSERVATIONS, MODEL, *(f"{MODEL}/{name}" for name in _TABLE)}
     own |= {path for path in stored if f"{path}/".startswith((f"{STATE}/", f"{stamps.GROUP}/"))}
     for name in names:
-        own |= {name + end for end in ("", "_error", "_flag", "_large_scale", "_small_scale")}
-        own |= {f"{OBSERVATIONS}/{name}{end}" for end in ("", "_validation", "_error")}
-        own |= {f"{MODEL}/{name}{end}" for end in ("_eof", "_predicted_miss", "_actual_miss")}
-        node = stored.get(f"{OBSERVATIONS}/{name}", {})
+        own |= {each.path(name) for each in (*CUBES, EOF, PREDICTED_MISS, ACTUAL_MISS)}
+        node = stored.get(OBSERVATION.path(name), {})
         linked = str(node.get("attributes", {}).get("coordinates", "")).split()
         groups = ("", f"{OBSERVATIONS}/", f"{MODEL}/")
         own |= {f"{group}{key}" for group in groups for key in (*nodes.dims_of(node), *linked)}

@@ -7,11 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from xdineof.conventions import flag_values
 from xdineof.conventions.calendars import DAY
 from xdineof.cubes.fields import Field
 from xdineof.cubes.regions import Region, indices_of, runs
-from xdineof.output import cf, levels
+from xdineof.output import levels
 from xdineof.output.result import Result
+from xdineof.output.variables import FLAG
 from xdineof.reading import Grid, TimeAxis
 from xdineof.storage.fetching import Fetch, reads_of
 from xdineof.storage.retry import retrying
@@ -79,8 +81,8 @@ class Canonical:
         """Whether it is one of several levels, and land wherever `weights` are not zero."""
         if not levels.slot_of(self.result.stacks, self.name):
             return False
-        flags = self.read(f"{self.name}_flag", np.arange(1), *map(np.arange, self.grid.shape))
-        return not np.any((flags != cf.LAND) & (weights != 0))
+        flags = self.read(FLAG.path(self.name), np.arange(1), *map(np.arange, self.grid.shape))
+        return not np.any((flags != flag_values.LAND) & (weights != 0))
 
     def array(self, path: str) -> Any:
         if path not in self._arrays:

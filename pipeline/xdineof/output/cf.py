@@ -9,6 +9,7 @@ import xarray as xr
 
 from xdineof.conventions.attributes import numbers
 from xdineof.conventions.calendars import DAY
+from xdineof.conventions.flag_values import FLAG_MEANINGS
 from xdineof.conventions.quantities import is_anomaly
 from xdineof.conventions.roles import role_of
 from xdineof.conventions.units import temperature_unit as temperature_unit
@@ -20,14 +21,6 @@ CONVENTIONS = "CF-1.11"
 TIME_UNITS = "milliseconds since 1970-01-01"
 """Fixed, and in whole numbers, so that appending never re-encodes or rounds a time."""
 
-LAND, OBSERVED, FILLED, OUTLIER, SPARSE_IMAGE, SPARSE_PIXEL = range(6)
-BOUNDED, FORECAST, LONG_GAP, LARGE_ERROR = range(6, 10)
-FLAG_MEANINGS = (
-    "land observed filled rejected_as_outlier image_too_empty pixel_too_empty "
-    "bounded forecast gap_too_long error_too_large"
-)
-EMPTY = (LONG_GAP, LARGE_ERROR)
-"""The flags of the cells of the domain that have no value."""
 
 AXES = {
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from xdineof.cubes.record import Record
+from xdineof.methods.model import Model
 from xdineof.output import cf, levels
 from xdineof.output.diagnostics import Summary
 from xdineof.output.frame import Frame
@@ -18,7 +19,7 @@ from xdineof.settings import Settings
 from xdineof.storage.locations import redact
 from xdineof.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LISTED_INPUTS = 100
 
 
@@ -38,9 +39,7 @@ class OutputVariable:
 class Contents:
     parts: list[OutputVariable]
     summary: Summary
-    fit_days: np.ndarray
-    model: dict[str, Any]
-    """Under its stored names."""
+    model: Model
 
     @property
     def stacks(self) -> list[levels.Stack]:

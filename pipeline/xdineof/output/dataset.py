@@ -14,7 +14,7 @@ from xdineof.execution.job import Job
 from xdineof.output import levels
 from xdineof.output.contents import Contents, OutputVariable
 from xdineof.output.frame import Orientation
-from xdineof.output.layers import OBSERVATIONS
+from xdineof.output.variables import EOF, VALIDATION
 
 
 def _lazy(
@@ -59,11 +59,7 @@ def _eof_block(field: Any, orientation: Orientation, region: Region) -> dict[str
 
 def _variables(part: OutputVariable, contents: Contents) -> dict[str, xr.Variable]:
     frame, layout, name = part.frame, part.record.layout, part.record.name
-    layers = [
-        x
-        for x in part.layers()
-        if "/" not in x.path or x.path == f"{OBSERVATIONS}/{name}_validation"
-    ]
+    layers = [x for x in part.layers() if "/" not in x.path or x.path == VALIDATION.path(name)]
     dtypes = {layer.path: layer.dtype for layer in layers}
     arrays = _lazy(part.renderer.render, layout.shape, layout.block, frame.orientation, dtypes)
     variables = {
@@ -74,7 +70,7 @@ def _variables(part: OutputVariable, contents: Contents) -> dict[str, xr.Variabl
         render = partial(_eof_block, eofs, leading)
         shape, block = (modes, *layout.shape[1:]), (modes, *layout.block[1:])
         array = _lazy(render, shape, block, leading, {"eof": np.dtype("f4")})["eof"]
-        variables[f"{name}_eof"] = xr.Variable(("mode", *frame.grid_dims), array)
+        variables[EOF.name(name)] = xr.Variable(("mode", *frame.grid_dims), array)
     return variables
 
 

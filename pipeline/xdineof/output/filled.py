@@ -7,17 +7,12 @@ import numpy as np
 
 from xdineof.errors import InputError
 from xdineof.output.canonical import Canonical
-from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.result import Result
+from xdineof.output.variables import ERROR, FLAG, OBSERVATION, VALUE
 from xdineof.storage.retry import retrying
 
 BLOCK_CELLS = 2**20
-LAYERS = {
-    "value": "{}",
-    "error": "{}_error",
-    "flag": "{}_flag",
-    "observation": OBSERVATIONS + "/{}",
-}
+LAYERS = {"value": VALUE, "error": ERROR, "flag": FLAG, "observation": OBSERVATION}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,22 +32,22 @@ class Filled(Canonical):
 
     @property
     def log(self) -> bool:
-        return bool(self.array(f"{self.name}_error").attrs.get("transform") == "log10")
+        return bool(self.array(ERROR.path(self.name)).attrs.get("transform") == "log10")
 
     @property
     def noise(self) -> float:
-        return float(self.array(f"{self.name}_error").attrs["noise_std"])
+        return float(self.array(ERROR.path(self.name)).attrs["noise_std"])
 
     def _stored(self, indices: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [indices[0], self.grid.rows[indices[1]], self.grid.columns[indices[2]]]
 
     def block(self, layer: str, indices: Sequence[np.ndarray]) -> np.ndarray:
         """Every combination of these images, rows and columns."""
-        return self.read(LAYERS[layer].format(self.name), *indices)
+        return self.read(LAYERS[layer].path(self.name), *indices)
 
     def pick(self, layer: str, indices: Sequence[np.ndarray]) -> np.ndarray:
         """Single cells. Only the chunks that hold one are read, a few at a time."""
-        array, stored = self.array(LAYERS[layer].format(self.name)), self._stored(indices)
+        array, stored = self.array(LAYERS[layer].path(self.name)), self._stored(indices)
         cells = tuple(stored[axis] for axis in self._axes(array))
         return np.asarray(retrying(array.get_coordinate_selection, cells))
 

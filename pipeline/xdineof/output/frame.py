@@ -11,6 +11,7 @@ from xdineof.cubes.fields import Field
 from xdineof.cubes.regions import Region, extent, indices_of, read_at, runs
 from xdineof.errors import InputError
 from xdineof.output import cf
+from xdineof.output.variables import CUBES, EOF
 from xdineof.reading import Series
 from xdineof.storage.fetching import Fetch
 
@@ -24,16 +25,7 @@ RESERVED = (
     "amplitude",
     "explained_variance",
 )
-SUFFIXES = (
-    "_error",
-    "_flag",
-    "_large_scale",
-    "_small_scale",
-    "_validation",
-    "_eof",
-    "_large_scale_error",
-    "_small_scale_error",
-)
+SUFFIXES = tuple(dict.fromkeys(variable.suffix for variable in (*CUBES, EOF) if variable.suffix))
 
 
 def _step(indices: np.ndarray) -> int:

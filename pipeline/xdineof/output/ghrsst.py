@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xdineof.conventions import longitudes
+from xdineof.conventions import flag_values, longitudes
 from xdineof.conventions.attributes import text_of
 from xdineof.conventions.calendars import DAY
 from xdineof.conventions.quantities import is_anomaly
 from xdineof.conventions.units import TO_KELVIN, temperature_unit, units_of
 from xdineof.cubes.regions import indices_of
 from xdineof.errors import InputError
-from xdineof.output import cf
+from xdineof.output import cf, variables
 from xdineof.output.canonical import Canonical
 from xdineof.output.netcdf import blocks, new_file, new_variable, set_attrs
 from xdineof.output.result import Result
@@ -131,7 +131,7 @@ def convert(store: Location, path: Path) -> None:
     factor, shift = TO_KELVIN[str(temperature_unit(dict(source)))]
     standard = source.get("standard_name")
     standard = standard if standard in _SST_NAMES else _SST_NAMES[0]
-    noise = factor * float(str(result.array(f"{name}_error").attrs["noise_std"]))
+    noise = factor * float(str(result.array(variables.ERROR.path(name)).attrs["noise_std"]))
 
     with new_file(path, "NETCDF4_CLASSIC") as file:
         _write_time(file, view.time)
@@ -146,9 +146,11 @@ def convert(store: Location, path: Path) -> None:
         for block in blocks(view.shape, view.chunks):
             cells = indices_of(block[0]), indices_of(block[1]), columns[block[2]]
             sst[block] = SST.pack(view.read(name, *cells).astype(float) * factor + shift)
-            error[block] = ERROR.pack(view.read(f"{name}_error", *cells).astype(float) * factor)
-            flag[block] = origins = view.read(f"{name}_flag", *cells)
-            mask[block] = np.where(origins == cf.LAND, np.int8(LAND), np.int8(WATER))
+            error[block] = ERROR.pack(
+                view.read(variables.ERROR.path(name), *cells).astype(float) * factor
+            )
+            flag[block] = origins = view.read(variables.FLAG.path(name), *cells)
+            mask[block] = np.where(origins == flag_values.LAND, np.int8(LAND), np.int8(WATER))
         set_attrs(file, result.attrs | _global_attrs(file, view.time))
 
 

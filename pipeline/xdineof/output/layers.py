@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from xdineof.conventions import flag_values
 from xdineof.cubes.fields import Apply, Field, Static
 from xdineof.cubes.outcome import Analysis
-from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record, Scaling
 from xdineof.cubes.regions import Region
 from xdineof.cubes.time_axis import OutputAxis
 from xdineof.execution.job import Array, Job
-from xdineof.output import cf, limits
+from xdineof.output import limits, variables
 from xdineof.output.frame import Orientation
+from xdineof.output.variables import Description
 from xdineof.settings import duration_in_days
-from xdineof.stages import long_gaps, pixel_counts
+from xdineof.stages import long_gaps
 from xdineof.storage.fetching import Fetch
 
-OBSERVATIONS = "observations"
-EXTRAS = ("as_read", "errors_as_read", "points", "errors", "rejected", "climatology")
+EXTRAS = ("as_read", "errors_as_read", "points", "errors", "rejected")
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Renderer:
             Orientation.of(record.series),
             Static(gap_flags),
             ~record.usable_images(job.settings.min_coverage),
-            OutputAxis.of(record.series.time).forecast,
+            OutputAxis.of(record.time).forecast,
             extras,
             options.interval(),
             options.max_error,
@@ -76,38 +76,22 @@ class Renderer:
         )
 
     def layers(self, record: Record) -> list[Layer]:
-        name, attrs, log = self.name, record.series.attrs, self.scaling.log
-        single, byte = np.dtype("f4"), np.dtype("i1")
-        exact = record.series.dtype if self.keep_observed else single
-        value = cf.value_attrs(name, attrs)
-        error = cf.difference_attrs(f"standard deviation of the error of {name}", attrs, log)
-        error["noise_std"] = float(np.sqrt(self.analysis.noise) * self.scaling.scale)
-        if "standard_name" in value and not log:
-            error["standard_name"] = f"{value['standard_name']} standard_error"
-        points = {
-            "long_name": f"observations of {name} that were set aside for validation",
-            "flag_values": [0, 1],
-            "flag_meanings": "other set_aside",
-        }
-        layers = [
-            Layer(name, exact, value | {"ancillary_variables": f"{name}_error {name}_flag"}),
-            Layer(f"{name}_error", single, error),
-            Layer(f"{name}_flag", byte, cf.flag_attrs(name)),
-            Layer(f"{OBSERVATIONS}/{name}", record.series.dtype, value),
-            Layer(f"{OBSERVATIONS}/{name}_validation", byte, points),
+        about = Description(
+            name=self.name,
+            input_attrs=record.series.attrs,
+            input_dtype=record.series.dtype,
+            log=self.scaling.log,
+            noise_std=float(np.sqrt(self.analysis.noise) * self.scaling.scale),
+            keeps_observed=self.keep_observed,
+            has_input_errors="errors_as_read" in self.extras,
+            has_scales=self.write_scales,
+            has_scale_errors=self.write_scales and self.analysis.scale_variances is not None,
+        )
+        return [
+            Layer(variable.path(self.name), variable.dtype(about), variable.attrs(about))
+            for variable in variables.CUBES
+            if variable.is_written(about)
         ]
-        if "errors_as_read" in self.extras:
-            given = {"long_name": f"error that came with each observation of {name}"}
-            layers.append(Layer(f"{OBSERVATIONS}/{name}_error", record.series.dtype, given))
-        if self.write_scales:
-            for size in ("large", "small"):
-                scale = cf.difference_attrs(f"{size} scales of {name}", attrs, log)
-                layers.append(Layer(f"{name}_{size}_scale", single, scale))
-                if self.analysis.scale_variances:
-                    about = f"standard deviation of the error of the {size} scales of {name}"
-                    scale = cf.difference_attrs(about, attrs, log)
-                    layers.append(Layer(f"{name}_{size}_scale_error", single, scale))
-        return layers
 
     def reads(self, region: Region) -> Iterator[Fetch]:
         """The requests of `render`."""
@@ -133,22 +117,22 @@ class Renderer:
         extras = {key: orientation.read(field, region) for key, field in self.extras.items()}
         observations = extras["as_read"]
         fixed = orientation.read(self.gap_flags, region)[:1]
-        sea = fixed != cf.LAND
+        sea = fixed != flag_values.LAND
         # Multiplying by this blanks the land far faster than a masked assignment.
         blank = np.where(sea, np.float32(1), np.float32(np.nan))
         used = observations > 0 if scaling.log else ~np.isnan(observations)
         used &= sea
         flags = np.repeat(fixed, len(used), axis=0)
-        flags[self.sparse_images[region[0]]] = np.where(sea, cf.SPARSE_IMAGE, cf.LAND)
-        flags[self.forecasts[region[0]]] = np.where(sea, cf.FORECAST, cf.LAND)
-        flags += used.view(np.int8) * (cf.OBSERVED - flags)
+        flags[self.sparse_images[region[0]]] = np.where(
+            sea, flag_values.SPARSE_IMAGE, flag_values.LAND
+        )
+        flags[self.forecasts[region[0]]] = np.where(sea, flag_values.FORECAST, flag_values.LAND)
+        flags += used.view(np.int8) * (flag_values.OBSERVED - flags)
         if "rejected" in extras:
-            np.putmask(flags, extras["rejected"], cf.OUTLIER)
+            np.putmask(flags, extras["rejected"], flag_values.OUTLIER)
             used &= ~extras["rejected"]
 
         large = orientation.read(analysis.large, region) * blank
-        if "climatology" in extras:
-            large += extras["climatology"]
         small = orientation.read(analysis.small, region) if analysis.small else np.float32(0)
         values = scaling.backward(large + small if analysis.small else large)
         error = np.sqrt(orientation.read(analysis.variance, region))
@@ -169,48 +153,24 @@ class Renderer:
                 "f4"
             )
         cubes = {
-            name: values,
-            f"{name}_error": error,
-            f"{name}_flag": flags,
-            f"{OBSERVATIONS}/{name}": observations,
-            f"{OBSERVATIONS}/{name}_validation": extras["points"].view(np.int8),
+            variables.VALUE: values,
+            variables.ERROR: error,
+            variables.FLAG: flags,
+            variables.OBSERVATION: observations,
+            variables.VALIDATION: extras["points"].view(np.int8),
         }
         if "errors_as_read" in extras:
-            cubes[f"{OBSERVATIONS}/{name}_error"] = extras["errors_as_read"]
+            cubes[variables.OBSERVATION_ERROR] = extras["errors_as_read"]
         if self.write_scales:
-            cubes[f"{name}_large_scale"] = large * np.float32(scaling.scale) + np.float32(
-                scaling.mean
-            )
-            cubes[f"{name}_small_scale"] = np.broadcast_to(
-                small * blank * np.float32(scaling.scale), large.shape
-            )
-            for size, own in zip(("large", "small"), analysis.scale_variances or (), strict=False):
-                spread = np.sqrt(orientation.read(own, region))
-                cubes[f"{name}_{size}_scale_error"] = spread * blank * np.float32(scaling.scale)
-        return {path: orientation.transpose(cube) for path, cube in cubes.items()}
-
-
-def _flag_pixels(counts: Array, fewest: int, target: Array, region: Region) -> None:
-    own = counts[region]
-    flags = np.full(own.shape, cf.FILLED, np.int8)
-    flags[own < fewest] = cf.SPARSE_PIXEL
-    flags[own < 0] = cf.LAND
-    target[region] = flags
-
-
-def gap_flags(job: Job, record: Record) -> Array:
-    """The (1, row, column) map of land, and of the pixels too empty for the EOF fit."""
-    layout, fewest = record.layout, record.fewest_observations(job.settings.min_coverage)
-    flags = job.array((1, *layout.shape[1:]), layout.map_chunks, np.int8)
-    flag = partial(_flag_pixels, record.census.staged, fewest, flags)
-    job.map(
-        with_reads(flag, layout, Static(record.census.staged)),
-        pixel_counts.bands(layout),
-        staged=True,
-    )
-    return flags
+            scale = np.float32(scaling.scale)
+            cubes[variables.LARGE_SCALE] = large * scale + np.float32(scaling.mean)
+            cubes[variables.SMALL_SCALE] = np.broadcast_to(small * blank * scale, large.shape)
+            of_scales = variables.LARGE_SCALE_ERROR, variables.SMALL_SCALE_ERROR
+            for variable, variance in zip(of_scales, analysis.scale_variances or (), strict=False):
+                cubes[variable] = np.sqrt(orientation.read(variance, region)) * blank * scale
+        return {key.path(name): orientation.transpose(cube) for key, cube in cubes.items()}
 
 
 def outside_domain(flags: Array) -> Field:
     """From a model's `gap_flags`."""
-    return Apply(partial(np.equal, cf.LAND), Static(flags))
+    return Apply(partial(np.equal, flag_values.LAND), Static(flags))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xdineof.output import cf
+from xdineof.conventions import flag_values
 
 
 def _inwards(low: float, high: float) -> tuple[np.float32, np.float32]:
@@ -27,7 +27,12 @@ def bound(
     low, high = _inwards(*bounds)
     if np.fmin.reduce(values, None) < low or np.fmax.reduce(values, None) > high:
         beyond = (values < low) | (values > high)
-        flags[beyond & np.isin(flags, (cf.FILLED, cf.SPARSE_IMAGE, cf.SPARSE_PIXEL))] = cf.BOUNDED
+        flags[
+            beyond
+            & np.isin(
+                flags, (flag_values.FILLED, flag_values.SPARSE_IMAGE, flag_values.SPARSE_PIXEL)
+            )
+        ] = flag_values.BOUNDED
         values.clip(low, high, out=values)
     if not log and 0 < bounds[1] - bounds[0] < 2 * np.fmax.reduce(error, None):
         np.minimum(error, np.maximum(values - low, high - values), out=error)
@@ -37,9 +42,9 @@ def flag_empty(
     flags: np.ndarray, error: np.ndarray, max_error: float | None, long_gaps: np.ndarray | None
 ) -> np.ndarray:
     """Flag, in place, the gaps that stay empty, and return where they are."""
-    gaps = (flags != cf.LAND) & (flags != cf.OBSERVED)
+    gaps = (flags != flag_values.LAND) & (flags != flag_values.OBSERVED)
     if max_error is not None:
-        flags[gaps & (error > np.float64(max_error))] = cf.LARGE_ERROR
+        flags[gaps & (error > np.float64(max_error))] = flag_values.LARGE_ERROR
     if long_gaps is not None:
-        flags[gaps & long_gaps] = cf.LONG_GAP
-    return np.isin(flags, cf.EMPTY)
+        flags[gaps & long_gaps] = flag_values.LONG_GAP
+    return np.isin(flags, flag_values.EMPTY)

@@ -14,7 +14,7 @@ import zarr
 from xdineof.cubes.regions import spans
 from xdineof.errors import InputError
 from xdineof.output.frame import frames
-from xdineof.output.writing import MODEL
+from xdineof.output.variables import MODEL
 from xdineof.reading import Series
 from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying

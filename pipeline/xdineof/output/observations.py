@@ -10,9 +10,9 @@ from xdineof.cubes.time_axis import OutputAxis
 from xdineof.output import levels, stamps
 from xdineof.output.canonical import StoredCube, stored_time
 from xdineof.output.frame import Orientation
-from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.result import Result
 from xdineof.output.splicing import as_given
+from xdineof.output.variables import OBSERVATION, OBSERVATION_ERROR, OBSERVATIONS
 from xdineof.reading import Grid, Series, TimeAxis
 from xdineof.reading.series import Level
 
@@ -27,7 +27,7 @@ class StoredVariable:
 
     @classmethod
     def of(cls, result: Result, name: str) -> Self:
-        array = result.array(f"{OBSERVATIONS}/{name}")
+        array = result.array(OBSERVATION.path(name))
         observations = result.dataset(OBSERVATIONS, name)
         dims = tuple(map(str, observations[name].dims))
         time_dim = next(d for d in dims if observations[d].attrs.get("axis") == "T")
@@ -71,11 +71,11 @@ class StoredVariable:
         def canonical(source: zarr.Array) -> StoredCube:
             return StoredCube(source, axes, grid.rows, grid.columns)
 
-        has_errors = f"{name}_error" in observations
+        has_errors = OBSERVATION_ERROR.name(name) in observations
         series = replace(
             series,
             values=canonical(array),
-            errors=canonical(result.array(f"{OBSERVATIONS}/{name}_error")) if has_errors else None,
+            errors=canonical(result.array(OBSERVATION_ERROR.path(name))) if has_errors else None,
             chunks=(chunks[0], chunks.get(1, 1), chunks[2]),
         )
         return cls(as_given(series), time_dim, OutputAxis.of(time))

@@ -17,8 +17,7 @@ from xdineof.errors import InputError
 from xdineof.execution import trees
 from xdineof.output import levels, stamps
 from xdineof.output.contents import FORMAT_VERSION
-from xdineof.output.layers import OBSERVATIONS
-from xdineof.output.writing import MODEL, STATE
+from xdineof.output.variables import MODEL, OBSERVATIONS, STATE
 from xdineof.settings import Settings
 from xdineof.storage import fetching, guard, nodes
 from xdineof.storage.cached_store import CachedStore, store_to_read

@@ -18,15 +18,14 @@ from xdineof.execution.job import Array, Job
 from xdineof.output import cf, levels, stamps
 from xdineof.output.contents import Contents, OutputVariable
 from xdineof.output.frame import Orientation
-from xdineof.output.layers import OBSERVATIONS, Renderer
+from xdineof.output.layers import Renderer
+from xdineof.output.variables import EOF, MODEL, OBSERVATIONS, STATE
 from xdineof.reading import TimeAxis
 from xdineof.storage import nodes
 from xdineof.storage.draft import Draft, Tasks, Values
 from xdineof.storage.fetching import Declared, Fetch, reads_of
 from xdineof.storage.workspace import Workspace
 
-MODEL = "model"
-STATE = "model/state"
 TIME_CHUNK = 8192
 """Of the arrays with one number for each image. It is fixed, since updates lengthen them."""
 
@@ -118,7 +117,7 @@ class Writer:
         attrs = {"long_name": f"EOFs of {name}"} | frame.coordinate_attrs()
         dims = ("mode", *frame.grid_dims)
         chunks = orientation.arrange((min(modes, 8), *size[1:]))
-        path = f"{MODEL}/{name}_eof"
+        path = EOF.path(name)
         self.array(path, dims, orientation.arrange(shape), chunks, "f4", attrs)
         render = Declared(
             partial(_oriented, field, orientation, path),
@@ -195,7 +194,7 @@ def draft_of(contents: Contents, attrs: Mapping[str, Any]) -> Draft:
     """A whole new store."""
     writer = Writer()
     parts, summary = contents.parts, contents.summary
-    times = [part.record.series.time for part in parts]
+    times = [part.record.time for part in parts]
     writer.group("", attrs)
     for group in (OBSERVATIONS, MODEL):
         writer.group(group)
@@ -206,7 +205,7 @@ def draft_of(contents: Contents, attrs: Mapping[str, Any]) -> Draft:
         if eofs := summary.eofs.get(part.record.name):
             writer.eofs(part, eofs, summary.modes)
     table = dict(summary.table)
-    fit_time = TimeAxis.from_days("fit_time", contents.fit_days, times[0].calendar)
+    fit_time = TimeAxis.from_days("fit_time", summary.days, times[0].calendar)
     table["fit_time"] = cf.encoded_time(table["fit_time"], fit_time)
     writer.variables(MODEL, table)
     writer.state(contents.model)

@@ -18,8 +18,8 @@ from xdineof.reading.formats.sources import InMemory, Source
 from xdineof.reading.grid.dimensions import Dimensions, find_dimensions
 from xdineof.reading.grid.grid import Grid
 from xdineof.reading.grid.positions import without_false_axes
+from xdineof.reading.time.date_patterns import date_pattern
 from xdineof.reading.time.dating import Times, find_times
-from xdineof.reading.time.patterns import date_pattern
 from xdineof.reading.values.decoding import decoded, descriptive
 from xdineof.reading.values.derivation import Derivation
 from xdineof.reading.values.meanings import ON_CODES, own_codes

@@ -18,14 +18,14 @@ MOST_POINTS = 60_000
 
 @dataclass(frozen=True)
 class Points:
-    """In the order of their positions, however the panel was cut up."""
+    """Validation points in order of image and flat pixel index, however the panel was cut up."""
 
     images: np.ndarray
     pixels: np.ndarray
     values: np.ndarray
     precision: np.ndarray
     fields: np.ndarray
-    """(field, point)."""
+    """What each of some fields says at the points, as (field, point)."""
 
     @property
     def misses(self) -> np.ndarray:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,8 +42,8 @@ class Match:
 
 
 @dataclass(frozen=True)
-class Survey:
-    """Of a covariate's own values, where and when it overlaps the record."""
+class ValueSummary:
+    """A summary of a covariate's own values, where and when it overlaps the record."""
 
     moments: np.ndarray
     positive: int
@@ -92,12 +92,12 @@ def computed(job: Job, record: Record, match: Match) -> Match:
     return replace(match, reference="", series=replace(series, values=target, lazy=False))
 
 
-def _surveyed(source: Field, region: Region) -> tuple:
+def _summarise_block(source: Field, region: Region) -> tuple:
     values = source.read(region)
     return census.moments(values), int(np.count_nonzero(values > 0)), *census.extremes(values)
 
 
-def survey(job: Job, record: Record, match: Match) -> Survey:
+def summarise(job: Job, record: Record, match: Match) -> ValueSummary:
     series, placing = match.series, match.placing
     rows, columns = placing.covered(series.grid.shape)
     size = intake_shape(series.shape, series.chunks, (1, 1, 1), cells_at_once(record.layout))
@@ -106,10 +106,10 @@ def survey(job: Job, record: Record, match: Match) -> Survey:
         for indices, step in zip((match.pairing.images(), rows, columns), size, strict=True)
     ]
     source = _Source(series.values)
-    look = with_reads(partial(_surveyed, source), Blocks(series.shape, size), source)
+    look = with_reads(partial(_summarise_block, source), Blocks(series.shape, size), source)
     found = job.stage_from(match.reference, look, product(*axes))
     each = ((m, n, census.Extreme(*low), census.Extreme(*high)) for m, n, low, high in found)
-    return Survey(*reduce(add, each))
+    return ValueSummary(*reduce(add, each))
 
 
 def _keep(values: Field, counts: Array, own: Field | None, target: Array, region: Region) -> tuple:
@@ -119,13 +119,18 @@ def _keep(values: Field, counts: Array, own: Field | None, target: Array, region
     return census.moments(found), int(same)
 
 
+class StagedCovariate(NamedTuple):
+    values: Field
+    moments: np.ndarray
+    """The count, sum and sum of squares of its values over the record's domain."""
+    copies: int
+    """How many of its values equal the record's, if they were compared."""
+
+
 def stage(
     job: Job, record: Record, match: Match, log: bool, compare: bool = False
-) -> tuple[Field, np.ndarray, int]:
-    """The covariate over the record's domain, and its moments there.
-
-    Last comes the number of its values that equal the record's, if that is to `compare` them.
-    """
+) -> StagedCovariate:
+    """Put a covariate on the record's grid and times, in log10 if `log` is set."""
     series, layout = match.series, record.layout
     if match.static:
         layout = replace(layout, shape=(1, *layout.shape[1:]), chunks=layout.map_chunks)
@@ -139,7 +144,7 @@ def stage(
     )
     pieces = regions(layout.shape, values.task_shape(layout, series.chunks))
     moments, same = reduce(add, job.stage_from(match.reference, keep, pieces))
-    return (Static if match.static else Stored)(target), moments, same
+    return StagedCovariate((Static if match.static else Stored)(target), moments, same)
 
 
 def _copy(values: Field, target: Array, region: Region) -> None:

@@ -32,8 +32,18 @@ from xdineof_tasks.eof.complete import Modes
 
 HELD_BLOCKS = 8
 """How many blocks of values a task may keep, so as not to read them twice."""
+SKETCHED_PIXELS = 1024**2
+"""A larger grid has areas enough for Lanczos passes, and is never sketched."""
 MOST_PIECES = 4
 """Each piece of a block's area reads all of its chunks, so more would cost more than they save."""
+
+
+def sketch_bytes(shape: Shape, modes: int) -> int:
+    """Return the size of the sketch that the client holds of a cube, if it needs one."""
+    images, rows, columns = shape
+    if complete.gram_suits(images, modes) or rows * columns > SKETCHED_PIXELS:
+        return 0
+    return 4 * images * min(sketch.width(modes), rows * columns)
 
 
 def area_of_pass(panel: Panel, held: bool = False) -> Shape:

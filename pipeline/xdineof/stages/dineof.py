@@ -1,6 +1,6 @@
 """DINEOF on the packed blocks: validation chooses the number of modes and the filter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from xdineof.conventions.times import typical_step
 from xdineof.cubes.matrix import Matrix
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
+from xdineof.reading import Series
 from xdineof.settings import Settings
 from xdineof.stages.held import Decomposition, HeldBlocks, Truncation
 from xdineof.stages.sample import Sample
@@ -37,12 +38,25 @@ class Fit:
     """Over every pixel, after the fit on a sample."""
 
 
+def check_size(inputs: Sequence[Series], settings: Settings) -> None:
+    """Refuse records that are too short for EOFs, or for as many as the user asks for."""
+    for series in inputs:
+        if len(series.time) < FEWEST_IMAGES:
+            raise InputError(
+                f"too few images: {series.name} has {len(series.time)}, and EOFs need at least "
+                f"{FEWEST_IMAGES}; give more files or a longer period"
+            )
+    if len(inputs) == 1:
+        images, rows, columns = inputs[0].shape
+        most_modes(settings, images, rows * columns * len(settings.variable(inputs[0].name).lags))
+
+
 def fitted_columns(matrix: Matrix, settings: Settings, coverage: float | None = None) -> np.ndarray:
     """The columns with enough coverage, within the chosen period."""
     coverage = settings.min_coverage if coverage is None else coverage
     usable = matrix.usable_columns(coverage)
     if settings.eof_period:
-        time = matrix.members[0].record.series.time
+        time = matrix.members[0].record.time
         first, last = (
             time.day_of(settings.eof_period[0]),
             time.day_of(settings.eof_period[1], end=True),

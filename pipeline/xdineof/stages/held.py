@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from xdineof.cubes.footprint import STEP_PASSES, UNSAVED_BYTES
 from xdineof.cubes.matrix import Panel
 from xdineof.cubes.regions import spans
 from xdineof.execution import trees
@@ -20,7 +19,13 @@ from xdineof.stages.sample import block_width
 from xdineof.storage.fetching import Declared, Fetch
 from xdineof_tasks.eof import blocks
 from xdineof_tasks.eof.blocks import Block, Factors
-from xdineof_tasks.eof.iteration import Iteration, State, gram_is_cheaper, refill_bytes
+from xdineof_tasks.eof.iteration import (
+    SPARE_VECTORS,
+    Iteration,
+    State,
+    gram_is_cheaper,
+    refill_bytes,
+)
 from xdineof_tasks.eof.resident import Fill, Resident, Residents
 from xdineof_tasks.eof.temporal_filter import TemporalFilter
 from xdineof_tasks.reduced.regression import Regression
@@ -31,8 +36,20 @@ SAMPLE_SLACK = 3.0
 of very cloudy images, and those are solved for directly once every pixel has its loadings."""
 ONE_TASK_CELLS = 6_000_000
 """Up to this size a pass takes less time than a round trip through a distributed scheduler."""
+UNSAVED_BYTES = 100_000_000
+"""DINEOF saves its loadings before the temporal factors of its passes take more than this."""
+STEP_PASSES = 64
+"""The most passes between two saves. The client keeps their factors, in case a block is lost."""
+SUBSPACE_COPIES = 20
+"""The client holds about so many copies of the modes: in its states, its products and its tasks."""
 FEWEST_STEP_PASSES = 4
 """The first pass of a step cannot tell whether the iteration has converged."""
+
+
+def client_bytes(images: int, modes: int) -> int:
+    """Return what the client needs for a search up to so many modes. It seldom gets that back."""
+    unsaved = min(STEP_PASSES * refill_bytes(images, modes, filtered=True), UNSAVED_BYTES)
+    return unsaved + SUBSPACE_COPIES * 8 * images * (modes + SPARE_VECTORS)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from xdineof.stages import periods
 from xdineof.stages.periods import Place
 from xdineof.storage.fetching import Declared, Fetch
 from xdineof_tasks.reduced import normal
+from xdineof_tasks.reduced.estimators import Statistics
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,7 @@ def statistics(
     modes: int,
     inflation: np.ndarray,
     truncated: np.ndarray | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Statistics:
     """Packed H.T R^-1 H and H.T R^-1 d for the first `modes` patterns, for every image.
 
     R is the observations' variance times the image's `inflation`, plus the covariance of the
@@ -88,7 +90,7 @@ def statistics(
     results = job.totals(function, groups, partial(_marginalise, truncated))
     for slab, result in zip(periods, results, strict=True):
         information[slab], scores[slab] = result
-    return information, scores
+    return Statistics(information, scores)
 
 
 def _count_points(panel: Panel, region: Region) -> tuple[np.ndarray]:
@@ -131,10 +133,14 @@ def _point_reads(
         yield from reads_at(field, chosen, (slice(0, 0), *place))
 
 
-def point_moments(
-    job: Job, panel: Panel, patterns: Array, chosen: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """[H d].T @ [H d] at the validation points of the `chosen` images, and their counts.
+class PointMoments(NamedTuple):
+    moments: np.ndarray
+    """[H d].T @ [H d] for each image, with H the patterns and d the values at its points."""
+    counts: np.ndarray
+
+
+def point_moments(job: Job, panel: Panel, patterns: Array, chosen: np.ndarray) -> PointMoments:
+    """Sum up the validation points of the `chosen` images.
 
     The squared misses of any amplitudes follow from these, without another pass.
     """
@@ -145,4 +151,4 @@ def point_moments(
     reduce = with_reads(partial(_reduce_points, panel, patterns), panel)
     sums = job.totals(replace(reduce, reads=partial(_point_reads, panel, patterns)), groups)
     moments, counts = map(np.concatenate, zip(*sums, strict=True))
-    return normal.unpack(moments), counts
+    return PointMoments(normal.unpack(moments), counts)

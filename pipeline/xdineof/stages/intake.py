@@ -237,17 +237,21 @@ def stage(
     clustering = per_image[:, 1] / np.maximum(per_image[:, 0], 1)
     as_read = Stored(intake.as_read)
     return Record(
-        series,
-        options.model_copy(update={"bounds": within}),
+        series.grid,
+        series.time,
         layout,
-        as_read if intake.observations is intake.as_read else Stored(intake.observations),
-        None if intake.errors is None else Stored(intake.errors),
-        as_read,
-        None if intake.errors_as_read is None else Stored(intake.errors_as_read),
         pixels.domain if series.domain is None else series.domain,
         Census(pixels.counts, per_image[:, 0], clustering, pixels.staged),
-        scaling,
-        constant,
+        series=series,
+        options=options.model_copy(update={"bounds": within}),
+        observations=as_read
+        if intake.observations is intake.as_read
+        else Stored(intake.observations),
+        errors=None if intake.errors is None else Stored(intake.errors),
+        as_read=as_read,
+        errors_as_read=None if intake.errors_as_read is None else Stored(intake.errors_as_read),
+        scaling=scaling,
+        constant=constant,
     )
 
 

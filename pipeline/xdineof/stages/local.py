@@ -1,149 +1,139 @@
-"""Local space-time OI (K2), fanned out over tiles."""
+"""Local space-time OI (K2 of Beckers et al. 2014), fanned out over tiles."""
 
-from collections.abc import Callable, Iterator, Sequence
+import logging
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from xdineof.cubes.fields import Field
-from xdineof.cubes.lattice import Lattice, Regional
 from xdineof.cubes.reads import with_reads
-from xdineof.cubes.record import EVERYTHING, Demand, Record
-from xdineof.cubes.regions import Region
+from xdineof.cubes.record import EVERYTHING, Demand, Record, Sampling
+from xdineof.cubes.regional import Regional
 from xdineof.cubes.tiles import Mosaic, Tile
 from xdineof.execution.job import Job
 from xdineof.stages import tiles
-from xdineof.stages.compare import Points
-from xdineof.stages.tiles import AtPoints, Index, Probe
-from xdineof_tasks.local import solver
-from xdineof_tasks.local.analysis import TileAnalysis
+from xdineof.stages.tiles import NotedCube
+from xdineof.stages.validation_tiles import AtPoints, Cells
+from xdineof_tasks.lattice import Lattice
+from xdineof_tasks.local import solver, tuning
+from xdineof_tasks.local.analysis import FALLBACK_NOISE, TileAnalysis
 from xdineof_tasks.local.covariance import Covariance
-from xdineof_tasks.local.spectrum import Spectrum
 
-TILTED_PIXELS, PIVOT_PIXELS = (1, 60), 3
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """What validation changes in the covariances that variograms gave."""
+    """What validation changes in the covariances that the variograms gave."""
 
     pixel: float
     regional: Regional
-    """The log of a factor on the noise, and the power of its length that multiplies a variance."""
-
-    def of(self, covariance: Covariance, lattice: Lattice, region: Region) -> Covariance:
-        _, rows, columns = self.regional.values.shape  # A trial has one node for the whole domain.
-        own = replace(lattice, nodes=(1, rows, columns))
-        noise, tilt = own.mean(self.regional, region).tolist()
-        pixels = np.sqrt(covariance.lengths.prod(axis=1)) / self.pixel
-        factors = (pixels.clip(*TILTED_PIXELS) / PIVOT_PIXELS) ** tilt
-        variances = covariance.variances * factors[:, None]
-        return replace(covariance, variances=variances, noise=covariance.noise * np.exp(noise))
+    """The two arguments of `tuning.tuned`, for each region."""
 
 
 @dataclass(frozen=True)
 class LocalModel:
+    """The covariances of a local OI."""
+
     covariance: Covariance
-    """Of the whole domain."""
+    """The covariance of the whole domain."""
     regional: Regional | None = None
     """The covariance's variances, flattened, and then its noise, for each region and season."""
     tuning: Tuning | None = None
-    lasting: bool = True
+    across_images: bool = True
     """Whether an observation counts for other images too."""
 
     def trial(
-        self, training: Record, backgrounds: Sequence[Field], rough: bool = False
+        self, sampling: Sampling, values: Field, backgrounds: Sequence[Field], rough: bool = False
     ) -> AtPoints:
-        """For a probe: each background plus the local OI of its residuals."""
-        correct = partial(self._on(training, rough).corrected, backgrounds, training.anomaly)
-        return with_reads(correct, training.layout, training.anomaly, training.sea, *backgrounds)
+        """For validation tiles: each background plus the local OI of what it leaves of `values`.
 
-    def at_points(
-        self, probe: Probe, training: Record, backgrounds: Sequence[Field], rough: bool = False
-    ) -> Points:
-        """Its `trial`, at the validation points."""
-        return probe(self.trial(training, backgrounds, rough))
+        A `rough` solve stops sooner, and leaves out faint detail.
+        """
+        correct = partial(self.on(sampling, rough).corrected, backgrounds, values)
+        return with_reads(correct, sampling.layout, values, sampling.sea, *backgrounds)
 
     def analyse(
         self,
         job: Job,
-        record: Record,
+        sampling: Sampling,
         residual: Field,
         rough: bool = False,
         wanted: Demand = EVERYTHING,
     ) -> Mosaic:
-        analyse = partial(self._on(record, rough).analyse, residual)
+        """Return the local OI of a field with gaps. See `added_variance` for its notes."""
         return tiles.mosaic(
             job,
-            record,
-            analyse,
-            [residual, record.precision, record.sea],
+            sampling,
+            partial(self.on(sampling, rough).analyse, residual),
+            [residual, sampling.precision, sampling.sea],
             tiles.NARROW_HALOS if rough else (),
             wanted,
         )
 
-    def simulated(self, record: Record, seed: int) -> Callable[[Tile, np.ndarray], np.ndarray]:
-        """Gives its misses on a field of its own covariance, seen with these noise variances."""
-        return partial(self._on(record, False).simulated, seed)
+    def on(self, sampling: Sampling, rough: bool = False) -> "TileSolver":
+        lattice = self.regional.lattice(sampling) if self.regional else None
+        return TileSolver(self, lattice, sampling.precision, sampling.sea, rough)
 
-    def describe(self) -> dict[str, float]:
-        """The parameters of a single Gaussian scale."""
-        (along_y, along_x), covariance = self.covariance.lengths[0], self.covariance
-        return {
-            "length_y": along_y,
-            "length_x": along_x,
-            "time_scale_days": covariance.time_terms[0, 0],
-            "snr": covariance.variances[0, 0] / covariance.noise,
-        }
 
-    def _on(self, record: Record, rough: bool) -> "_TileSolver":
-        lattice = Lattice.under(record, self.regional) if self.regional else None
-        return _TileSolver(self, lattice, record.precision, record.sea, rough)
+def added_variance(job: Job, record: Record, analysis: Mosaic) -> Field | None:
+    """Warn of the tiles of a local OI that did not converge, and return what they add to its error.
+
+    The result is None if all tiles converged.
+    """
+    if not analysis.notes:
+        return None
+    if not record.wanted.trial:
+        first = record.time.label(min(image for _, image in analysis.notes))
+        log.warning(
+            "%s: the local OI did not converge in %d tiles, the first of which begins at %s. They "
+            "are solved with %d times the noise, which smooths them, and their errors are raised",
+            *(record.name, len(analysis.notes), first, FALLBACK_NOISE),
+        )
+    return tiles.notes_as_field(job, record, analysis)
 
 
 @dataclass(frozen=True, eq=False)
-class _TileSolver:
+class TileSolver:
+    """All that a task needs to solve a `LocalModel` on any tile of one record."""
+
     model: LocalModel
     lattice: Lattice | None
     precision: Field
     sea: Field
     rough: bool
 
-    def covariance(self, tile: Tile) -> Covariance:
-        model, found = self.model, self.model.covariance
+    def _covariance(self, tile: Tile) -> Covariance:
+        """Return the mean of the regional covariances over the tile."""
+        model, covariance = self.model, self.model.covariance
         region = tile.times, *tile.area.patch
         if self.lattice and model.regional:
-            own = self.lattice.mean(model.regional, region).astype(float)
-            found = replace(found, variances=own[:-1].reshape(found.variances.shape), noise=own[-1])
+            mean = self.lattice.mean(model.regional.values, region).astype(float)
+            variances = mean[:-1].reshape(covariance.variances.shape)
+            covariance = replace(covariance, variances=variances, noise=mean[-1])
         if self.lattice and model.tuning:
-            found = model.tuning.of(found, self.lattice, region)
-        return found if model.lasting else found.within_images()
-
-    def analyse(self, residual: Field, tile: Tile) -> np.ndarray:
-        own = self.on(tile)
-        solve = own if self.rough else own.with_steps
-        return solve(tile.read(residual), tile.read(self.precision))
-
-    def corrected(
-        self, backgrounds: Sequence[Field], values: Field, tile: Tile, index: Index
-    ) -> Iterator[np.ndarray]:
-        solve, observed, precision = (
-            self.on(tile),
-            tile.read(values),
-            tile.read(self.precision),
-        )
-        for large in map(tile.read, backgrounds):
-            yield large[index] + solve(observed - large, precision)[index]
-
-    def simulated(self, seed: int, tile: Tile, noise: np.ndarray) -> np.ndarray:
-        solve, rng = self.on(tile), np.random.default_rng(seed)
-        spectrum = Spectrum.of(solve.covariance.pruned(), tile.axes)
-        field, errors = rng.standard_normal((2, *noise.shape), np.float32)
-        field = spectrum.to_grid(field * np.sqrt(spectrum.power))
-        return solve(field + errors * np.sqrt(noise), tile.read(self.precision)) - field
+            values = model.tuning.regional.values  # A trial has one node for the whole domain.
+            lattice = replace(self.lattice, nodes=(1, values.shape[1], values.shape[2]))
+            log_noise, tilt = lattice.mean(values, region).tolist()
+            covariance = tuning.tuned(covariance, model.tuning.pixel, log_noise, tilt)
+        return covariance if model.across_images else covariance.within_images()
 
     def on(self, tile: Tile) -> TileAnalysis:
         tolerance = solver.ROUGH_TOLERANCE if self.rough else solver.TOLERANCE
         sea = tile.read(self.sea, slice(0, 1))[0]
-        return TileAnalysis(self.covariance(tile), tile.axes, sea, tolerance)
+        return TileAnalysis(self._covariance(tile), tile.axes, sea, tolerance)
+
+    def analyse(self, residual: Field, tile: Tile) -> NotedCube:
+        analysis = self.on(tile)
+        solve = analysis if self.rough else analysis.with_steps
+        values = solve(tile.read(residual), tile.read(self.precision))
+        return NotedCube(values, analysis.added_variance)
+
+    def corrected(
+        self, backgrounds: Sequence[Field], values: Field, tile: Tile, cells: Cells
+    ) -> Iterator[np.ndarray]:
+        solve, observed, precision = self.on(tile), tile.read(values), tile.read(self.precision)
+        for background in map(tile.read, backgrounds):
+            yield background[cells] + solve(observed - background, precision)[cells]

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from xdineof.cubes.fields import Apply, Constant, Field, Reindexed, Static
-from xdineof.cubes.lattice import Lattice
 from xdineof.cubes.reads import Blocks, with_reads
-from xdineof.cubes.record import Record
+from xdineof.cubes.record import Sampling
 from xdineof.cubes.regions import Region, areas, indices_of, read_at, slabs, spans
 from xdineof.execution.job import Array, Job
 from xdineof.stages import periods
 from xdineof.stages.periods import Place
 from xdineof_tasks.census import without_gaps
+from xdineof_tasks.lattice import Lattice
 from xdineof_tasks.local.spectrum import along_space
 from xdineof_tasks.sums import serial_total
 
@@ -51,17 +51,17 @@ def _store_sums(target: Array, place: Place, sums: np.ndarray) -> np.ndarray:
     return np.sum(sums, axis=(1, 2))
 
 
-def per_pixel(job: Job, record: Record, values: Field) -> tuple[Array, np.ndarray]:
+def per_pixel(job: Job, sampling: Sampling, values: Field) -> tuple[Array, np.ndarray]:
     """(2, row, column): the weighted sum of each pixel's values and of its weights; and totals."""
-    shape, block = record.layout.shape, record.layout.block
+    shape, block = sampling.layout.shape, sampling.layout.block
     sums, places = job.array((2, *shape[1:]), (2, *block[1:])), areas(shape, block)
     totals = periods.add_up(
         job,
         with_reads(
-            partial(_pixel_sums, values, record.precision, block[0]),
-            record.layout,
+            partial(_pixel_sums, values, sampling.precision, block[0]),
+            sampling.layout,
             values,
-            record.precision,
+            sampling.precision,
         ),
         partial(_store_sums, sums),
         periods.divide(shape[0], block[0], len(places)),
@@ -70,45 +70,44 @@ def per_pixel(job: Job, record: Record, values: Field) -> tuple[Array, np.ndarra
     return sums, np.sum(totals, axis=0)
 
 
-def per_image(job: Job, record: Record, values: Field) -> np.ndarray:
+def per_image(job: Job, sampling: Sampling, values: Field) -> np.ndarray:
     """(2, image): the same for each image."""
-    groups = slabs(record.layout.shape, record.layout.block)
-    fields = values, record.precision
-    add_up = with_reads(partial(_sums, *fields, False), record.layout, *fields)
+    groups = slabs(sampling.layout.shape, sampling.layout.block)
+    fields = values, sampling.precision
+    add_up = with_reads(partial(_sums, *fields, False), sampling.layout, *fields)
     return np.hstack([sums for (sums,) in job.totals(add_up, groups)])
 
 
 def _node_sums(
     values: Field, precision: Field, lattice: Lattice, region: Region
 ) -> tuple[np.ndarray]:
-    _, rows, columns = lattice.shares(*map(indices_of, region))
+    _, rows, columns = lattice.shares(region)
     return (
         np.stack([along_space(a, rows.T, columns.T) for a in _weighted(values, precision, region)]),
     )
 
 
-def per_node(job: Job, record: Record, values: Field, lattice: Lattice) -> np.ndarray:
+def per_node(job: Job, sampling: Sampling, values: Field, lattice: Lattice) -> np.ndarray:
     """(2, image, row, column): the same for each image, shared out among the nodes."""
-    groups = slabs(record.layout.shape, record.layout.block)
-    fields = values, record.precision
+    groups = slabs(sampling.layout.shape, sampling.layout.block)
+    fields = values, sampling.precision
     found = job.totals(
-        with_reads(partial(_node_sums, *fields, lattice), record.layout, *fields), groups
+        with_reads(partial(_node_sums, *fields, lattice), sampling.layout, *fields), groups
     )
     return np.concatenate([sums for (sums,) in found], axis=1)
 
 
 def at_nodes(
-    job: Job, record: Record, values: Field, images: np.ndarray, lattice: Lattice
+    job: Job, sampling: Sampling, values: Field, images: np.ndarray, lattice: Lattice
 ) -> np.ndarray:
     """(image, row, column): the means of a field without gaps around each node, in some images."""
-    layout, sea = record.layout, record.sea
+    layout, sea = sampling.layout, sampling.sea
     groups = slabs((len(images), *layout.shape[1:]), layout.block)
     fields = Reindexed(values, images), sea
     found = job.totals(with_reads(partial(_node_sums, *fields, lattice), layout, *fields), groups)
     total, weight = np.concatenate([sums for (sums,) in found], axis=1)
-    # A node with next to no sea around it takes the mean of the whole domain.
-    whole = total.sum(axis=(1, 2), keepdims=True) / weight.sum(axis=(1, 2), keepdims=True)
-    return (total + 1e-3 * whole) / (weight + 1e-3)
+    # Each image is a layer of its own, and a node with next to no sea borrows from the others.
+    return lattice.all_year().pooled(total[:, None], weight[:1], strength=1e-3)[:, 0]
 
 
 def _coarsen(sums: Array, target: Array, place: Place) -> None:
@@ -173,11 +172,11 @@ def _relative(overall: float, sums: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return (mean / np.float32(overall)).clip(1e-3, 1e3)
 
 
-def relative_variance(job: Job, record: Record, residual: Field) -> tuple[Array, float]:
+def relative_variance(job: Job, sampling: Sampling, residual: Field) -> tuple[Array, float]:
     """A smooth map of the residual's mean square over that of the domain, and the latter."""
-    sums, (total, weight) = per_pixel(job, record, Apply(np.square, residual))
+    sums, (total, weight) = per_pixel(job, sampling, Apply(np.square, residual))
     overall = max(float(total / max(weight, 1e-9)), 1e-12)
     finish = partial(_relative, overall)
-    relative = Smoothing(1.5, record.series.grid.periodic, VARIANCE_PRIOR, finish).apply(job, sums)
+    relative = Smoothing(1.5, sampling.grid.periodic, VARIANCE_PRIOR, finish).apply(job, sums)
     job.discard(sums)
     return relative, overall

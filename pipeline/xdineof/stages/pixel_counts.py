@@ -5,9 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from xdineof.conventions import flag_values
 from xdineof.cubes.fields import Field, Static
 from xdineof.cubes.plan import Layout
 from xdineof.cubes.reads import with_reads
+from xdineof.cubes.record import Record
 from xdineof.cubes.regions import Region, Shape, extent, regions, round_up
 from xdineof.execution.job import Array, Job
 
@@ -61,3 +63,20 @@ def add_up(job: Job, layout: Layout, parts: Array, outside: Field | None) -> Pix
         seen_outside += seen
     domain = counts >= 0
     return PixelCounts(np.maximum(counts, 0, out=counts), domain, staged, seen_outside)
+
+
+def _flag_pixels(counts: Array, fewest: int, target: Array, region: Region) -> None:
+    observations = counts[region]
+    flags = np.full(observations.shape, flag_values.FILLED, np.int8)
+    flags[observations < fewest] = flag_values.SPARSE_PIXEL
+    flags[observations < 0] = flag_values.LAND
+    target[region] = flags
+
+
+def gap_flags(job: Job, record: Record) -> Array:
+    """Return the (1, row, column) map of land, and of the pixels too empty for the EOF fit."""
+    layout, fewest = record.layout, record.fewest_observations(job.settings.min_coverage)
+    flags = job.array((1, *layout.shape[1:]), layout.map_chunks, np.int8)
+    flag = partial(_flag_pixels, record.census.staged, fewest, flags)
+    job.map(with_reads(flag, layout, Static(record.census.staged)), bands(layout), staged=True)
+    return flags

@@ -127,7 +127,7 @@ def choose(job: Job, record: Record) -> Record:
     if choice not in ("clouds", "random"):
         if not is_map(choice):
             raise InputError(f"--validation is clouds, random or FILE#VAR, not {choice!r}")
-        axis = OutputAxis.of(record.series.time)
+        axis = OutputAxis.of(record.time)
         given = replace(record.series, time=axis.of_images())
         marks = open_like(choice, given, settings.storage_options)
         source = _Marked(WithEmptyImages(marks, axis.images, np.dtype("f4")))

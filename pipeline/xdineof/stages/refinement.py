@@ -11,7 +11,7 @@ import numpy as np
 from xdineof.cubes.fields import Field, LowRank, Stored
 from xdineof.cubes.matrix import Matrix, Panel
 from xdineof.execution.job import Array, Job
-from xdineof.stages import decomposition, dineof, patterns
+from xdineof.stages import decomposition, dineof, loadings
 from xdineof.stages.decomposition import Rows
 from xdineof.stages.dineof import Fit
 from xdineof.stages.held import Decomposition
@@ -39,7 +39,7 @@ def _array(job: Job, panel: Panel, layers: int) -> Array:
 def _first_loadings(job: Job, matrix: Matrix, fit: Fit) -> list[Array]:
     start, arrays = fit.final.leading(fit.modes), []
     for index, panel in enumerate(matrix.panels()):
-        basis = patterns.regress(job, panel, start.regression(index, fit.columns, len(matrix.days)))
+        basis = loadings.regress(job, panel, start.regression(index, fit.columns, len(matrix.days)))
         job.discard(basis.unresolved)
         arrays.append(basis.patterns)
     return arrays
@@ -62,14 +62,14 @@ def refine(job: Job, matrix: Matrix, sample: Sample, fit: Fit) -> Fit:
     cells = len(columns) * np.array(sample.populations)
 
     arrays = _first_loadings(job, matrix, fit)
-    loadings: list[Field] = [Stored(array) for array in arrays]
+    maps: list[Field] = [Stored(array) for array in arrays]
     vectors, further = np.split(fit.final.amplitudes / root, [modes], axis=1)
     spare = np.random.default_rng(settings.seed).standard_normal((len(columns), SPARE_VECTORS))
     others, passes, change = np.hstack([further, spare]), 0, np.inf
     while passes < min(MOST_PASSES, settings.max_iterations) and change >= settings.tolerance:
         amplitudes = np.zeros((len(matrix.days), modes), np.float32)
         amplitudes[columns] = vectors * root
-        parts = [Rows(*own, amplitudes) for own in zip(panels, usable, loadings, strict=True)]
+        parts = [Rows(*own, amplitudes) for own in zip(panels, usable, maps, strict=True)]
         block = _block(vectors, others, smoothing)
         earlier, arrays = arrays, [_array(job, panel, block.shape[1]) for panel in panels]
         products, _ = decomposition.multiply(job, parts, columns, block, arrays)
@@ -78,7 +78,7 @@ def refine(job: Job, matrix: Matrix, sample: Sample, fit: Fit) -> Fit:
         if width > modes:  # As on the sample, these are the plain modes of the filled matrix.
             wide = complete.truncate(block, products, replace(smoothing, alpha=0.0))
         passes, change = passes + 1, np.sqrt(_change(vectors, found) / cells.sum())
-        loadings = [LowRank(array, found.mixing.T / root) for array in arrays]
+        maps = [LowRank(array, found.mixing.T / root) for array in arrays]
         vectors = found.modes.vectors[:, :modes]
         others = wide.modes.vectors[:, modes : width + SPARE_VECTORS]
     job.discard(*arrays)

@@ -12,13 +12,17 @@ import numpy as np
 
 from xdineof.cubes.fields import Constant, Field, Stored
 from xdineof.cubes.matrix import Matrix, Member, Panel
-from xdineof.cubes.plan import sample_size
 from xdineof.cubes.reads import Blocks, with_reads
 from xdineof.cubes.regions import Region, Shape, areas, extent, spans
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
+from xdineof.settings import Settings
 from xdineof_tasks.draws import pixel_draws
 
+SAMPLE_CELLS = 1_000_000
+SAMPLE_PIXELS = (4096, 50_000)
+LONG_SAMPLE_CELLS, FEWEST_SAMPLE_PIXELS = 30_000_000, 512
+"""A very long record has fewer pixels in its sample, which the workers hold in memory."""
 FEWEST_OF_A_MEMBER = 500
 ONE_BLOCK_CELLS = 300_000
 BLOCK_CELLS = 2_000_000
@@ -144,6 +148,16 @@ def _store(targets: Sequence[Array], total: tuple[list[tuple]]) -> np.ndarray:
     for values, target in zip(picked, targets, strict=True):
         target[pieces[0][0]] = values[:, None]
     return np.stack([np.mean(np.isfinite(picked[0]) & ~picked[1], 1), picked[1].sum(1)])
+
+
+def sample_size(pixels: int, images: int, settings: Settings) -> int:
+    """How many of these pixels the number of modes is chosen on."""
+    if settings.fit_pixels:
+        return min(settings.fit_pixels, pixels)
+    size = min(max(SAMPLE_CELLS // images, SAMPLE_PIXELS[0]), SAMPLE_PIXELS[1])
+    size = min(size, max(LONG_SAMPLE_CELLS // images, FEWEST_SAMPLE_PIXELS))
+    # A sample that saves little is not worth the departure from the plain method.
+    return pixels if pixels <= 1.25 * size else size
 
 
 def block_width(pixels: int, images: int) -> int:

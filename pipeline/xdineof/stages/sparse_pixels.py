@@ -10,12 +10,13 @@ from functools import partial
 import numpy as np
 
 from xdineof.cubes.fields import Static
-from xdineof.cubes.lattice import Interpolated, Lattice
 from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record
-from xdineof.cubes.regions import areas, indices_of
+from xdineof.cubes.regional import Interpolated, lattice_of
+from xdineof.cubes.regions import areas
 from xdineof.execution.job import Array, Job
-from xdineof.stages.patterns import Basis
+from xdineof.stages.loadings import Basis
+from xdineof_tasks.lattice import Lattice
 
 REGION_PIXELS = 8
 WIDER_PIXELS = 8
@@ -29,11 +30,11 @@ def _sums(basis: Basis, counts: Array, fewest: int, lattice: Lattice, *area: sli
     patterns = basis.patterns[:, *area]
     seen = (counts[:, *area][0] >= fewest) & (patterns[0] != 0)
     squares = np.einsum("kyx,kyx->yx", patterns, patterns) + basis.unresolved[:, *area][0]
-    _, rows, columns = lattice.shares(np.zeros(0, int), *map(indices_of, area))
+    _, rows, columns = lattice.shares((slice(0, 0), area[0], area[1]))
     return (rows.T @ np.array([squares * seen, seen], float) @ columns,)
 
 
-def _paint(
+def _store_errors(
     basis: Basis,
     counts: Array,
     unknown: np.ndarray,
@@ -53,7 +54,7 @@ def errors(job: Job, record: Record, basis: Basis, unknown: np.ndarray, noise: f
     is all of it at a pixel without loadings.
     """
     layout, counts = record.layout, record.census.staged
-    lattice = replace(Lattice.of(record, REGION_PIXELS).all_year(), phases=np.zeros(1, np.float32))
+    lattice = replace(lattice_of(record, REGION_PIXELS).all_year(), phases=np.zeros(1, np.float32))
     maps = Static(basis.patterns), Static(basis.unresolved), Static(counts)
     places = areas(layout.shape, layout.block)
     fewest = record.fewest_observations(job.settings.min_coverage)
@@ -66,7 +67,7 @@ def errors(job: Job, record: Record, basis: Basis, unknown: np.ndarray, noise: f
     target = job.array((2, *layout.shape[1:]), (2, *layout.block[1:]))
     field = Interpolated(lattice, variance.astype(np.float32))
     job.map(
-        with_reads(partial(_paint, basis, counts, unknown, field, target), layout, *maps),
+        with_reads(partial(_store_errors, basis, counts, unknown, field, target), layout, *maps),
         places,
         staged=True,
     )

@@ -4,17 +4,18 @@ from collections.abc import Sequence
 from functools import cache, partial
 from itertools import product
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from xdineof.cubes.fields import Constant, Field
-from xdineof.cubes.lattice import Lattice
 from xdineof.cubes.reads import with_reads
-from xdineof.cubes.record import Record
+from xdineof.cubes.record import Record, Sampling
 from xdineof.cubes.regions import Region, even_split, extent, regions, spans
 from xdineof.execution.job import Job
 from xdineof.storage.fetching import Declared
 from xdineof_tasks import census
+from xdineof_tasks.lattice import Lattice
 
 NOISE_WINDOW = (16, 64, 64)
 NOISE_CELLS, REGION_NOISE_CELLS = 500_000, 130_000
@@ -33,28 +34,28 @@ def spread_over(weights: np.ndarray, count: int) -> np.ndarray:
     return np.unique(np.searchsorted(np.cumsum(weights), marks * weights.sum(), side="right"))
 
 
-def observed_in(record: Record, parts: Sequence[Region], per_image: np.ndarray) -> np.ndarray:
+def observed_in(sampling: Sampling, parts: Sequence[Region], per_image: np.ndarray) -> np.ndarray:
     """Roughly how much each region holds of something that is spread over time as `per_image`."""
     during = cache(lambda start, stop: per_image[start:stop].sum())
-    return np.array([during(t.start, t.stop) * record.census.within(y, x) for t, y, x in parts])
+    return np.array([during(t.start, t.stop) * sampling.census.within(y, x) for t, y, x in parts])
 
 
-def choose(record: Record, size: Sequence[int], cells: int) -> list[Region]:
-    shape = record.layout.shape
+def choose(sampling: Sampling, size: Sequence[int], cells: int) -> list[Region]:
+    shape = sampling.layout.shape
     size = [even_split(n, most) for n, most in zip(shape, size, strict=True)]
     parts = regions(shape, size)
-    weights = observed_in(record, parts, record.census.per_image)
+    weights = observed_in(sampling, parts, sampling.census.per_image)
     return [parts[i] for i in spread_over(weights, min(max(cells // prod(size), 1), 256))]
 
 
 def by_node(
-    record: Record, lattice: Lattice, size: Sequence[int], cells: int
+    sampling: Sampling, lattice: Lattice, size: Sequence[int], cells: int
 ) -> dict[tuple[int, int, int], list[Region]]:
     """For each node with observations, windows of about `cells` in all in its region and season."""
-    images = len(record.days)
+    images = len(sampling.days)
     times = spans(images, even_split(images, size[0]))
-    seasons = lattice.shares(np.arange(images), np.zeros(0), np.zeros(0))[0]
-    per_image = record.census.per_image
+    seasons = lattice.season_shares()
+    per_image = sampling.census.per_image
     nearest = np.array([(per_image[t] @ seasons[t]).argmax() for t in times])
     observed = np.array([per_image[t].sum() for t in times])
     found = {}
@@ -63,7 +64,7 @@ def by_node(
         places = list(
             product(*(spans(c.stop, n, c.start) for c, n in zip(cell, side, strict=True)))
         )
-        seen = np.array([record.census.within(*place) for place in places])
+        seen = np.array([sampling.census.within(*place) for place in places])
         count = min(max(round(cells / prod(side) / extent(times)[0]), 1), 64)
         for season in range(lattice.nodes[0]):
             chosen = spread_over(np.outer(observed * (nearest == season), seen).ravel(), count)
@@ -75,20 +76,27 @@ def by_node(
     return found
 
 
-def reliable(values: Field, precision: Field, region: Region) -> tuple[np.ndarray, np.ndarray]:
-    """The values without the imprecise ones, and the rest's count and summed relative noise."""
+class Reliable(NamedTuple):
+    values: np.ndarray
+    """A window's values, with NaN in place of the imprecise ones."""
+    observations: int
+    mean_noise: float
+    """The mean noise variance of those that are left, relative to a typical observation's."""
+
+
+def reliable(values: Field, precision: Field, region: Region) -> Reliable:
     if isinstance(precision, Constant):
         kept = values.read(region)
-        return kept, np.full(2, float(np.count_nonzero(kept == kept)))
+        return Reliable(kept, int(np.count_nonzero(kept == kept)), 1.0)
     weights = precision.read(region)
     kept = np.where(weights >= LEAST_PRECISION, values.read(region), np.float32(np.nan))
-    seen = np.isfinite(kept)
-    return kept, np.array([np.count_nonzero(seen), np.sum(1 / weights[seen], dtype=float)])
+    noises = 1 / weights[np.isfinite(kept)]
+    return Reliable(kept, len(noises), float(noises.sum(dtype=float)) / max(len(noises), 1))
 
 
 def _roughness(values: Field, precision: Field, region: Region) -> tuple[np.ndarray, np.ndarray]:
-    kept, relative = reliable(values, precision, region)
-    return census.roughness(kept), relative
+    kept = reliable(values, precision, region)
+    return census.roughness(kept.values), kept.observations * np.array([1, kept.mean_noise])
 
 
 def _roughness_of(record: Record) -> Declared:

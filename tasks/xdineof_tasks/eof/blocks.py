@@ -12,7 +12,8 @@ import numpy as np
 
 STRIP_CELLS = 65_536
 MIN_STRIP_PIXELS = 128
-PROBE_EVERY = 4
+CHANGE_STRIDE = 4
+"""In a large block, the change in the gaps is measured on one strip in so many."""
 
 
 class Factors(NamedTuple):
@@ -76,7 +77,7 @@ def sweep(
     projected = np.empty((pixels, basis.shape[1]), np.float32)
     product = np.zeros((width, images), np.float32)
     change = np.zeros(2)
-    every = PROBE_EVERY if block.values.size > PROBE_EVERY * STRIP_CELLS else 1
+    every = CHANGE_STRIDE if block.values.size > CHANGE_STRIDE * STRIP_CELLS else 1
     for index, rows in enumerate(block.strips()):
         strip = block.fill(rows, factors)
         if index % every == 0:

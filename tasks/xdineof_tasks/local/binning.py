@@ -25,6 +25,11 @@ def bin_means(values: np.ndarray, axis: int) -> np.ndarray:
     return (values.take(first, axis) + values.take(first + 1, axis, mode="clip")) / 2
 
 
+def binned(maps: np.ndarray) -> np.ndarray:
+    """Average each of some (layer, row, column) maps over its bins."""
+    return bin_means(bin_means(maps, 1), 2)
+
+
 def interpolation(size: int) -> np.ndarray:
     """The (pixel, bin) matrix of linear interpolation between the bins' centres."""
     centres = bin_means(np.arange(size), 0)

@@ -4,6 +4,8 @@ The paper takes autocorrelations from the spectra of complete stretches of data.
 gives the same function from every pair of observations, so it needs no such stretches.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from xdineof_tasks.local.variogram import Variogram
@@ -11,8 +13,25 @@ from xdineof_tasks.local.variogram import Variogram
 MOST_SIGNAL = 0.98
 
 
-def _along(variogram: Variogram, variance: float, axis: int) -> tuple[float, float] | None:
-    """alpha and L of alpha exp(-(lag / L)^2), fitted up to the zero crossing and without lag 0."""
+class Gaussian(NamedTuple):
+    """Each scale is zero if there is no correlation along its axis."""
+
+    time_scale: float
+    length_y: float
+    length_x: float
+    snr: float
+    """The signal-to-noise ratio of eq. D1."""
+
+
+class _AxisFit(NamedTuple):
+    """The correlation alpha exp(-(lag / length)^2) along one axis."""
+
+    alpha: float
+    length: float
+
+
+def _along(variogram: Variogram, variance: float, axis: int) -> _AxisFit | None:
+    """Fit the correlation up to its zero crossing, and without lag 0."""
     others = np.delete(variogram.steps, axis, axis=1)
     chosen = (others == 0).all(axis=1) & (
         variogram.counts >= 0.01 * variogram.counts.max(initial=0)
@@ -30,16 +49,17 @@ def _along(variogram: Variogram, variance: float, axis: int) -> tuple[float, flo
     shapes = np.exp(-((lag / lengths[:, None]) ** 2))
     alphas = np.minimum((shapes * counts) @ correlation / (shapes**2 @ counts), MOST_SIGNAL)
     best = np.argmin((alphas[:, None] * shapes - correlation) ** 2 @ counts)
-    return float(alphas[best]), float(lengths[best])
+    return _AxisFit(float(alphas[best]), float(lengths[best]))
 
 
-def fit(variogram: Variogram, variance: float) -> tuple[list[float], float]:
-    """The scales in time, y and x, zero where there is no correlation; and the SNR of eq. D1.
+def fit(variogram: Variogram, variance: float) -> Gaussian:
+    """Fit one Gaussian to the variogram of a field with this variance.
 
     The ratio is the lower of the two in space. Time is left out, since an EOF fit takes most of
     the persistence out of its residuals, and that would discard good spatial structure.
     """
     fits = [_along(variogram, variance, axis) for axis in range(3)]
-    alphas = [found[0] for found in fits[1:] if found] or [found[0] for found in fits if found]
+    alphas = [each.alpha for each in fits[1:] if each] or [each.alpha for each in fits if each]
     alpha = min(alphas, default=0.01)
-    return [found[1] if found else 0.0 for found in fits], alpha / (1 - alpha)
+    time_scale, length_y, length_x = (each.length if each else 0.0 for each in fits)
+    return Gaussian(time_scale, length_y, length_x, alpha / (1 - alpha))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xdineof_tasks.local.binning import bin_means
+from xdineof_tasks.local.binning import bin_means, binned
 from xdineof_tasks.local.covariance import (
     Axes,
     Covariance,
@@ -113,7 +113,7 @@ class TileCovariance:
 
     def binned(self) -> "TileCovariance":
         """The covariance of the means over 2 x 2 pixels."""
-        along_y, along_x = (bin_means(bin_means(a, 1), 2) for a in (self.along_y, self.along_x))
+        along_y, along_x = binned(self.along_y), binned(self.along_x)
         return TileCovariance(self.time, self.in_time, along_y, along_x)
 
     def from_bins(self) -> list[np.ndarray]:

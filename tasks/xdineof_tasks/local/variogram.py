@@ -2,14 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from xdineof_tasks.census import without_gaps
 from xdineof_tasks.local.covariance import Axes
+from xdineof_tasks.local.waters import Shores
 
 PIXEL_LAGS = (1, 2, 3, 5, 8, 12, 18, 27, 40)
 IMAGE_LAGS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24)
+PAIRED_OBSERVATIONS = 15_000
+"""A window with many times more observations is measured from a part of its pixels."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,42 @@ def measure(values: np.ndarray, axes: Axes, stride: int = 1) -> Variogram:
     steps = np.column_stack([(second - first)[pair], np.array(shifts)[shift]])
     halves = np.maximum(squares[kept], 0) / counts[kept] / 2
     return Variogram.join([Variogram(lags, steps, halves, counts[kept])])
+
+
+def window_sums(values: np.ndarray, mean_noise: float, sea: np.ndarray, axes: Axes) -> tuple:
+    """Measure one window's largest water. The results of several add up for `Measurement.of`.
+
+    `mean_noise` is the mean noise variance of the values, relative to a typical observation's.
+    """
+    main, *others = Shores.of(sea).waters(values)
+    if others:
+        values = np.where(main, values, np.float32(np.nan))
+    count, known = np.count_nonzero(values == values), without_gaps(values)
+    stride = int(np.clip(np.sqrt(count / PAIRED_OBSERVATIONS) + 0.5, 1, 4))
+    measured = measure(values, axes, stride)
+    classes = measured.lags, measured.steps, measured.values, measured.counts * stride**2
+    return [classes], np.array([count, count * mean_noise, np.vdot(known, known)])
+
+
+class Measurement(NamedTuple):
+    """What some windows show of a field, all together."""
+
+    variogram: Variogram
+    mean_square: float
+    typical_noise: float
+    """A typical observation's noise variance, over the mean of all."""
+
+    @classmethod
+    def of(cls, total: tuple) -> "Measurement":
+        """Pool the `total` of some `window_sums`."""
+        parts, (count, noise, squares) = total
+        pooled = Variogram.join([Variogram(*part) for part in parts])
+        return cls(pooled, max(squares / max(count, 1), 1e-12), count / noise if count else 1.0)
+
+    @staticmethod
+    def count_in(total: tuple) -> float:
+        """Return the number of observations behind such a `total`."""
+        return float(total[1][0])
 
 
 @cache

@@ -24,7 +24,8 @@ def check(
     some = slice(None, None, -(-len(amplitudes) // MOST_IMAGES))
     design = np.ascontiguousarray(design[:, :: -(-design.shape[1] // MOST_PIXELS)])
     difference = (
-        amplitudes[some] - estimators.oi(information[some], scores[some], prior, np.zeros(0))[0]
+        amplitudes[some]
+        - estimators.oi(information[some], scores[some], prior, np.zeros(0)).amplitudes
     )
     squares = (difference @ design) ** 2
     variances = normal.quadratic_forms(design, covariances[some])

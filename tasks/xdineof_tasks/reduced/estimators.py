@@ -5,17 +5,39 @@ amplitudes and their packed covariances. Arithmetic is in float64, storage in th
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from xdineof_tasks.reduced.markov import Markov
-from xdineof_tasks.reduced.normal import pack, strips, unpack
-
-Estimate = tuple[np.ndarray, np.ndarray]
-Estimator = Callable[[np.ndarray, np.ndarray, Markov, np.ndarray], Estimate]
+from xdineof_tasks.reduced.normal import pack, solve, strips, unpack
 
 UNDETERMINED = 1e-2
 """Information on a mode, relative to the prior's, below which an image does not determine it."""
+
+
+class Statistics(NamedTuple):
+    """All that the estimators need of the observations, with a row for each image."""
+
+    information: np.ndarray
+    """The packed H.T R^-1 H."""
+    scores: np.ndarray
+    """H.T R^-1 d."""
+
+    def of_images(self, images: np.ndarray | slice) -> "Statistics":
+        return Statistics(self.information[images], self.scores[images])
+
+    def inflated(self, factors: np.ndarray) -> "Statistics":
+        """Return the statistics that each image would have with its R times these factors."""
+        divisors = factors[:, None].astype(np.float32)
+        return Statistics(self.information / divisors, self.scores / divisors)
+
+
+class Estimate(NamedTuple):
+    amplitudes: np.ndarray
+    """(image, mode)."""
+    covariances: np.ndarray
+    """The packed covariance of each image's errors in its amplitudes."""
 
 
 def _each_image(information: np.ndarray, scores: np.ndarray, prior: Markov, free: bool) -> Estimate:
@@ -34,7 +56,7 @@ def _each_image(information: np.ndarray, scores: np.ndarray, prior: Markov, free
         if free:
             covariance = covariance @ (seen + trust[:, :, None] ** 2 * precision) @ covariance
         covariances[part] = pack(covariance)
-    return amplitudes, covariances
+    return Estimate(amplitudes, covariances)
 
 
 def projection(
@@ -71,7 +93,7 @@ def kalman(
         covariance = (covariance + covariance.T) / 2
         amplitude = forecast + covariance @ (scores[t] - seen @ forecast)
         amplitudes[t], covariances[t] = amplitude, pack(covariance)
-    return amplitudes, covariances
+    return Estimate(amplitudes, covariances)
 
 
 def smoother(
@@ -92,12 +114,12 @@ def smoother(
     anomaly, inverse = np.zeros(modes), np.zeros((modes, modes))
     for part in parts:
         matrices = unpack(information[part]).astype(float)
-        pulls = scores[part] - matrices @ prior.mean
+        innovations = scores[part] - matrices @ prior.mean
         matrices[:, range(modes), range(modes)] += diagonals[part]
         for t, matrix in enumerate(matrices, part.start):
             matrix -= inverse * links[t] * links[t, :, None]
             matrix[:] = inverse = np.linalg.inv(matrix)
-            anomalies[t] = anomaly = inverse @ (pulls[t - part.start] + links[t] * anomaly)
+            anomalies[t] = anomaly = inverse @ (innovations[t - part.start] + links[t] * anomaly)
         covariances[part] = pack(matrices)
 
     covariance = np.zeros((modes, modes))
@@ -109,12 +131,29 @@ def smoother(
             matrix += gain @ covariance @ gain.T
             covariance = matrix
         covariances[part] = pack(matrices)
-    return (prior.mean + anomalies).astype(scores.dtype), covariances
+    return Estimate((prior.mean + anomalies).astype(scores.dtype), covariances)
 
 
-ESTIMATORS: dict[str, Estimator] = {
-    "projection": projection,
-    "oi": oi,
-    "kalman": kalman,
-    "smoother": smoother,
-}
+def oi_amplitudes(statistics: Statistics, prior: Markov, images: np.ndarray) -> np.ndarray:
+    """Return the amplitudes of `oi` in these images, for less than their covariances would cost."""
+    amplitudes = np.empty((len(images), len(prior.mean)))
+    for part in strips(len(images), statistics.information.shape[1]):
+        information, scores = (each.astype(float) for each in statistics.of_images(images[part]))
+        amplitudes[part] = solve(
+            information, scores + prior.mean / prior.variance, 1 / prior.variance
+        )
+    return amplitudes
+
+
+class Estimator(NamedTuple):
+    """A way to estimate amplitudes, and which other images it draws on for each."""
+
+    solve: Callable[[np.ndarray, np.ndarray, Markov, np.ndarray], Estimate]
+    uses_earlier_images: bool
+    uses_later_images: bool
+
+
+PROJECTION = Estimator(projection, uses_earlier_images=False, uses_later_images=False)
+OI = Estimator(oi, uses_earlier_images=False, uses_later_images=False)
+KALMAN = Estimator(kalman, uses_earlier_images=True, uses_later_images=False)
+SMOOTHER = Estimator(smoother, uses_earlier_images=True, uses_later_images=True)

@@ -1,7 +1,11 @@
 """Calibrating r, the number of observations that count as one (Beckers et al. 2006, 6.3)."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from xdineof_tasks.reduced import normal
+from xdineof_tasks.reduced.estimators import Statistics
 from xdineof_tasks.reduced.markov import Markov
 
 CANDIDATES = np.geomspace(1, 4**8, 33)
@@ -14,13 +18,20 @@ def per_image(inflation: float | np.ndarray, clustering: float | np.ndarray) -> 
     return np.asarray(1 + (inflation - 1) * clustering**2)
 
 
+class Predictions(NamedTuple):
+    """An OI at some points, as (inflation, point) arrays."""
+
+    values: np.ndarray
+    variances: np.ndarray
+
+
 def try_inflations(
     information: np.ndarray,
     score: np.ndarray,
     prior: Markov,
     design: np.ndarray,
     factors: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Predictions:
     """One image's OI and its error variance at some points, for each of the `factors`.
 
     In the square-root form of appendix B a new factor changes only a diagonal matrix. `design`
@@ -29,9 +40,31 @@ def try_inflations(
     spread = np.sqrt(prior.variance)
     strength, rotation = np.linalg.eigh(information * np.outer(spread, spread))
     turned = rotation.T @ (spread[:, None] * design)
-    pull = rotation.T @ (spread * (score - information @ prior.mean))
+    innovation = rotation.T @ (spread * (score - information @ prior.mean))
     inverse = 1 / np.add.outer(factors, np.maximum(strength, 0))
-    return prior.mean @ design + (inverse * pull) @ turned, (inverse * factors[:, None]) @ turned**2
+    values = prior.mean @ design + (inverse * innovation) @ turned
+    return Predictions(values, (inverse * factors[:, None]) @ turned**2)
+
+
+def try_candidates(
+    statistics: Statistics,
+    clustering: np.ndarray,
+    prior: Markov,
+    images: np.ndarray,
+    design: np.ndarray,
+) -> Predictions:
+    """Predict points with each of the `CANDIDATES`. `images` holds each point's image, ascending."""
+    by_image = [
+        try_inflations(
+            normal.unpack(statistics.information[t]).astype(float),
+            statistics.scores[t],
+            prior,
+            design[:, images == t],
+            per_image(CANDIDATES, clustering[t]),
+        )
+        for t in np.unique(images)
+    ]
+    return Predictions(*map(np.hstack, zip(*by_image, strict=True)))
 
 
 def matching_errors(squared_misses: np.ndarray, variances: np.ndarray) -> float:
@@ -56,8 +89,8 @@ def best_analysis(misses: np.ndarray, cautious: bool = False) -> float:
 def amplitudes_for(information: np.ndarray, scores: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """(image, factor, mode) OI amplitudes under a unit prior, for (image, factor) inflations."""
     strength, rotation = np.linalg.eigh(information)
-    pull = scores[:, None] @ rotation
-    return (pull / (factors[..., None] + np.maximum(strength, 0)[:, None])) @ rotation.mT
+    innovation = scores[:, None] @ rotation
+    return (innovation / (factors[..., None] + np.maximum(strength, 0)[:, None])) @ rotation.mT
 
 
 def squared_misses(amplitudes: np.ndarray, moments: np.ndarray) -> np.ndarray:

@@ -4,6 +4,8 @@ The Markov model is fitted to single time steps. Real amplitudes are smoother th
 and forget sooner over many, and a short record gives them too small a spread about too sure a mean.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from xdineof_tasks.reduced import normal
@@ -13,10 +15,19 @@ FEWEST_PAIRS = 3
 LONGEST_LEAD = 1 / 3
 """As a share of the record. Longer forecasts are too few to judge."""
 FEWEST_INDEPENDENT = 2.0
+EMPTY = 0.5
+"""The `emptiness` from which an image counts as having no data."""
 
 
-def factors(amplitudes: np.ndarray, days: np.ndarray, prior: Markov) -> tuple[np.ndarray, ...]:
-    """Some leads in days, and (lead, mode) factors on the model's error variance at them.
+class LeadFactors(NamedTuple):
+    leads: np.ndarray
+    """Distances from the nearest data, in days."""
+    factors: np.ndarray
+    """The factor on the amplitudes' error variance at each, as (lead, mode)."""
+
+
+def factors(amplitudes: np.ndarray, days: np.ndarray, prior: Markov) -> LeadFactors:
+    """Measure how the Markov model's error variance must be raised, at several leads.
 
     A factor is how much worse the model forecasts these (image, mode) `amplitudes` than it expects
     to. The last lead is beyond what can be tried, and has only the uncertainty of the mean.
@@ -37,7 +48,7 @@ def factors(amplitudes: np.ndarray, days: np.ndarray, prior: Markov) -> tuple[np
             leads.append(lead)
             found.append(np.maximum(actual / (prior.variance * lost), 1) + doubt * lost)
         lead *= 2
-    return np.array([*leads, 2 * lead]), np.array([*found, 1 + doubt])
+    return LeadFactors(np.array([*leads, 2 * lead]), np.array([*found, 1 + doubt]))
 
 
 def emptiness(information: np.ndarray, prior: Markov) -> np.ndarray:

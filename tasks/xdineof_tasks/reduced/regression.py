@@ -81,3 +81,9 @@ class Regression:
         doubt = self.residual * inverse.sum(axis=0)
         unresolved = squares / (freedom + PRIOR_OBSERVATIONS) + doubt
         return found, unresolved
+
+
+def weights_without_gaps(amplitudes: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+    """Return the (image, mode) weights that turn a complete series into its ridge coefficients."""
+    normal_matrix = amplitudes.T @ amplitudes + np.diag(ridge)
+    return np.linalg.solve(normal_matrix, amplitudes.T).T.astype(np.float32)

@@ -42,3 +42,16 @@ def small_scale_variance(prior: float, total: np.ndarray, large: np.ndarray) -> 
     root = np.sqrt(np.maximum(prior**2 + (large - prior) * total, 0))
     missed = np.minimum(total / (prior + root + 1e-30), 1)
     return np.maximum(total + (1 - 2 * missed) * large, 0).astype(np.float32)
+
+
+def loading_variances(
+    prior: np.ndarray, powers: np.ndarray, counts: np.ndarray, single: float, shared: float
+) -> np.ndarray:
+    """Return the (mode, pixel) error variance of the loadings (Beckers et al. 2014, eq. 27, 28).
+
+    `prior` is each mode's variance of loadings, and `powers` the mean square of its amplitudes. A
+    pixel's `counts` observations vary by `single` about the large scales, and each further one adds
+    `shared` to that.
+    """
+    information = np.outer(powers, counts / (single + shared * counts))
+    return (1 / (1 / prior[:, None] + information)).astype(np.float32)

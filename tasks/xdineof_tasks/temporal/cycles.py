@@ -1,6 +1,7 @@
 """Daily, tidal and yearly cycles: which of them a record shows, and their harmonics."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,8 @@ LEAST_SPREAD = 0.1
 """Images at nearly one phase say nothing of a wave."""
 WIDEST_GAP = 0.13
 """As a share of the period. Across a longer part that is never seen, harmonics would swing."""
+LEAST_VARIANCE = 1e-3
+"""A mixture of harmonics that varies less than this over the images cannot be fitted."""
 
 
 @dataclass(frozen=True)
@@ -93,8 +96,15 @@ def _without(values: np.ndarray, design: np.ndarray) -> np.ndarray:
     return (values - design @ found.T).astype(np.float32)
 
 
-def find(values: np.ndarray, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
-    """Which of the `WAVES` the (image, series) `values` show, and what they leave of them."""
+class WaveSearch(NamedTuple):
+    shown: np.ndarray
+    """Whether the series show each of the `WAVES`."""
+    rest: np.ndarray
+    """The series without those waves."""
+
+
+def find(values: np.ndarray, clock: Clock) -> WaveSearch:
+    """Search (image, series) values for the `WAVES`."""
     shown, rest = np.zeros(len(WAVES), bool), values
     for index, (period, turns) in enumerate(WAVES if len(values) > 4 else ()):
         if not _is_resolved(clock, period, turns):
@@ -106,7 +116,7 @@ def find(values: np.ndarray, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
         if peak > needed and share > LEAST_SHARE:
             shown[index] = True
             rest = _without(values, harmonics(WAVES[shown], clock, np.zeros((0, 3))))
-    return shown, rest
+    return WaveSearch(shown, rest)
 
 
 def unseen(waves: np.ndarray, clock: Clock) -> np.ndarray:
@@ -144,3 +154,36 @@ def doubt(clock: Clock, gaps: np.ndarray) -> np.ndarray:
     for period in np.unique(gaps[:, 0]):
         found += 4 * abs(_turning(clock.phase(period), 1) - _bridged(clock, period, 1, gaps)) ** 2
     return found
+
+
+@dataclass(frozen=True)
+class CycleBasis:
+    """Some waves as uncorrelated series of unit variance, on which each pixel can be regressed."""
+
+    waves: np.ndarray
+    """Some rows of `WAVES`."""
+    gaps: np.ndarray
+    """The parts of them that no image saw, as `unseen` gives them."""
+    centre: np.ndarray
+    """The mean of each harmonic."""
+    rotation: np.ndarray
+    """The matrix that turns the centred harmonics into those series."""
+
+    @classmethod
+    def fit(cls, waves: np.ndarray, clock: Clock, weights: np.ndarray) -> "CycleBasis":
+        """The images' `weights` add up to one, and are zero where an image has no data."""
+        gaps = unseen(waves, clock.at(weights > 0))
+        terms = harmonics(waves, clock, gaps)
+        variances, vectors = np.linalg.eigh(np.cov(terms.T, aweights=weights, bias=True))
+        kept = variances >= min(LEAST_VARIANCE, variances[-1])
+        return cls(waves, gaps, weights @ terms, vectors[:, kept] / np.sqrt(variances[kept]))
+
+    def series(self, clock: Clock) -> np.ndarray:
+        """Return the (image, series) values at these times."""
+        return (harmonics(self.waves, clock, self.gaps) - self.centre) @ self.rotation
+
+    def projection(self, clock: Clock, weights: np.ndarray) -> np.ndarray:
+        """Return the (image, series) matrix that regresses a pixel on the series, beside a trend."""
+        trend = np.vander((clock.days - weights @ clock.days) / np.ptp(clock.days), 2)
+        design, root = np.hstack([self.series(clock), trend]), np.sqrt(weights)
+        return (np.linalg.pinv(design * root[:, None], 1e-4) * root)[:-2].astype(np.float32).T

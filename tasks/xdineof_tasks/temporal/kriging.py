@@ -7,7 +7,7 @@ fades sooner. Each has a variogram: a sum of rough and smooth terms, at time sca
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -54,8 +54,16 @@ def has_pairs(values: np.ndarray) -> bool:
     return bool(np.isfinite(values[1:] - values[:-1]).any())
 
 
-def measure(values: np.ndarray, days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The lags in days, the (part, lag) variograms of the mean and the detail, and weights."""
+class TimeVariograms(NamedTuple):
+    lags: np.ndarray
+    """In days."""
+    values: np.ndarray
+    """The variograms of the region's mean and of its detail, as (part, lag)."""
+    weights: np.ndarray
+
+
+def measure(values: np.ndarray, days: np.ndarray) -> TimeVariograms:
+    """Measure the variograms in time of (image, pixel) values with NaN in their gaps."""
     longest = max(LONGEST_LAG * len(days), 1)
     steps = np.unique(np.geomspace(1, longest, LAGS).round().astype(int))
     lags = np.concatenate([days[step:] - days[:-step] for step in steps])
@@ -63,7 +71,7 @@ def measure(values: np.ndarray, days: np.ndarray) -> tuple[np.ndarray, np.ndarra
     classes = np.unique(np.round(CLASSES_PER_OCTAVE * np.log2(lags)), return_inverse=True)[1]
     sums = np.array([np.bincount(classes, own * weights) for own in (1, lags, *parts)])
     sums = sums[:, sums[0] > 0]
-    return sums[1] / sums[0], sums[2:] / sums[0], sums[0]
+    return TimeVariograms(sums[1] / sums[0], sums[2:] / sums[0], sums[0])
 
 
 def fit(

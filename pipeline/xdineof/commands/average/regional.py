@@ -15,6 +15,11 @@ import numpy as np
 
 from xdineof.commands.average.stored_records import stored_record
 from xdineof.commands.session import connected
+from xdineof.components.backgrounds.reduced import ReducedBackground
+from xdineof.components.errors.amplitude_errors import AmplitudeErrors
+from xdineof.components.errors.error_map import ErrorMap
+from xdineof.components.voids.empty_images import EmptyImages
+from xdineof.conventions import flag_values
 from xdineof.cubes.fields import Apply, Field
 from xdineof.cubes.matrix import Matrix
 from xdineof.cubes.plan import block_shape
@@ -22,15 +27,14 @@ from xdineof.cubes.regions import Region, indices_of, slabs
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
 from xdineof.execution.progress import Stages
-from xdineof.methods import schema
+from xdineof.methods import method_of
 from xdineof.methods.model import Model
-from xdineof.methods.outages import Outages
-from xdineof.output import cf
+from xdineof.output import stored_model
 from xdineof.output.canonical import Canonical, InStore
-from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.result import Result
+from xdineof.output.variables import ERROR, FLAG, OBSERVATION
 from xdineof.settings import Execution
-from xdineof_tasks import correlogram
+from xdineof_tasks.errors import correlogram
 from xdineof_tasks.reduced import normal
 
 COARSE_SIDE = 192
@@ -54,11 +58,11 @@ class _Sums:
 
     def of_block(self, region: Region, weights: np.ndarray) -> tuple:
         name = self.variable.name
-        paths = name, f"{OBSERVATIONS}/{name}", f"{name}_flag"
+        paths = name, OBSERVATION.path(name), FLAG.path(name)
         values, seen, flags = (InStore(self.variable, path).read(region) for path in paths)
-        empty = weights * np.isin(flags, cf.EMPTY)
+        empty = weights * np.isin(flags, flag_values.EMPTY)
         weights = weights - empty
-        observed, values = flags == cf.OBSERVED, np.where(weights > 0, values, 1)
+        observed, values = flags == flag_values.OBSERVED, np.where(weights > 0, values, 1)
         # How the mean responds to an error in the analysis's own units.
         gain = weights * values * np.float32(np.log(10)) if self.log else weights
         # The store also holds observations that the analysis did not use.
@@ -87,8 +91,11 @@ class _Sums:
                 ((1, 2), (1, 2)),
             )
         lost = np.zeros_like(gain)
-        if (unseen := np.isin(flags, (cf.SPARSE_IMAGE, cf.FORECAST)) & (weights > 0)).any():
-            lost = np.where(unseen, gain * InStore(self.variable, f"{name}_error").read(region), 0)
+        if (
+            unseen := np.isin(flags, (flag_values.SPARSE_IMAGE, flag_values.FORECAST))
+            & (weights > 0)
+        ).any():
+            lost = np.where(unseen, gain * InStore(self.variable, ERROR.path(name)).read(region), 0)
         terms = weights, empty, weights * values, gain * residual, gain**2 * observed, lost
         return coarse, variance, loadings, *(term.sum(axis=(1, 2), dtype=float) for term in terms)
 
@@ -103,33 +110,28 @@ class _Sums:
 
 def _with_amplitudes(job: Job, model: Model, sums: _Sums) -> tuple[_Sums, np.ndarray]:
     """For a reduced-space method: its patterns, and each image's packed amplitude covariance."""
-    assert model.reduced
-    result, reduced = sums.variable.result, model.reduced
+    result, (background,) = sums.variable.result, method_of(job.settings).backgrounds
+    assert isinstance(background, ReducedBackground)
+    reduced, errors = model.states[background.name], model.states[AmplitudeErrors.name]
     varying = [v for v in model.variables if not v.constant]
     matrix = Matrix.of([stored_record(job, Canonical.of(result, v.name), v) for v in varying])
     statistics = reduced.statistics(job, matrix.panels(), matrix.clustering())
     usable = np.flatnonzero(matrix.usable_columns(job.settings.min_coverage))
-    covariances = reduced.covariances(statistics, matrix, usable)
+    analysis = background.analyse(reduced, matrix, statistics, usable)
     ((index, member),) = (
         each for each in matrix.primaries() if each[1].record.name == sums.variable.name
     )
     scale = member.record.scaling.scale
-    covariances = reduced.calibrated(statistics, matrix, covariances, index)
-    deviations = Apply(np.sqrt, reduced.remainder(index)) * scale
+    covariances = errors.covariances(analysis, index)
+    deviations = Apply(np.sqrt, errors.members[index].remainder(reduced, index)) * scale
     sums = replace(
         sums,
         deviations=deviations,
-        correlation=reduced.correlations[index],
+        correlation=errors.members[index].correlation,
         patterns=reduced.bases[index].patterns,
         modes=reduced.modes,
     )
     return sums, covariances[member.columns] * scale**2
-
-
-def _outages(model: Model, name: str) -> Outages | None:
-    varying = (own.name for own in model.variables if not own.constant)
-    voids = dict(zip(varying, model.voids, strict=False)).get(name)
-    return voids.outages if voids else None
 
 
 def regional_mean(
@@ -139,13 +141,13 @@ def regional_mean(
 
     That is less than one where cells were left empty. `weights` is in canonical order.
     """
-    variable, model = Canonical.of(result, name), schema.read(result)
+    variable, model = Canonical.of(result, name), stored_model.read(result)
     prepared = model.variables[result.names.index(name)]
-    weights = np.where(prepared.gap_flags[0] != cf.LAND, weights, 0)
+    weights = np.where(prepared.gap_flags[0] != flag_values.LAND, weights, 0)
     if not weights.any():
         raise InputError(f"the region holds no sea cell of {name}; widen the box or the mask")
     weights = (weights / weights.sum()).astype(np.float32)
-    errors = InStore(variable, f"{name}_error")
+    errors = InStore(variable, ERROR.path(name))
     sums = _Sums(
         variable,
         prepared.scaling.log,
@@ -160,11 +162,10 @@ def regional_mean(
     with connected(chosen) as cluster:
         cluster.check_visible([str(result.location / "zarr.json")], [])
         job = Job(chosen, cluster, Stages())
-        if not prepared.constant and model.reduced:
-            sums, covariances = _with_amplitudes(job, model, sums)
+        if error_model := prepared.state(ErrorMap.name):
+            sums = replace(sums, correlation=error_model.correlation)
         elif not prepared.constant:
-            position = [v.name for v in model.variables if not v.constant].index(name)
-            sums = replace(sums, correlation=model.error_models[position].correlation)
+            sums, covariances = _with_amplitudes(job, model, sums)
         groups = [
             [(region, weights[region[1:]]) for (region,) in group if weights[region[1:]].any()]
             for group in slabs(
@@ -174,11 +175,11 @@ def regional_mean(
         table = np.vstack(list(job.totals(sums.of_block, groups, sums.of_slab)))
     (kept, empty, mean, left_out, exposure, lost, variance), loadings = table.T[:7], table[:, 7:]
 
-    at_observed = float(variable.array(f"{name}_error").attrs["noise_std"]) ** 2
+    at_observed = float(variable.array(ERROR.path(name)).attrs["noise_std"]) ** 2
     if covariances is not None:
         products = normal.pack(loadings[:, :, None] * loadings[:, None] * (2 - np.eye(sums.modes)))
         variance = variance + np.sum(products * covariances, axis=1)
-    if outages := _outages(model, name):
+    if outages := prepared.state(EmptyImages.name):
         variance = np.maximum(variance, outages.shared() * lost**2 * (exposure == 0))
     if not sums.keep_observed:
         # Residuals hold the noise that the analysis did not take up, and the signal left out.

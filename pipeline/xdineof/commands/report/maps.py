@@ -6,11 +6,10 @@ import numpy as np
 
 from xdineof.commands.report.canvas import Canvas
 from xdineof.commands.report.colours import BLANK, DIVERGING, Scale, colour_map_for
+from xdineof.conventions import flag_values
 from xdineof.cubes.regions import indices_of, spans
-from xdineof.output import cf
 from xdineof.output.canonical import Canonical
-from xdineof.output.layers import OBSERVATIONS
-from xdineof.output.writing import MODEL
+from xdineof.output.variables import EOF, ERROR, FLAG, OBSERVATION
 from xdineof_tasks import gaps
 
 MOST_FRAMES = 120
@@ -59,12 +58,12 @@ class Mapper:
         step = depth * max(BLOCK_CELLS // (depth * shape[0] * shape[1]), 1)
         per_image, per_cell, rejected = np.zeros(images), np.zeros(shape), 0
         for span in spans(images, step):
-            flags = self.read(f"{self.variable.name}_flag", indices_of(span))
-            seen = (flags == cf.OBSERVED) | (flags == cf.OUTLIER)
+            flags = self.read(FLAG.path(self.variable.name), indices_of(span))
+            seen = (flags == flag_values.OBSERVED) | (flags == flag_values.OUTLIER)
             per_image[span] = np.count_nonzero(seen, axis=(1, 2))
             per_cell += np.count_nonzero(seen, axis=0)
-            rejected += int(np.count_nonzero(flags == cf.OUTLIER))
-        land = flags[-1] == cf.LAND
+            rejected += int(np.count_nonzero(flags == flag_values.OUTLIER))
+        land = flags[-1] == flag_values.LAND
         sea = max(int(np.count_nonzero(~land)), 1)
         return Coverage(land, per_image / sea, per_cell / images, rejected / max(per_cell.sum(), 1))
 
@@ -76,7 +75,7 @@ class Mapper:
         count = min(len(time), MOST_FRAMES, FRAME_PIXELS // self.canvas.cells.size)
         times = _spread(len(time), count)
         cubes = [
-            self.read(path, times) for path in (f"{OBSERVATIONS}/{name}", name, f"{name}_error")
+            self.read(path, times) for path in (OBSERVATION.path(name), name, ERROR.path(name))
         ]
         cubes[0] = gaps.usable(log, cubes[0], coverage.land)
         colours = colour_map_for(name, dict(self.variable.array(name).attrs), log)
@@ -99,7 +98,7 @@ class Mapper:
         return [frames[index] for index in _spread(len(frames), count)], values, errors
 
     def eofs(self, count: int, land: np.ndarray) -> list[str]:
-        patterns = self.read(f"{MODEL}/{self.variable.name}_eof", np.arange(count))
+        patterns = self.read(EOF.path(self.variable.name), np.arange(count))
         return [self.picture(Scale.fitted(each, DIVERGING), each, land) for each in patterns]
 
 

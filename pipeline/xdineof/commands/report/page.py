@@ -23,7 +23,7 @@ from xdineof.cubes.time_axis import OutputAxis
 from xdineof.output.canonical import Canonical, stored_time
 from xdineof.output.observations import with_image_days
 from xdineof.output.result import Result
-from xdineof.output.writing import MODEL
+from xdineof.output.variables import ACTUAL_MISS, EOF, ERROR, MODEL, PREDICTED_MISS
 from xdineof.settings import Execution, Settings
 from xdineof.version import __version__
 
@@ -96,7 +96,7 @@ def _units(attrs: dict[str, Any]) -> str:
 def _section(variable: Canonical, budget: int, settings: Execution) -> dict[str, Any]:
     result, name, time = variable.result, variable.name, variable.time
     model = result.dataset(MODEL, name)
-    attrs, error_attrs = (dict(variable.array(path).attrs) for path in (name, f"{name}_error"))
+    attrs, error_attrs = (dict(variable.array(path).attrs) for path in (name, ERROR.path(name)))
     log = error_attrs.get("transform") == "log10"
     mapper = Mapper(variable, canvas_for(variable.grid))
     coverage = mapper.coverage()
@@ -146,13 +146,13 @@ def _validation(result: Result, name: str, model: xr.Dataset) -> dict[str, Any]:
     if score and np.isfinite(curve := model["cv_rmse"].values).any():
         found["curve"] = charts.validation_curve(curve, modes)
     if score:
-        misses = (model[f"{name}_{kind}_miss"].values for kind in ("predicted", "actual"))
+        misses = (model[each.name(name)].values for each in (PREDICTED_MISS, ACTUAL_MISS))
         found["calibration"] = charts.calibration(*misses)
     return found
 
 
 def _eofs(mapper: Mapper, model: xr.Dataset, land: np.ndarray) -> list[dict[str, Any]]:
-    if f"{mapper.variable.name}_eof" not in model or not model.sizes["mode"]:
+    if EOF.name(mapper.variable.name) not in model or not model.sizes["mode"]:
         return []
     if mapper.variable.name not in mapper.variable.result.parsed("validation"):
         return []  # A constant level has a place among the EOFs, but none of its own.

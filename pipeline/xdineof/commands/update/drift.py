@@ -11,12 +11,12 @@ import numpy as np
 
 from xdineof.cubes.fields import Apply, Field
 from xdineof.cubes.matrix import Matrix
-from xdineof.cubes.plan import LOCAL_METHODS
 from xdineof.cubes.record import Demand, Record
 from xdineof.cubes.regions import Region, extent, span_of
 from xdineof.cubes.tiles import BLEND_PIXELS, tile_areas
 from xdineof.execution.job import Job
-from xdineof.methods import model
+from xdineof.methods import apply, method_of
+from xdineof.methods.model import Model
 from xdineof.output import stamps
 from xdineof.output.result import Result
 from xdineof.stages import points
@@ -133,7 +133,7 @@ def _some_tiles(job: Job, record: Record) -> _InPlaces | None:
     """The parts of them that no other tile reaches. Which they are changes from date to date."""
     areas = tile_areas(record, tiling_of(job, record))
     count = min(max(len(areas) // TILE_SHARE, FEWEST_TILES), MOST_TILES)
-    if job.settings.method not in LOCAL_METHODS or len(areas) <= count:
+    if not method_of(job.settings).residuals or len(areas) <= count:
         return None
     rng = np.random.default_rng([job.settings.seed, int(abs(record.days[-1]) * 86_400)])
     total = np.cumsum([record.census.within(*area.core) for area in areas])
@@ -177,7 +177,7 @@ def _hide(job: Job, record: Record, new: np.ndarray) -> tuple[Field, int, Demand
 
 
 def measure(
-    job: Job, fitted: model.Model, records: Sequence[Record], new: Sequence[np.ndarray]
+    job: Job, fitted: Model, records: Sequence[Record], new: Sequence[np.ndarray]
 ) -> list[Misses]:
     """Apply the model with some observations of each record's `new` images hidden."""
     if not any(images.any() for images in new):
@@ -188,11 +188,11 @@ def measure(
         replace(record.rejecting(at), wanted=wanted)
         for record, (at, _, wanted) in zip(records, hidden, strict=True)
     ]
-    analyses = model.apply(job, fitted, blind)
+    analyses = apply.apply(job, method_of(job.settings), fitted, blind)
     found = []
     with job.stage("drift"):
         for record, (at, count, _), analysis in zip(records, hidden, analyses, strict=True):
-            (panel,) = Matrix.alone(replace(record, points=at)).panels()
+            (panel,) = Matrix.alone(replace(record, points=at, removed=())).panels()
             seen = at_points(job, panel, [analysis.estimate, analysis.variance], count)
             squares = (seen.fields[0] - seen.values).astype(float) ** 2
             predicted = seen.fields[1] + analysis.noise / seen.precision

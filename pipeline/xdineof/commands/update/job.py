@@ -21,15 +21,14 @@ from xdineof.commands.update.patching import Patch
 from xdineof.commands.update.revising import revise
 from xdineof.commands.update.schedule import schedules
 from xdineof.commands.update.unchanged import UnchangedFiles
-from xdineof.cubes.plan import make_plan
 from xdineof.errors import InputError
 from xdineof.execution.cluster import Cluster
-from xdineof.execution.forecast import outline_of_update
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
-from xdineof.methods import schema
+from xdineof.methods import make_plan
+from xdineof.methods.method import outline
 from xdineof.methods.model import Model
-from xdineof.output import stamps
+from xdineof.output import stamps, stored_model
 from xdineof.output.contents import as_json, inputs_attr
 from xdineof.output.layers import outside_domain
 from xdineof.output.observations import StoredVariable
@@ -104,7 +103,7 @@ def bring_up_to_date(
             changes = _open(inputs, result, settings)
         if any(own.added.any() or len(own.doubtful()) for own in changes):
             with session.connected(settings) as cluster:
-                fitted = schema.read(result)
+                fitted = stored_model.read(result)
                 changes = _compare(Job(settings, cluster, stages), result, fitted, changes)
                 if any(own.fresh.any() for own in changes):
                     upkeep = _apply(place, cluster, settings, stages, result, fitted, changes)
@@ -232,13 +231,13 @@ def _apply(
     # Without a stamp, nothing shows that an image is still what an interrupted run was given.
     marks = [uuid4().hex if own.has_unstamped else own.fresh for own in changes]
     job = session.begin(place, plan, series, settings, stages, marks)
-    stages.follow(outline_of_update(settings))
+    stages.follow(outline(plan.costs, is_update=True))
     upkeep, revisions = drift.Upkeep.of(result), []
     if job is None:
         return upkeep
     if plan.in_memory:  # Every tile of every pass would decode the same chunks again.
         with stages.stage("read"):
-            fitted = schema.read(result, load=True)
+            fitted = stored_model.read(result, load=True)
     for window in found:
         revised, misses = revise(job, fitted, planned, window, plan.layouts)
         revisions.append(revised)

@@ -12,16 +12,23 @@ from zarr.storage import StorePath
 
 from xdineof.commands.update.revising import Revision
 from xdineof.commands.update.schedule import Schedule
+from xdineof.conventions import flag_values
 from xdineof.conventions.calendars import DAY
 from xdineof.cubes.regions import Region, extent, regions, runs
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
-from xdineof.output import cf, levels, stamps, writing
+from xdineof.output import levels, stamps, writing
 from xdineof.output.additions import Additions
 from xdineof.output.frame import Orientation
-from xdineof.output.layers import OBSERVATIONS
 from xdineof.output.result import Result
 from xdineof.output.splicing import NONE
+from xdineof.output.variables import (
+    FLAG,
+    LARGE_SCALE_ERROR,
+    OBSERVATIONS,
+    SMALL_SCALE_ERROR,
+    VALIDATION,
+)
 from xdineof.storage import nodes
 from xdineof.storage.draft import Draft, Tasks, Values
 from xdineof.storage.fetching import Declared, Fetch, reads_of
@@ -47,7 +54,7 @@ class _Rewrite:
     def render(self, region: Region) -> Iterator[Values]:
         times, *area = region
         cubes = {path: self._stored(path, region) for path in self.layers}
-        validation = f"{OBSERVATIONS}/{self.name}_validation"
+        validation = VALIDATION.path(self.name)
         for revision in self.revisions:
             for images in revision.revised_within(times):
                 at = slice(images.start - times.start, images.stop - times.start)
@@ -59,7 +66,9 @@ class _Rewrite:
                         target[:] = source
                     elif path != validation:
                         target[fresh] = source[fresh]
-        cubes[validation] *= np.isin(cubes[f"{self.name}_flag"], (cf.OBSERVED, cf.OUTLIER))
+        cubes[validation] *= np.isin(
+            cubes[FLAG.path(self.name)], (flag_values.OBSERVED, flag_values.OUTLIER)
+        )
         for path, cube in cubes.items():
             yield path, self.orientation.arrange(region), cube
 
@@ -111,8 +120,8 @@ class Patch:
             path: self._result.array(path)
             for path in revisions[0].layers
             # Earlier versions wrote the scales without their errors. A refit adds those.
-            if path == f"{series.name}_error"
-            or not path.endswith(("_large_scale_error", "_small_scale_error"))
+            if path
+            not in (LARGE_SCALE_ERROR.path(series.name), SMALL_SCALE_ERROR.path(series.name))
             or nodes.is_array(self._result.node(path))
         }
         touched = schedule.origin != np.arange(count)

@@ -12,7 +12,8 @@ from xdineof.cubes.plan import Layout
 from xdineof.cubes.record import Demand, Record
 from xdineof.cubes.regions import Region, runs, span_of
 from xdineof.execution.job import Job
-from xdineof.methods import model
+from xdineof.methods import apply, method_of
+from xdineof.methods.model import Model, VariableModel
 from xdineof.output.layers import Renderer, outside_domain
 from xdineof.stages import intake
 from xdineof.storage.fetching import Fetch
@@ -44,7 +45,7 @@ class Revision:
 
 
 def _stage(
-    job: Job, schedule: Schedule, span: slice, layout: Layout, variable: model.Preparation
+    job: Job, schedule: Schedule, span: slice, layout: Layout, variable: VariableModel
 ) -> Record:
     series = schedule.series(np.r_[span])
     layout = replace(layout, shape=series.shape)
@@ -53,7 +54,7 @@ def _stage(
 
 def revise(
     job: Job,
-    fitted: model.Model,
+    fitted: Model,
     schedules: Sequence[Schedule],
     window: Window,
     layouts: Sequence[Layout],
@@ -61,13 +62,14 @@ def revise(
     with job.stage("read"):
         each = zip(schedules, window.spans, layouts, fitted.variables, strict=True)
         staged = [_stage(job, *own) for own in each]
+    method = method_of(job.settings)
     records = [
         replace(record, wanted=Demand(span_of(revised - span.start)))
         for record, span, revised in zip(
-            model.restore(job, fitted, staged), window.spans, window.revised, strict=True
+            apply.prepare(job, method, fitted, staged), window.spans, window.revised, strict=True
         )
     ]
-    analyses = model.apply(job, fitted, records)
+    analyses = apply.apply(job, method, fitted, records)
     revisions, new = [], []
     for i, (record, span, revised) in enumerate(
         zip(records, window.spans, window.revised, strict=True)

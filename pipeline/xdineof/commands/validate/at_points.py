@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from xdineof.commands.validate import matching
-from xdineof.commands.validate.request import InSituPoints, Request
+from xdineof.commands.validate.request import Request
 from xdineof.commands.validate.tally import Tally, groups
+from xdineof.conventions import flag_values
 from xdineof.conventions.levels import at_level
 from xdineof.errors import InputError
-from xdineof.output import cf
 from xdineof.output.filled import LAYERS, Filled
+from xdineof.reading.points.in_situ import InSituPoints
 from xdineof.settings import duration_in_days
 from xdineof_tasks import scores
 
@@ -104,7 +105,7 @@ def compare(
     analysis, seen = tally.scaled(layers["value"]), tally.scaled(layers["observation"])
     base = request.base_error
     if base is None:
-        clear = (layers["flag"] == cf.OBSERVED) & np.isfinite(seen)
+        clear = (layers["flag"] == flag_values.OBSERVED) & np.isfinite(seen)
         # Under --keep-observed the analysis is the observation, and shows none of its noise.
         noise = scores.rms((analysis - seen)[clear]) or run.noise
         base = scores.base_error(seen[clear], truth[clear], noise)

@@ -7,23 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from xdineof.commands.validate import at_points, csv_points, effects, netcdf_points, on_grid, table
-from xdineof.commands.validate.request import GEOGRAPHIC, MAX_POINTS, InSituPoints, Request, Wanted
+from xdineof.commands.validate import at_points, effects, on_grid
+from xdineof.commands.validate.request import Request
 from xdineof.conventions.levels import at_level
 from xdineof.conventions.references import split
-from xdineof.conventions.units import comparable
 from xdineof.errors import InputError
 from xdineof.output import levels
 from xdineof.output.filled import Filled
 from xdineof.output.result import Result
 from xdineof.reading import Series, open_series
-from xdineof.reading.formats.discovery import NETCDF_NAME, discover, has_tiff_name
-from xdineof.reading.formats.faults import from_storage, storage_errors
+from xdineof.reading.formats.discovery import NETCDF_NAME, discover
 from xdineof.reading.formats.sources import FileSource
-from xdineof.reading.scanning import choose_variable
+from xdineof.reading.points.in_situ import GEOGRAPHIC, Wanted
+from xdineof.reading.points.opening import Reference, read_if_points
 from xdineof.settings import Settings
 from xdineof.storage.locations import Location
-from xdineof.storage.retry import retrying
 
 
 def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
@@ -46,7 +44,7 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
         request = request.model_copy(update={"level": run.grid.levels[0]})
 
     sources = discover([path], options)
-    name, points = (_in_any_axes if projected else _surveyed)(sources, wanted, request)
+    name, points = (_in_any_axes if projected else read_if_points)(sources, wanted, request)
     scattered = points is not None
     if points:
         found, used = at_points.compare(run, other, points, request), set(points.used)
@@ -83,33 +81,19 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
     }
 
 
-def _surveyed(
-    sources: Sequence[FileSource], wanted: Wanted, request: Request
-) -> tuple[str, InSituPoints | None]:
-    """The reference's variable, and its points unless it is on a grid."""
-    if has_tiff_name(sources[0]):
-        return wanted.named or choose_variable(sources, ()), None
-    if points := _read_texts(sources, wanted, request):
-        return points.name, points
-    name, scattered = netcdf_points.survey(sources[0], wanted)
-    return name, netcdf_points.read_points(sources, name, wanted, request) if scattered else None
-
-
-def _in_any_axes(
-    sources: Sequence[FileSource], wanted: Wanted, request: Request
-) -> tuple[str, InSituPoints | None]:
+def _in_any_axes(sources: Sequence[FileSource], wanted: Wanted, request: Request) -> Reference:
     """For a projected result: points by its own x and y, or else by latitude and longitude."""
     faults, name = [], None
     for axes in (GEOGRAPHIC,) if request.position else (wanted.axes, GEOGRAPHIC):
         try:
-            name, points = _surveyed(sources, replace(wanted, axes=axes), request)
+            name, points = read_if_points(sources, replace(wanted, axes=axes), request)
         except InputError as fault:
             faults.append(str(fault))
         else:
             if points:
-                return name, replace(points, to_project=axes == GEOGRAPHIC)
+                return Reference(name, replace(points, to_project=axes == GEOGRAPHIC))
     if name and not faults:
-        return name, None
+        return Reference(name, None)
     raise InputError(". Read by latitude and longitude, ".join(dict.fromkeys(faults)))
 
 
@@ -186,40 +170,3 @@ def _open_grid(path: str, name: str, request: Request) -> Series:
             + ", ".join(f"{value:g}" for value in series.level.values)
         )
     return series
-
-
-def _read_texts(
-    sources: Sequence[FileSource], wanted: Wanted, request: Request
-) -> InSituPoints | None:
-    """None if the first source is not text."""
-    parts: list[InSituPoints] = []
-    count, units = 0, ""
-    for source in sources:
-        if (data := _text(source)) is None:
-            if not parts:
-                return None
-            raise InputError(f"{source} is not text, as {sources[0]} is; give files of one kind")
-        parts.append(own := csv_points.read_csv(data, source, wanted, request))
-        count, units = count + len(own.values), units or own.units
-        if own.units and comparable(own.units) != comparable(units):
-            raise InputError(f"{source} has {own.name} in {own.units}, not {units}; convert it")
-        if count > MAX_POINTS:
-            raise InputError(f"the reference has over {MAX_POINTS:,} points; select some")
-    return InSituPoints.joined(parts)
-
-
-def _text(source: FileSource) -> bytes | None:
-    """The file's bytes, unless it is NetCDF or Zarr."""
-    place = source.location
-    if source.is_zarr or NETCDF_NAME.search(place.name):
-        return None
-
-    def start(size: int) -> bytes:
-        with place.fs.open(place.path, "rb") as stream:
-            return bytes(stream.read(size))
-
-    with storage_errors(place), from_storage():
-        if re.match(rb"CDF[\x01\x02\x05]|\x89HDF", retrying(start, 4)):
-            return None
-        table.require_small(retrying(place.fs.size, place.path) or 0, place)
-        return place.read_bytes()

@@ -1,16 +1,17 @@
 """The image and the cell that each point belongs to. An index of -1 means none."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from xdineof.commands.validate.cells import span_of, tidy
-from xdineof.conventions.calendars import DAY, Date, to_dates
+from xdineof.conventions.calendars import DAY, Date
 from xdineof.conventions.longitudes import east_of
 from xdineof.conventions.times import SECOND, nearest
 from xdineof.errors import InputError
 from xdineof.reading import Grid, TimeAxis
 from xdineof.reading.grid import sphere
+from xdineof.reading.points.cells import tidy
+from xdineof.reading.points.dates import date_of
 
 EARTH_RADIUS_KM = 6371.0
 STATION_REACH_KM = 1.0
@@ -24,34 +25,11 @@ class Timing(NamedTuple):
     """The points without an image, by the reason."""
 
 
-def _date(day: float, calendar: str) -> Date:
-    date: Any = to_dates(np.array([int(np.floor(day)) * DAY]), calendar)[0]
-    if isinstance(date, np.datetime64):
-        year, month, number = np.datetime_as_string(date, unit="D").rsplit("-", 2)
-        return Date(int(year), int(month), int(number))
-    return Date(date.year, date.month, date.day)
-
-
-def in_calendar(days: np.ndarray, source: str, target: str) -> np.ndarray:
-    """The same dates in another calendar; infinite where it lacks one."""
-    if source == target:
-        return days
-
-    def midnight(day: float) -> float:
-        try:
-            return float(np.subtract(*span_of(_date(day, source), target)))
-        except ValueError:
-            return np.inf
-
-    distinct, which = np.unique(np.floor(days), return_inverse=True)
-    return np.array([midnight(day) for day in distinct])[which] + days % 1
-
-
 def _months(time: TimeAxis, step: float) -> np.ndarray | None:
     """The start and end of each image's month, if the images are monthly."""
     if time.calendar is None or not 28 <= step <= 31:
         return None
-    months = [Date(*_date(day, time.calendar)[:2]) for day in time.days]
+    months = [Date(*date_of(day, time.calendar)[:2]) for day in time.days]
     if len(set(months)) < len(months):
         return None
     return np.array([(m.start(time.calendar), m.end(time.calendar) + 1) for m in months]).T / DAY

@@ -17,6 +17,7 @@ from xdineof.output.filled import BLOCK_CELLS, Filled
 from xdineof.reading import Grid, Series
 from xdineof.reading.grid import sphere
 from xdineof.reading.grid.alignment import locate
+from xdineof.reading.points.dates import in_calendar
 from xdineof.storage.retry import retrying
 
 
@@ -39,7 +40,7 @@ class _Overlay:
                 f"only one of {run.result.location} and the reference has dates; "
                 "give the reference the result's time axis"
             )
-        days = matching.in_calendar(theirs.days, theirs.calendar or "", ours.calendar or "")
+        days = in_calendar(theirs.days, theirs.calendar or "", ours.calendar or "")
         timing = matching.images(ours, days, np.zeros(len(days)), max_gap(request))
         if (found := _shared_cells(run.grid, reference.grid)) is None:
             raise InputError(

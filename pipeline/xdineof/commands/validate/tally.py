@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from xdineof.commands.validate import units
+from xdineof.conventions import flag_values
 from xdineof.errors import InputError
-from xdineof.output import cf
 from xdineof.output.filled import Filled
 from xdineof.reading import check_values
 from xdineof.settings import Variable
@@ -31,7 +31,7 @@ REASONS = {
 
 def groups(flags: np.ndarray) -> dict[str, np.ndarray]:
     """A rejected observation was refilled, and so counts as filled."""
-    observed = flags == cf.OBSERVED
+    observed = flags == flag_values.OBSERVED
     return dict(zip(GROUPS, (np.ones_like(observed), observed, ~observed), strict=True))
 
 
@@ -60,11 +60,11 @@ class Tally:
         rival: np.ndarray | None,
     ) -> np.ndarray:
         """Score finite `reference` values by the `layers` there. Returns which ones counted."""
-        sea = layers["flag"] != cf.LAND
+        sea = layers["flag"] != flag_values.LAND
         truth, analysis = self.scaled(reference, self.from_reference), self.scaled(layers["value"])
         usable = sea & np.isfinite(truth + analysis)
         self.left_out["on_land"] += int(np.count_nonzero(~sea))
-        empty = np.isin(layers["flag"], cf.EMPTY)
+        empty = np.isin(layers["flag"], flag_values.EMPTY)
         self.left_out["left_empty"] += int(np.count_nonzero(empty))
         self.left_out["not_positive"] += int(np.count_nonzero(sea & ~empty & ~usable))
         if usable.any():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from xdineof.conventions.calendars import DAY, GREGORIAN, midnight, parse_date
 from xdineof.conventions.references import with_slashes
-from xdineof.reading.time.patterns import clock_time, date_pattern, ordinal_day
+from xdineof.reading.time.date_patterns import clock_time, date_pattern, ordinal_day
 
 _YEAR = r"(?:1[89]|2[01])\d\d"
 _NAMED_DAY = re.compile(

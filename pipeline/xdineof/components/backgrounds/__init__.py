@@ -1,0 +1,1 @@
+"""Components that estimate the large scales. Validation blends what they offer."""

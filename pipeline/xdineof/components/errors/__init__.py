@@ -1,0 +1,1 @@
+"""Components that say how far to trust each value."""

@@ -1,0 +1,1 @@
+"""The analysis in the space of a few EOFs, which several components share."""

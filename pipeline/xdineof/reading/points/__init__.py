@@ -1,0 +1,1 @@
+"""In-situ points from CSV, SeaBASS, NDBC, NetCDF and Zarr files."""

@@ -1,0 +1,1 @@
+"""The error maps: their model, and its fit to the misses at validation points."""
