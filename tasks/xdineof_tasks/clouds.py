@@ -9,6 +9,12 @@ OVERCAST = 0.1
 """Donors with less coverage hide all, or nearly all, of an image."""
 MOST_OVERCAST = 0.4
 """The largest share of the points that such donors give. These say little on fine scales."""
+HIDDEN_SHARE, MOST_HIDDEN = 0.25, 0.4
+"""An image's own shifted gaps should hide the first share of its observations, and at most the
+second. That is more than borrowed clouds hide, since one image has few gaps to learn from."""
+MOST_SHIFTS, SHIFTS_TRIED = 8, 16
+SHIFTED_PIXELS = 256
+"""Shifts are chosen on a grid that is thinned to at most this side."""
 
 
 def _runs(coverage: np.ndarray, length: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -67,3 +73,20 @@ def borrow_clouds(coverage: np.ndarray, share: float, seed: int, strips: int = 1
     for own in donors:
         _lend(own, coverage, np.flatnonzero(~overcast & (coverage < 1)), wanted, length, rng)
     return donors
+
+
+def cloud_shifts(seen: np.ndarray, domain: np.ndarray, seed: int) -> np.ndarray:
+    """Choose the (shift, axis) distances by which an image's gaps are laid over its observations.
+
+    `seen` is the share of the images that observe each pixel. An observation is hidden if it meets
+    a gap at every shift, so the cloudier the image, the more shifts it takes.
+    """
+    rng, stride = np.random.default_rng(seed), -(-max(seen.shape) // SHIFTED_PIXELS)
+    seen, domain = seen[::stride, ::stride], domain[::stride, ::stride]
+    gaps, hidden, shifts = (1 - seen) * domain, seen, []
+    while len(shifts) < MOST_SHIFTS and hidden.sum() >= MOST_HIDDEN * seen.sum():
+        tried = (rng.uniform(0.15, 0.85, (SHIFTS_TRIED, 2)) * seen.shape).astype(int)
+        results = [hidden * np.roll(gaps, -shift, (0, 1)) for shift in tried]
+        best = np.argmin([abs(each.sum() - HIDDEN_SHARE * seen.sum()) for each in results])
+        hidden, shifts = results[best], [*shifts, tried[best] * stride]
+    return np.array(shifts)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xdineof_tasks.lattice import node_shares
 from xdineof_tasks.local import neighbours
 from xdineof_tasks.local.covariance import Covariance, temporal_terms
 from xdineof_tasks.local.spectrum import along_space
@@ -59,13 +60,6 @@ def _edges(size: int) -> np.ndarray:
     return np.linspace(0, size, -(-size // BLOCK) + 1).astype(int)
 
 
-def _to_pixels(edges: np.ndarray) -> np.ndarray:
-    """(pixel, block): linear interpolation between the blocks' centres."""
-    centres, pixels = (edges[:-1] + edges[1:] - 1) / 2, np.arange(edges[-1])
-    shares = [np.interp(pixels, centres, own) for own in np.eye(len(centres))]
-    return np.transpose(shares).astype(np.float32)
-
-
 def combine(
     images: np.ndarray,
     seen: np.ndarray,
@@ -104,7 +98,10 @@ def combine(
         found = np.linalg.solve(information, (own[:, pairs:-2] * root)[:, :, None])
         weights[t] = (found[:, :, 0] * root).T.reshape(count, *blocks)
 
-    along_y, along_x = map(_to_pixels, edges)
+    along_y, along_x = (
+        node_shares((np.arange(size) + 0.5) / size, count)
+        for size, count in zip(images.shape[1:], blocks, strict=True)
+    )
     result = np.zeros(images.shape, np.float32)
     for t in np.flatnonzero(weights.any(axis=(1, 2, 3))):
         result[t] = np.einsum("kyx,kyx->yx", along_space(weights[t], along_y, along_x), patterns)

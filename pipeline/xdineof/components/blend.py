@@ -23,6 +23,8 @@ class Offer:
     field: Field
     eofs: VariableEofs | None = None
     """The EOFs and amplitudes that make up the field, if any do."""
+    variance: Field | None = None
+    """The variance of its error, if it knows that and has no EOFs to tell it."""
     mode_counts: tuple[int, ...] = (0,)
     """The numbers of leading modes that compete as candidates. Zero stands for the whole field."""
     prior_weight: float | None = None
@@ -34,7 +36,7 @@ class Offer:
     def of_leading_modes(cls, eofs: VariableEofs) -> "Offer":
         """Offer few modes, some, and all."""
         fewer = [count for count in (FEW_MODES, SOME_MODES) if 1.5 * count <= eofs.modes]
-        return cls(eofs.field(), eofs, (*fewer, eofs.modes))
+        return cls(eofs.field(), eofs, mode_counts=(*fewer, eofs.modes))
 
     def with_modes(self, count: int) -> Field:
         return self.eofs.field(count) if self.eofs and count else self.field
@@ -97,12 +99,12 @@ class Background:
         return self.eofs.field(FEW_MODES) if self.blend and self.eofs else self.field()
 
     def variance(self, job: Job) -> Field | None:
-        """Return the error variance of the EOFs that have most of the weight, or of the first."""
-        eofs = self.eofs
-        for name, offer in self.offers.items():
-            if offer.eofs and self._weight_of(name) > 0.5:
-                eofs = offer.eofs
-        return eofs.variance(job) if eofs else None
+        """Return the error variance of an offer that has most of the weight, or else of the first."""
+        known = {name: offer for name, offer in self.offers.items() if offer.eofs or offer.variance}
+        if not known:
+            return None
+        offer = known[max(known, key=lambda name: self._weight_of(name) > 0.5)]
+        return offer.eofs.variance(job) if offer.eofs else offer.variance
 
     def mode_weights(self, modes: int) -> np.ndarray:
         """Return each mode's weight in the blend. The leading ones stand in for other offers."""

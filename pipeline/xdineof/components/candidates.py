@@ -77,9 +77,14 @@ class Candidates:
             return means.fields(self.job, training, training.anomaly, training.step)
 
     @cached_property
+    def plain(self) -> Field:
+        """The background of the plainest analysis, against which optional steps are tried."""
+        return self.mean_fields.smooth
+
+    @cached_property
     def local(self) -> LocalModel:
-        """The local OI that all are judged with. At first it suits the smooth means' residuals."""
-        residual = self.training.anomaly - self.mean_fields.smooth
+        """The local OI that all are judged with. At first it suits what `plain` leaves."""
+        residual = self.training.anomaly - self.plain
         with self.job.stage("validate"):
             return covariances.calibrate_regions(self.job, self.training, residual)
 
@@ -91,7 +96,7 @@ class Candidates:
     def points(self) -> Points:
         """The validation points that all misses refer to."""
         if self._points is None:
-            self.misses([self.mean_fields.smooth])
+            self.misses([self.plain])
         assert self._points is not None
         return self._points
 
@@ -116,24 +121,30 @@ class Candidates:
         misses = self.misses([entry.field for entry in entries])
         return entries[int(np.argmin(list(map(gains.rmse, misses))))]
 
+    def best_field(self) -> Field:
+        """Return the entry that misses least, or the `plain` background if there is none yet."""
+        return self.best(self.entries).field if self.entries else self.plain
+
     def blend_misses(self, more: Sequence[Entry] = ()) -> np.ndarray:
         """Return the misses of the best blend of the entries and any `more`, with no regions."""
         entries = [*self.entries, *more]
         misses = self.misses([entry.field for entry in entries])
         return blend.blended(misses, _prior_weights(entries))
 
-    def refit_local(self, background: Field) -> None:
-        """Fit the local OI again to what this background leaves, and forget the misses so far."""
-        residual, earlier = self.training.anomaly - background, self.local
-        with self.job.stage("validate"):
-            self.local = covariances.calibrate_regions(self.job, self.training, residual, earlier)
-        self._misses = {}
+    def start_from(self, background: Field) -> None:
+        """Make this the `plain` background, in place of the smooth means."""
+        self.plain, self._misses = background, {}
+        vars(self).pop("local", None)
+
+    def judge_with(self, local: LocalModel) -> None:
+        """Replace the local OI, and forget the misses that the earlier one gave."""
+        self.local, self._misses = local, {}
 
     @property
     def fill(self) -> Field:
         """The training values without gaps. Until `refill`, the best entry fills them."""
         if self._fill is None:
-            self.refill(self.best(self.entries).field if self.entries else self.mean_fields.smooth)
+            self.refill(self.best_field())
         assert self._fill is not None
         return self._fill
 

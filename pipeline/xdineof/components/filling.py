@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from xdineof.components.blend import Background, Blend, Offer
-from xdineof.components.fitting import RunFit
+from xdineof.components.fitting import Fitting, RunFit
 from xdineof.components.means import MeanFields, Means
 from xdineof.components.reduced.model import ReducedAnalysis
 from xdineof.cubes.fields import Field
@@ -81,6 +81,11 @@ class Filling:
         """Error variances that components know of, and that validation has not seen."""
         self.large_scale_variance: Field | None = None
         """The error variance of the large scales alone, if a component has worked it out."""
+
+    @property
+    def fitting(self) -> Fitting | None:
+        """The variable's fit, if these are the images that it has just been made on."""
+        return self.run.fit.variables[self.run.variables.index(self)] if self.run.fit else None
 
     @property
     def is_new(self) -> bool:

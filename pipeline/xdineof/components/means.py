@@ -40,7 +40,7 @@ class Means:
 
     @classmethod
     def fit(cls, job: Job, sampling: Sampling, values: Field) -> "Means":
-        """Fit the maps and a trend in turn, so that the season of a pixel's clear days is no bias."""
+        """Fit the maps and a trend in turn, so that the season of the clear days is no bias."""
         periodic = sampling.grid.periodic
         trend: Field = Constant(0.0)
         for remaining in reversed(range(ROUNDS)):

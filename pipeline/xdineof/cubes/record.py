@@ -18,6 +18,8 @@ from xdineof.settings import Variable
 from xdineof.storage.fetching import Fetch
 from xdineof_tasks.gaps import blank
 
+FEWEST_FOR_HISTORY = 3
+"""With fewer images, neither a pixel's mean nor any EOF says anything that the images do not."""
 MAX_EXPONENT = 37.0
 PRECISION_RANGE = (1e-4, 30.0)
 
@@ -52,6 +54,10 @@ class Scaling:
         return (ratio**-2).clip(*PRECISION_RANGE)
 
 
+def has_history(per_image: np.ndarray) -> bool:
+    return bool(np.count_nonzero(per_image) >= FEWEST_FOR_HISTORY)
+
+
 @dataclass(frozen=True, eq=False)
 class Census:
     """Where the observations are."""
@@ -62,6 +68,11 @@ class Census:
     """For each image, the share of its observations that have an observed neighbour."""
     staged: Array = None
     """`per_pixel` as a (1, row, column) array for tasks, and -1 outside the domain."""
+
+    @property
+    def has_history(self) -> bool:
+        """Whether enough images have observations to learn from one about another."""
+        return has_history(self.per_image)
 
     def within(self, rows: slice, columns: slice) -> float:
         """The observations of an area. A fit asks about the same thousands again and again."""
@@ -80,7 +91,7 @@ def _in_domain(counts: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class _Anomaly(Field):
-    """A record's scaled observations. Methods read them many times, so all steps share one array."""
+    """A record's scaled observations. They are read many times, so all steps share one array."""
 
     observations: Field
     scaling: Scaling

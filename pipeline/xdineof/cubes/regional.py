@@ -36,7 +36,7 @@ def node_counts(grid_shape: tuple[int, int], spacing: int) -> tuple[int, int]:
 
 
 def lattice_of(sampling: Sampling, spacing: int) -> Lattice:
-    """Return a lattice with nodes about `spacing` pixels apart, and with seasons if there are any."""
+    """Return a lattice with nodes about `spacing` pixels apart, and seasons if there are any."""
     days = sampling.days
     is_long = days[-1] - days[0] >= SEASONAL_DAYS and len(days) >= 8 * SEASONS
     seasons = SEASONS if sampling.time.calendar and is_long else 1

@@ -4,6 +4,7 @@ from xdineof.components.backgrounds.eofs import Eofs
 from xdineof.components.backgrounds.joint_eofs import JointEofs
 from xdineof.components.backgrounds.pixel_means import PixelMeans
 from xdineof.components.backgrounds.smooth_means import SmoothMeans
+from xdineof.components.backgrounds.wide_scales import WideScales
 from xdineof.components.corrections.other_fields import OtherFields
 from xdineof.components.corrections.wild_values import WildValues
 from xdineof.components.errors.error_map import ErrorMap
@@ -19,7 +20,7 @@ from xdineof.methods.method import Method
 AUTO = Method(
     preparation=[Screening(), Climatology()],  # if the user asks for them
     corrections=[WildValues(), OtherFields()],  # if validation shows a clear gain
-    backgrounds=[SmoothMeans(), PixelMeans(), Eofs(), JointEofs()],  # blended by validation
+    backgrounds=[SmoothMeans(), PixelMeans(), Eofs(), JointEofs(), WideScales()],
     residuals=[LocalOI(), LocalPatterns()],
     errors=ErrorMap(),
     voids=[EmptyImages(), UnseenPixels(), UnseenSeasons()],

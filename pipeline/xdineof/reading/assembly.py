@@ -30,11 +30,6 @@ def assemble(
 ) -> Series:
     """`borrowed` settings were given for another variable, and need have no effect on this."""
     parts = dated(parts, settings.skip_bad_files)
-    if len(parts) == 1 and parts[0].time_dim is None and parts[0].times.origin == "nothing":
-        raise InputError(
-            f"{parts[0].source} has no time axis and no date for {settings.name}; "
-            "give a series of images, in one file or in several"
-        )
     first, last = span = period(parts, settings)
     if announce and not borrowed:
         notices.of_period(parts, span, settings)

@@ -55,11 +55,12 @@ def _fit_region(
     total = serial_total(measure, placed)
     if (count := Measurement.count_in(total)) < FEWEST_OBSERVATIONS:
         return np.zeros(like.variances.size + 2)
-    covariance = _several_scales(like.lengths, like.time_terms, total)
+    covariance = several_scales(like.lengths, like.time_terms, total)
     return np.append(covariance.variances, [covariance.noise, 1]) * count
 
 
-def _several_scales(lengths: np.ndarray, time_terms: np.ndarray, total: tuple) -> Covariance:
+def several_scales(lengths: np.ndarray, time_terms: np.ndarray, total: tuple) -> Covariance:
+    """Fit a sum of these spatial and temporal terms to the `total` of some windows' sums."""
     measured = Measurement.of(total)
     covariance = multiscale_fit.fit(measured.variogram, lengths, time_terms, measured.mean_square)
     return replace(covariance, noise=covariance.noise * measured.typical_noise)
@@ -79,7 +80,9 @@ def _dictionary(sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
     return multiscale_fit.dictionary(Geometry(sampling.grid).pixel, sampling.step)
 
 
-def _placed(sampling: Sampling, groups: Iterable[list[Region]]) -> list[list[tuple[Region, Axes]]]:
+def placed_windows(
+    sampling: Sampling, groups: Iterable[list[Region]]
+) -> list[list[tuple[Region, Axes]]]:
     """Pair each window with the positions of its images, rows and columns."""
     geometry = Geometry(sampling.grid)
 
@@ -101,9 +104,9 @@ def calibrate(job: Job, sampling: Sampling, residual: Field, one_scale: bool = F
     fit = (
         partial(_one_scale, job.settings)
         if one_scale or is_set(job.settings)
-        else partial(_several_scales, *_dictionary(sampling))
+        else partial(several_scales, *_dictionary(sampling))
     )
-    places = _placed(sampling, [windows.choose(sampling, WINDOW, WINDOW_CELLS)])
+    places = placed_windows(sampling, [windows.choose(sampling, WINDOW, WINDOW_CELLS)])
     (covariance,) = job.totals(_measuring(sampling, residual), places, fit, Covariance)
     return LocalModel(covariance.pruned())
 
@@ -130,7 +133,7 @@ def calibrate_regions(
     fit_region = measure.in_batches(partial(_fit_region, like, measure))
     sums = np.zeros((like.variances.size + 2, *lattice.nodes))
     for node, fitted in zip(
-        chosen, job.map(fit_region, _placed(sampling, chosen.values())), strict=True
+        chosen, job.map(fit_region, placed_windows(sampling, chosen.values())), strict=True
     ):
         sums[:, *node] = fitted
     if kept:

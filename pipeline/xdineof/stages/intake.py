@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from xdineof.cubes.fields import Field, Static, Stored
+from xdineof.cubes.fields import Constant, Field, Static, Stored
 from xdineof.cubes.plan import Layout
 from xdineof.cubes.reads import with_reads
-from xdineof.cubes.record import Census, Record, Scaling
+from xdineof.cubes.record import Census, Record, Scaling, has_history
 from xdineof.cubes.regions import Region, slabs, spans
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
@@ -226,7 +226,15 @@ def stage(
         scale = 1.0 if constant else rounded(std)
         scaling = Scaling(options.log, rounded(mean), scale, rounded(typical))
     within = bounds.choose(series, options, observed, 0.0 if scaling.log else scaling.scale)
-    pixels = pixel_counts.add_up(job, layout, intake.counts, intake.outside)
+    beyond = intake.outside
+    if beyond is None and used[0] and not has_history(per_image[:, 0]):
+        beyond = Constant(False)
+        log.warning(
+            "%s has too few images to tell land from cloud, so every cell is filled; give --mask "
+            "to leave the land out",
+            series.name,
+        )
+    pixels = pixel_counts.add_up(job, layout, intake.counts, beyond)
     job.discard(intake.counts)
     if pixels.seen_outside:
         log.warning(

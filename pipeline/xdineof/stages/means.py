@@ -97,6 +97,14 @@ def per_node(job: Job, sampling: Sampling, values: Field, lattice: Lattice) -> n
     return np.concatenate([sums for (sums,) in found], axis=1)
 
 
+def sea_per_node(job: Job, sampling: Sampling, lattice: Lattice) -> np.ndarray:
+    """Share the pixels of the domain out among the (row, column) nodes."""
+    layout, fields = sampling.layout, (Constant(1.0), sampling.sea)
+    add_up = with_reads(partial(_node_sums, *fields, lattice), layout, *fields)
+    ((sums,),) = job.totals(add_up, slabs((1, *layout.shape[1:]), layout.block))
+    return sums[1, 0]
+
+
 def at_nodes(
     job: Job, sampling: Sampling, values: Field, images: np.ndarray, lattice: Lattice
 ) -> np.ndarray:

@@ -19,7 +19,7 @@ from xdineof.execution.job import Array, Job
 from xdineof.reading import open_like
 from xdineof.reading.series import Lazy
 from xdineof.storage.fetching import Fetch
-from xdineof_tasks.clouds import borrow_clouds
+from xdineof_tasks.clouds import borrow_clouds, cloud_shifts
 from xdineof_tasks.draws import pick_cells
 
 log = logging.getLogger(__name__)
@@ -73,6 +73,34 @@ class BorrowedClouds(Field):
                 yield from reads_at(self.observations, donors, (region[0], region[1], columns))
 
 
+@dataclass(frozen=True, eq=False)
+class ShiftedClouds(Field):
+    """Each image's own gaps, moved across the grid, for when no other image can lend any."""
+
+    observations: Field
+    sea: Field
+    grid_shape: tuple[int, int]
+    shifts: np.ndarray
+    """A cell is hidden if it meets a gap at each of these (shift, axis) distances."""
+
+    @classmethod
+    def of(cls, record: Record, seed: int) -> "ShiftedClouds":
+        images = np.count_nonzero(record.coverage)
+        shifts = cloud_shifts(record.census.per_pixel / images, record.domain, seed)
+        return cls(record.observations, record.sea, record.grid.shape, shifts)
+
+    def read(self, region: Region) -> np.ndarray:
+        (times, *area), hidden = map(indices_of, region), np.ones(extent(region), bool)
+        for shift in self.shifts:
+            rows, columns = (
+                np.mod(area[0] + shift[0], self.grid_shape[0]),
+                np.mod(area[1] + shift[1], self.grid_shape[1]),
+            )
+            hidden &= np.isnan(read_at(self.observations.read, times, rows, columns))
+            hidden &= read_at(self.sea.read, times, rows, columns)
+        return hidden
+
+
 @dataclass(frozen=True)
 class RandomCells(Field):
     seed: int
@@ -121,6 +149,14 @@ def _gaps_move(record: Record) -> bool:
     return bool(total - squares / np.count_nonzero(record.coverage) > 0.002 * total)
 
 
+def _clouds(record: Record, seed: int) -> Field | None:
+    """Return gaps like the record's own to lay over it, unless it has none that would do."""
+    if not record.census.has_history:
+        return ShiftedClouds.of(record, seed)
+    borrowed = BorrowedClouds.of(record, seed)
+    return borrowed if _gaps_move(record) and (borrowed.donors >= 0).any() else None
+
+
 def choose(job: Job, record: Record) -> Record:
     """`record` with its validation points."""
     settings, layout, choice = job.settings, record.layout, record.options.validation
@@ -137,8 +173,7 @@ def choose(job: Job, record: Record) -> Record:
             raise InputError(f"the validation points mark no observed value of {record.name}")
         return replace(record, points=Stored(own))
     if choice == "clouds":
-        clouds = BorrowedClouds.of(record, settings.seed)
-        if _gaps_move(record) and (clouds.donors >= 0).any():
+        if clouds := _clouds(record, settings.seed):
             points, count = under(job, record, clouds)
             if count >= FEWEST_POINTS:
                 return replace(record, points=points)

@@ -1,4 +1,4 @@
-"""Measuring how each region changes with time: its cycles, and the variograms of what they leave."""
+"""Measuring how each region changes with time: its cycles, and variograms of what they leave."""
 
 from collections.abc import Callable
 from functools import partial

@@ -93,7 +93,7 @@ class Predictors(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TileErrors:
-    """One tile's observations and maps. A map may stand for a cube that is the same at all times."""
+    """One tile's observations and maps. A map stands for a cube that never changes."""
 
     parameters: ErrorParameters
     axes: Axes

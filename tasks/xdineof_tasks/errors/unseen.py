@@ -18,7 +18,7 @@ ROUGH, SMOOTH, UNKRIGED = 1.25, 0.3, 1.7
 REACH = 48
 """A pixel that is further than this from data takes the error of those at that distance."""
 LENGTHS, WIDER_PIXELS = (12.0, 6.0, 3.0, 1.5), 0.05
-"""The lengths of the means that `interpolated` blends. Each wider mean counts for so many pixels."""
+"""The lengths of the means that `interpolated` blends. A wider mean counts for so many pixels."""
 
 
 def _variogram(values: np.ndarray, lag: int) -> np.ndarray | None:

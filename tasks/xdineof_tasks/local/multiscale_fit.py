@@ -1,8 +1,10 @@
 """The sum of many space and time scales that fits a variogram."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from xdineof_tasks.local.covariance import Covariance, decay, temporal_terms
+from xdineof_tasks.local.covariance import Covariance, decay, separations, temporal_terms
 from xdineof_tasks.local.variogram import Variogram
 
 LENGTHS = (1.0, 1.7, 3.0, 5.0, 9.0, 16.0, 30.0, 60.0)
@@ -11,6 +13,8 @@ ASPECTS = (0.6, 1.0, 1.7)
 ROUGH_TIMES = (1.0, 2.5, 6.0, 16.0, 50.0)
 """Of exponential terms, in time steps."""
 SMOOTH_TIMES = (1.5, 3.0, 6.0)
+SPREAD_TERMS = 2.0
+"""`spread_over_lengths` reaches about so many of the lengths and aspects to either side."""
 PERIODS = (1.0, 365.25)
 """Days. A cycle is offered where a few images make up one turn, as day and night passes do."""
 
@@ -67,3 +71,18 @@ def fit(
     variances[0, 0] = 0
     variances[1, 1] = max(mean_square - variances.sum(), 0.02 * mean_square, 1e-12)
     return Covariance(lengths, time_terms, variances, float(noise))
+
+
+def spread_over_lengths(covariance: Covariance) -> Covariance:
+    """Share the variance of each spatial term of the `dictionary` out among similar ones.
+
+    One image's variogram is noisy, and its fit picks a few lengths. An OI with those alone is too
+    smooth between them, and overshoots in wide holes.
+    """
+    along = []
+    for count in (len(LENGTHS), len(ASPECTS)):
+        kernel = decay(separations(np.arange(count)), SPREAD_TERMS)
+        along.append(kernel / kernel.sum(axis=0))
+    variances = covariance.variances.copy()
+    variances[2:] = np.kron(*along) @ variances[2:]
+    return replace(covariance, variances=variances)

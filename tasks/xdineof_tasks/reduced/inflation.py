@@ -53,7 +53,7 @@ def try_candidates(
     images: np.ndarray,
     design: np.ndarray,
 ) -> Predictions:
-    """Predict points with each of the `CANDIDATES`. `images` holds each point's image, ascending."""
+    """Predict points with each of the `CANDIDATES`. `images` has each point's image, ascending."""
     by_image = [
         try_inflations(
             normal.unpack(statistics.information[t]).astype(float),

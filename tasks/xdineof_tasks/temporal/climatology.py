@@ -63,7 +63,7 @@ def coefficients(phase: np.ndarray, cycle: np.ndarray, weight: np.ndarray) -> np
 
 
 def error_covariances(products: np.ndarray) -> np.ndarray:
-    """Return the (pixel, term, term) covariances of the coefficients that unseen seasons leave open.
+    """Return the (pixel, term, term) error covariances that unseen seasons leave.
 
     `products` holds the packed products of the harmonics, summed over each pixel's observations.
     """

@@ -183,7 +183,7 @@ class CycleBasis:
         return (harmonics(self.waves, clock, self.gaps) - self.centre) @ self.rotation
 
     def projection(self, clock: Clock, weights: np.ndarray) -> np.ndarray:
-        """Return the (image, series) matrix that regresses a pixel on the series, beside a trend."""
+        """Return the (image, series) matrix that regresses a pixel on the series and a trend."""
         trend = np.vander((clock.days - weights @ clock.days) / np.ptp(clock.days), 2)
         design, root = np.hstack([self.series(clock), trend]), np.sqrt(weights)
         return (np.linalg.pinv(design * root[:, None], 1e-4) * root)[:-2].astype(np.float32).T

@@ -61,7 +61,7 @@ class DineofFit(ReducedFit):
         return not self.source.sample.complete and not self.source.fit.alpha
 
     def _fitted(self, trial: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return DINEOF's columns and amplitudes, less any that validation points left too empty."""
+        """Return DINEOF's columns and amplitudes, less any that validation left too empty."""
         fit = self.source.fit
         if not trial:
             return fit.columns, fit.final.amplitudes[:, : fit.modes]

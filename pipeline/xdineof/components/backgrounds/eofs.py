@@ -7,6 +7,8 @@ EOFs are tried in turn.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from xdineof.components.blend import Offer
 from xdineof.components.candidates import entries_of
 from xdineof.components.component import Component
@@ -15,13 +17,26 @@ from xdineof.components.fitting import Fitting
 from xdineof.components.reduced import fill_eofs
 from xdineof.components.reduced.model import ReducedModel, statistics_bytes
 from xdineof.cubes.cost import Cost
+from xdineof.cubes.fields import Field
 from xdineof.cubes.matrix import Matrix
 from xdineof.reading import Series
 from xdineof.settings import Settings
-from xdineof.stages import decomposition, dineof
-from xdineof_tasks import gains
+from xdineof.stages import covariances, decomposition, dineof
 
-OUTGROWN = 0.75
+
+def _refit_local(variable: Fitting, background: Field, misses: np.ndarray) -> None:
+    """Try a local OI of what the EOFs leave, in place of the one that gave these `misses`.
+
+    What the means leave of a changing pixel-scale pattern has passed for noise until now.
+    """
+    job, candidates, training = variable.job, variable.candidates, variable.training
+    with job.stage("validate"):
+        residual = training.anomaly - background
+        local = covariances.calibrate_regions(job, training, residual, candidates.local)
+        trial = local.trial(training, training.anomaly, [background], rough=True)
+        (after,) = candidates.tiles.run(trial).misses
+    if variable.is_clear_gain("local OI of what the EOFs leave", misses, after):
+        candidates.judge_with(local)
 
 
 @dataclass(frozen=True)
@@ -49,40 +64,30 @@ class Eofs(Component[ReducedModel]):
         )
 
     def check(self, inputs: Sequence[Series], settings: Settings) -> None:
-        dineof.check_size(inputs, settings)
+        if settings.modes:
+            dineof.check_size(inputs, settings)
 
     def fit(self, variable: Fitting) -> ReducedModel | None:
+        if not variable.record.census.has_history:
+            return None
         job, candidates, matrix = variable.job, variable.candidates, Matrix.alone(variable.record)
-        judged, kept, others = fill_eofs.judged_columns(job, matrix), None, list(candidates.entries)
-        first_noise = candidates.local.covariance.noise
+        judged = fill_eofs.judged_columns(job, matrix)
         for number in range(1, self.most_rounds + 1):
-            fill, noise = candidates.fill, first_noise
+            fill, noise = candidates.fill, candidates.local.covariance.noise
             with job.stage("fit EOFs"):
                 fitted = fill_eofs.fit(job, matrix, [fill], [noise], judged)
             offer = Offer.of_leading_modes(fitted.analysis.variables()[0])
-            best, last = (
-                candidates.best(entries_of(self.name, offer)),
-                candidates.best(candidates.entries),
-            )
-            before, after = candidates.misses([last.field, best.field])
-            if kept and gains.rmse(after) >= gains.rmse(before):
+            best = candidates.best(entries_of(self.name, offer)).field
+            before, after = candidates.misses([candidates.best_field(), best])
+            gains = variable.is_clear_gain(f"EOFs of fill {number}", before, after)
+            if gains or number == 1:  # The first EOFs may still earn a weight in the blend.
+                candidates.enter(self.name, offer)
+                model, variable.eofs = fitted.analysis.model, fitted.reported
+            if not gains or number == self.most_rounds:
                 break
-            kept = fitted
-            candidates.enter(self.name, offer)
-            if number == self.most_rounds or not variable.is_clear_gain(
-                f"round {number}", before, after
-            ):
-                break
-            if gains.rmse(after) < OUTGROWN * gains.rmse(
-                candidates.misses([candidates.best(others).field])[0]
-            ):
-                candidates.refit_local(best.field)
-            candidates.refill(
-                candidates.best([e for e in candidates.entries if e.background == self.name]).field
-            )
-        assert kept
-        variable.eofs = kept.reported
-        return kept.analysis.model
+            _refit_local(variable, best, after)
+            candidates.refill(best)
+        return model
 
     def apply(self, model: ReducedModel, variable: Filling) -> None:
         analysis = fill_eofs.smoothed(variable.job, model, Matrix.alone(variable.record))

@@ -12,7 +12,7 @@ from xdineof.components.reduced.model import ReducedModel
 
 
 class JointEofs(JointComponent[ReducedModel]):
-    """They compete for a variable only if they clearly help it, since chance alone helps a little."""
+    """They compete for a variable only if they are a clear gain: chance alone helps a little."""
 
     name = "joint_eofs"
     stores = ReducedModel
@@ -20,7 +20,7 @@ class JointEofs(JointComponent[ReducedModel]):
     def fit(self, variables: Sequence[Fitting]) -> ReducedModel | None:
         run = variables[0].run
         job, matrix = run.job, run.matrix()
-        if len(matrix.members) == 1:
+        if len(matrix.members) == 1 or not all(r.census.has_history for r in matrix.records):
             return None
         fills = [variable.candidates.fill for variable in variables]
         noise = [variable.candidates.local.covariance.noise for variable in variables]

@@ -14,7 +14,9 @@ class PixelMeans(Component[NoState]):
 
     name = "pixel_means"
 
-    def fit(self, variable: Fitting) -> NoState:
+    def fit(self, variable: Fitting) -> NoState | None:
+        if not variable.record.census.has_history:
+            return None
         variable.candidates.enter(self.name, Offer(variable.candidates.mean_fields.sharp))
         return NoState()
 

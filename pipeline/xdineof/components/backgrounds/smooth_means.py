@@ -27,7 +27,9 @@ class SmoothMeans(Component[NoState]):
             apply_stages=(("means", 0.5),),
         )
 
-    def fit(self, variable: Fitting) -> NoState:
+    def fit(self, variable: Fitting) -> NoState | None:
+        if not variable.record.census.has_history:
+            return None
         field = variable.candidates.mean_fields.smooth
         variable.candidates.enter(self.name, Offer(field, prior_weight=PRIOR_WEIGHT))
         return NoState()

@@ -91,13 +91,13 @@ class _Regression:
 
     def __init__(self, variable: Fitting, fields: Sequence[Terms]) -> None:
         training, candidates = variable.training, variable.candidates
-        terms, smooth = [t for each in fields for t in each.fields], candidates.mean_fields.smooth
-        self.moments = Moments.of(variable.job, training, terms, training.anomaly - smooth)
+        terms, plain = [t for each in fields for t in each.fields], candidates.plain
+        self.moments = Moments.of(variable.job, training, terms, training.anomaly - plain)
         self.owners = np.repeat(np.arange(len(fields)), [len(each.fields) for each in fields])
         # What the local OI would miss of each term is what a slope of one adds to the analysis.
         zeros = restricted(Constant(0.0), training.anomaly)
         points = candidates.tiles.run(candidates.local.trial(training, zeros, terms, rough=True))
-        self.changes, (self.misses,) = points.fields, candidates.misses([smooth])
+        self.changes, (self.misses,) = points.fields, candidates.misses([plain])
         self.around = self.moments.lattice.at_points(points.images, points.pixels)
 
     def on(self, chosen: Sequence[int]) -> _Fitted:
@@ -159,7 +159,7 @@ class OtherFields(Component[Relations]):
             fields = [
                 t for each in offered if (t := covariate_terms.fit(job, variable.training, each))
             ]
-            (alone,) = variable.candidates.misses([variable.candidates.mean_fields.smooth])
+            (alone,) = variable.candidates.misses([variable.candidates.plain])
             report = {each.name: _gain(variable, False, alone, alone) for each in offered}
             relations, kept = [], []
             if fields:

@@ -68,7 +68,7 @@ class ReducedErrors:
 
 
 class _Split(NamedTuple):
-    """The amplitudes' covariances, in the part that validation can weigh and that of empty images."""
+    """The amplitudes' covariances: the part that validation can weigh, and that of empty images."""
 
     observed: np.ndarray
     empty: np.ndarray

@@ -42,7 +42,8 @@ from xdineof_tasks.reduced.normal import quadratic_forms
 
 FEWEST_POINTS = 30
 """With fewer validation points, the error map stays uncalibrated."""
-REGION_PIXELS = 40
+REGION_PIXELS, SINGLE_IMAGE_PIXELS = 40, 192
+"""The spacing of the regional factors. In one or two images, a small region has too few clouds."""
 VALIDATED_SHARE, USUAL_GAP = 0.98, (2, 2)
 """The calibration is trusted as far from data as this share of its points lie, and at least for
 so many time steps and bins."""
@@ -188,7 +189,8 @@ def correlation(job: Job, points: MissedPoints, deviations: np.ndarray, width: i
 
 def _calibrated(variable: Fitting) -> ErrorModel:
     job, trial = variable.job, variable.trial
-    lattice = lattice_of(variable.training, REGION_PIXELS)
+    has_history = variable.record.census.has_history
+    lattice = lattice_of(variable.training, REGION_PIXELS if has_history else SINGLE_IMAGE_PIXELS)
     model = _uncalibrated(variable, lattice)
     given = model.parameters
     if len(trial.misses) < FEWEST_POINTS:
@@ -206,9 +208,13 @@ def _calibrated(variable: Fitting) -> ErrorModel:
     variable.score = fitted.score
     assert model.regional
     log_factors = np.concatenate([fitted.log_factors[None], model.regional.load()[1:]])
+    # One or two images have few clouds, and a fit follows those too closely. The z of points that
+    # were left out of it says by how much.
+    optimism = 1.0 if has_history else max(fitted.score.z, 1.0) ** 2
+    log_factors[0] += np.log(optimism)
     parameters = replace(
         given,
-        noise=fitted.noise,
+        noise=fitted.noise * optimism,
         weights=fitted.weights,
         background_weight=fitted.background_weight,
         growth=np.maximum(growth - validated, 0).astype(np.float32),
@@ -244,7 +250,9 @@ def _with_scale_errors(variable: Filling, analysis: Analysis) -> Analysis:
             Matrix.alone(variable.record),
         )
         (large,) = scale_errors.of_amplitudes(variable.job, matrix, eofs.model, [small], weights)
-    return scale_errors.added(analysis, large or Constant(0.0), small)
+    return scale_errors.added(
+        analysis, large or variable.background.variance(variable.job) or Constant(0.0), small
+    )
 
 
 @dataclass(frozen=True)

@@ -100,7 +100,7 @@ def _supplied(job: Job, record: Record, reference: str) -> SeasonalCycle:
 
 
 def _standardising(job: Job, training: Record, cycle: SeasonalCycle) -> SeasonalCycle:
-    """Let the cycle leave zero mean and unit variance, as analyses expect. A user's scale stands."""
+    """Let the cycle leave zero mean and, unless the user has set a scale, unit variance."""
     left = cycle.taken_out_of(training).anomaly
     (total, weight), (squares, _) = (
         means.per_image(job, training, field).sum(axis=1)

@@ -22,7 +22,7 @@ COVARIANCE_SETTINGS = ("length_km", "time_scale", "snr")
 
 def _tuned(candidates: Candidates) -> LocalModel:
     """Adjust the noise and the balance of scales of the candidates' local OI, region by region."""
-    local, training, smooth = candidates.local, candidates.training, candidates.mean_fields.smooth
+    local, training, plain = candidates.local, candidates.training, candidates.plain
     if not local.regional:  # The user has set the covariance, or there is little to go by.
         return local
     pixel = Geometry(training.grid).pixel
@@ -31,9 +31,9 @@ def _tuned(candidates: Candidates) -> LocalModel:
         for trial in tuning.TRIALS
     ]
     points = candidates.tiles.run(
-        *(trial.trial(training, training.anomaly, [smooth], rough=True) for trial in trials)
+        *(trial.trial(training, training.anomaly, [plain], rough=True) for trial in trials)
     )
-    misses = np.vstack([candidates.misses([smooth]), points.misses])
+    misses = np.vstack([candidates.misses([plain]), points.misses])
     lattice = lattice_of(training, covariances.REGION_PIXELS).all_year()
     at_nodes = tuning.fit(lattice, points.images, points.pixels, misses)
     return replace(local, tuning=Tuning(pixel, Regional.of(candidates.job, lattice, at_nodes)))

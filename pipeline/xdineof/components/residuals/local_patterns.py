@@ -12,13 +12,14 @@ import numpy as np
 from xdineof.components.component import Component
 from xdineof.components.filling import Filling
 from xdineof.components.fitting import Fitting
-from xdineof.cubes.fields import Field, Stored, patched, reads_at
+from xdineof.cubes.fields import Constant, Field, Stored, patched, reads_at
 from xdineof.cubes.geometry import Geometry
 from xdineof.cubes.halos import Halo, HaloField
 from xdineof.cubes.record import Record
+from xdineof.cubes.regional import PerImageNodes, lattice_of
 from xdineof.cubes.regions import Region, extent, runs, within_grid
-from xdineof.execution.job import Array
-from xdineof.stages import tiles
+from xdineof.execution.job import Array, Job
+from xdineof.stages import means, tiles
 from xdineof.stages.local import added_variance
 from xdineof.stages.validation_tiles import AtPoints
 from xdineof.storage.fetching import Fetch, reads_of
@@ -28,6 +29,8 @@ FEWEST_IMAGES = 13
 HALO_PIXELS = 10
 MOST_PERSISTENCE = 0.55
 """Where detail is this well correlated from one image to the next, the local OI has it already."""
+FULL_COVERAGE, SUPPORT_PIXELS = 0.25, 48
+"""A combination needs observations to be fitted to. Their share is measured over so many pixels."""
 USUAL_WEIGHT, WEIGHT_SPREAD = 0.6, 0.2
 """The prior of the second analysis's weight. Validation sees the patterns of a rougher fill than
 the delivered one, and so underrates them."""
@@ -42,6 +45,8 @@ class SecondAnalysis:
     weight: float = 0.0
     update_factor: float = 1.0
     """The factor on the error variance in an update, which has few other images to combine."""
+    full_coverage: float = 0.0
+    """Where an image has less than this share of the sea observed, the weight falls with it."""
 
 
 VARIANTS = SecondAnalysis(1.2, across_images=False), SecondAnalysis(4.0, across_images=True)
@@ -50,7 +55,7 @@ VARIANTS = SecondAnalysis(1.2, across_images=False), SecondAnalysis(4.0, across_
 
 @dataclass(frozen=True, eq=False)
 class ImageCombination(HaloField):
-    """Each image as a combination of others. Its weights follow the region, so only tiles read it."""
+    """Each image as a combination of others. It depends on the region, so only tiles read it."""
 
     anomalies: Field
     """A complete fill, less the pixel means."""
@@ -118,21 +123,33 @@ def _trial(variable: Fitting, second: SecondAnalysis) -> AtPoints:
     return local.trial(training, training.anomaly, [large], rough=True)
 
 
-def _choose(variable: Fitting) -> SecondAnalysis | None:
+def _support(job: Job, record: Record, full_coverage: float) -> Field:
+    """Return how far each image has observations nearby to fit a combination to, from 0 to 1."""
+    if not full_coverage:
+        return Constant(1.0)
+    sampling = record.of_other_field()
+    lattice = lattice_of(sampling, SUPPORT_PIXELS).all_year()
+    observed = means.per_node(job, sampling, record.anomaly, lattice)[1]
+    sea = means.sea_per_node(job, sampling, lattice)
+    return PerImageNodes.of(job, lattice, np.minimum(observed / (full_coverage * sea + 1e-9), 1))
+
+
+def _choose(variable: Fitting, support: Field) -> SecondAnalysis | None:
     """Weigh each variant against the first analysis, and keep the better if it is a clear gain."""
-    first = variable.candidates.blend_misses()
-    points = variable.candidates.tiles.run(*(_trial(variable, variant) for variant in VARIANTS))
-    plain, *tried = gains.standardised(np.array([first, *points.misses]), points.images)
+    tiles, first = variable.candidates.tiles, variable.candidates.blend_misses()
+    points = tiles.run(*(_trial(variable, variant) for variant in VARIANTS))
+    seconds = first + tiles.read(support).fields[0] * (points.misses - first)
+    plain, *tried = gains.standardised(np.array([first, *seconds]), points.images)
     weights, left = [], []
     for change in tried - plain:
         (step,) = gains.steps(plain + USUAL_WEIGHT * change, change[None], WEIGHT_SPREAD)
         weights.append(float(np.clip(USUAL_WEIGHT + step, 0, 1)))
         left.append(gains.rmse(plain + weights[-1] * change))
     best = int(np.argmin(left))
-    blended = first + weights[best] * (points.misses[best] - first)
+    blended = first + weights[best] * (seconds[best] - first)
     if not variable.is_clear_gain("local patterns", first, blended):
         return None
-    return replace(VARIANTS[best], weight=weights[best])
+    return replace(VARIANTS[best], weight=weights[best], full_coverage=FULL_COVERAGE)
 
 
 class LocalPatterns(Component[SecondAnalysis]):
@@ -145,11 +162,13 @@ class LocalPatterns(Component[SecondAnalysis]):
         if not _may_help(variable):
             return None
         with variable.job.stage("local patterns"):
-            if not (second := _choose(variable)):
+            support = _support(variable.job, variable.training, FULL_COVERAGE)
+            if not (second := _choose(variable, support)):
                 return None
             first = variable.trial.misses
             (alone,) = variable.error_tiles.run(_trial(variable, second)).misses
-        misses = first + second.weight * (alone - first)
+            weights = second.weight * variable.error_tiles.read(support).fields[0]
+        misses = first + weights * (alone - first)
         variable.trial = replace(variable.trial, misses=misses)
         variable.report("local_patterns", second.weight)
         factor = float((first @ first) / (misses @ misses + 1e-12))
@@ -171,5 +190,7 @@ class LocalPatterns(Component[SecondAnalysis]):
             local = replace(variable.local, across_images=second.across_images)
             small = local.analyse(job, record, record.anomaly - large)
             variable.add_variance(added_variance(job, record, small))
-        variable.large = variable.large * (1 - second.weight) + large * second.weight
-        variable.small = variable.small * (1 - second.weight) + small * second.weight
+            weight = _support(job, record, second.full_coverage) * second.weight
+        rest = Constant(1.0) - weight
+        variable.large = variable.large * rest + large * weight
+        variable.small = variable.small * rest + small * weight

@@ -33,7 +33,7 @@ from xdineof_tasks.reduced import estimators, normal, priors
 from xdineof_tasks.reduced.regression import Regression
 
 ROUNDING = 1e-6
-"""The relative error of sums in single precision. Beside little noise it could outweigh the prior."""
+"""The relative error of sums in single precision. With little noise it could outweigh the prior."""
 
 
 @dataclass(frozen=True)

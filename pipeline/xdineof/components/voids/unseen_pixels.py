@@ -1,4 +1,4 @@
-"""The pixels that a mask adds and no image sees. Their error follows from a variogram around them."""
+"""The pixels that a mask adds and no image sees. A variogram around them gives their error."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -86,6 +86,8 @@ class UnseenPixels(Component[UnseenVariance]):
     def fit(self, variable: Fitting) -> UnseenVariance | None:
         job, record, analysis = variable.job, variable.observed, variable.analysis
         assert analysis
+        if not record.census.has_history:  # Then validation has been about just such pixels.
+            return None
         if np.count_nonzero(record.census.per_pixel) == np.count_nonzero(record.domain):
             return None
         chosen, shape = windows.spread_over(record.census.per_image, IMAGES), record.layout.shape

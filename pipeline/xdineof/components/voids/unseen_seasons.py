@@ -1,4 +1,4 @@
-"""The error that a fitted climatology makes at a pixel, in a season when the pixel is never seen."""
+"""The error of a fitted climatology at a pixel, in a season when the pixel is never seen."""
 
 from dataclasses import dataclass
 from functools import partial, reduce
