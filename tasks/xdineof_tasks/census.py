@@ -35,7 +35,7 @@ def moments(values: np.ndarray) -> np.ndarray:
 
 
 def extremes(values: np.ndarray) -> tuple[Extreme, Extreme]:
-    """Of the negated values and of the values, ignoring NaN."""
+    """Return the largest of the negated values and the largest of the values, ignoring NaN."""
     low = np.fmin.reduce(values, axis=None, initial=np.inf)
     high = np.fmax.reduce(values, axis=None, initial=-np.inf)
     return (
@@ -58,7 +58,7 @@ def coverage(values: np.ndarray, dtype: DTypeLike = np.int32) -> tuple[np.ndarra
 
 
 def roughness(values: np.ndarray) -> np.ndarray:
-    """Along each axis, the sum and count of estimates of the uncorrelated noise's variance.
+    """Estimate the noise variance along each axis, as (axis, 2) sums and counts.
 
     Third differences remove a smooth signal and multiply the noise variance by 20.
     """

@@ -70,8 +70,8 @@ def borrow_clouds(coverage: np.ndarray, share: float, seed: int, strips: int = 1
         _lend(shared, coverage, np.flatnonzero(overcast), whole, max(int(most), 1), rng)
         wanted -= whole
     donors = np.tile(shared, (strips, 1))
-    for own in donors:
-        _lend(own, coverage, np.flatnonzero(~overcast & (coverage < 1)), wanted, length, rng)
+    for of_strip in donors:
+        _lend(of_strip, coverage, np.flatnonzero(~overcast & (coverage < 1)), wanted, length, rng)
     return donors
 
 
@@ -83,7 +83,8 @@ def cloud_shifts(seen: np.ndarray, domain: np.ndarray, seed: int) -> np.ndarray:
     """
     rng, stride = np.random.default_rng(seed), -(-max(seen.shape) // SHIFTED_PIXELS)
     seen, domain = seen[::stride, ::stride], domain[::stride, ::stride]
-    gaps, hidden, shifts = (1 - seen) * domain, seen, []
+    gaps, hidden = (1 - seen) * domain, seen
+    shifts: list[np.ndarray] = []
     while len(shifts) < MOST_SHIFTS and hidden.sum() >= MOST_HIDDEN * seen.sum():
         tried = (rng.uniform(0.15, 0.85, (SHIFTS_TRIED, 2)) * seen.shape).astype(int)
         results = [hidden * np.roll(gaps, -shift, (0, 1)) for shift in tried]

@@ -20,10 +20,10 @@ def in_turn(operators: Sequence[Callable[[V], V]], data: V, parts: Sequence[V]) 
     It is a block Gauss-Seidel step. If all operators assume one R, every step lowers the cost of
     the joint OI, and steps from any start converge to eq. 2.
     """
-    found = list(parts)
+    analyses = list(parts)
     for index, operator in enumerate(operators):
         left = data
-        for other in (*found[:index], *found[index + 1 :]):
+        for other in (*analyses[:index], *analyses[index + 1 :]):
             left = left - other
-        found[index] = operator(left)
-    return found
+        analyses[index] = operator(left)
+    return analyses

@@ -57,7 +57,7 @@ def difference(
     starts: list[np.ndarray] | None = None,
     tolerance: float = 0.0,
 ) -> Difference:
-    """Of two images. `starts` are the first row and column of each of the input's chunks.
+    """Compare two images. `starts` are the first row and column of each of the input's chunks.
 
     A chunk that was never written reads as its fill value, which is missing or else one number.
     """

@@ -17,9 +17,11 @@ from xdineof_tasks.reduced import normal
 
 BLOCK = 24
 DETAIL = 3.0
-"""In pixels. The weights are fitted to finer detail, whose misfits are nearly independent."""
+"""The weights are fitted to the detail below so many pixels, whose misfits are nearly
+independent."""
 WIDE = 24.0
-"""Such weights say little about wider scales, which are left to the local OI."""
+"""A combination's scales above so many pixels are left to the local OI, since weights fitted to
+detail say little about them."""
 BLOCKS_AROUND = 1.2
 """The length, in blocks, over which neighbouring blocks share their normal equations."""
 MOST_LENDERS = 80
@@ -77,26 +79,26 @@ def combine(
     target, design = (
         (a - neighbours.means(a, domain, DETAIL)) * domain for a in (images, patterns)
     )
-    pairs, blocks = count * (count + 1) // 2, [len(own) - 1 for own in edges]
+    pairs, blocks = count * (count + 1) // 2, [len(along) - 1 for along in edges]
     sums = np.zeros((len(images), pairs + count + 2, *blocks), np.float32)
-    for (i, rows), (j, columns) in product(*(enumerate(pairwise(own)) for own in edges)):
+    for (i, rows), (j, columns) in product(*(enumerate(pairwise(along)) for along in edges)):
         place = np.s_[:, slice(*rows), slice(*columns)]
-        own, values, weights = (a[place].reshape(len(a), -1) for a in (design, target, seen))
+        in_block, values, weights = (a[place].reshape(len(a), -1) for a in (design, target, seen))
         if weights.any():
-            equations = normal.normal_equations(own, values, weights.astype(np.float32))
+            equations = normal.normal_equations(in_block, values, weights.astype(np.float32))
             sums[:, :-2, i, j] = np.hstack(equations)
-        sums[:, -2, i, j] = priors @ np.einsum("kp,kp->k", own, own)
+        sums[:, -2, i, j] = priors @ np.einsum("kp,kp->k", in_block, in_block)
         sums[:, -1, i, j] = domain[place].sum()
 
     around = np.kron(*(neighbours.kernel(np.arange(size), BLOCKS_AROUND) for size in blocks))
     weights = np.zeros((len(images), count, *blocks), np.float32)
     for t in np.flatnonzero(seen.any(axis=(1, 2))):
-        own, root = around @ sums[t].reshape(-1, len(around)).T, np.sqrt(priors[t])
-        information = normal.unpack(own[:, :pairs]) * np.outer(root, root)
-        noise = misfit * own[:, -2] / (own[:, -1] + 1e-6) + 1e-12
+        pooled, root = around @ sums[t].reshape(-1, len(around)).T, np.sqrt(priors[t])
+        information = normal.unpack(pooled[:, :pairs]) * np.outer(root, root)
+        noise = misfit * pooled[:, -2] / (pooled[:, -1] + 1e-6) + 1e-12
         information += noise[:, None, None] * np.eye(count, dtype=np.float32)
-        found = np.linalg.solve(information, (own[:, pairs:-2] * root)[:, :, None])
-        weights[t] = (found[:, :, 0] * root).T.reshape(count, *blocks)
+        solved = np.linalg.solve(information, (pooled[:, pairs:-2] * root)[:, :, None])
+        weights[t] = (solved[:, :, 0] * root).T.reshape(count, *blocks)
 
     along_y, along_x = (
         node_shares((np.arange(size) + 0.5) / size, count)

@@ -10,11 +10,13 @@ from xdineof_tasks.census import without_gaps
 COARSE = 0.7
 """Cells narrower than this share of a source cell are interpolated, and wider ones averaged."""
 LEAST_COVER = 0.2
-"""In source cells: what an average needs, so that a sliver of a neighbour gives no value."""
+"""The known area, in source cells, that an average needs, so that a sliver of a neighbour gives no
+value."""
 MARGIN = 3
 """How far gaps are closed before interpolating: the reach of one cell, and the cubic's two."""
 FALL = 0.05
-"""Of a cell's weight with each step of distance, in closing gaps. The nearest cells decide."""
+"""The factor on a cell's weight with each step of distance, in closing gaps. The nearest cells
+decide."""
 
 
 class Positions(NamedTuple):
@@ -24,7 +26,7 @@ class Positions(NamedTuple):
     """
 
     centres: np.ndarray
-    """NaN beyond the source."""
+    """The centre of each cell, or NaN if it lies beyond the source."""
     widths: np.ndarray
 
     def between(self, axis: int, places: np.ndarray, period: int | None) -> "Positions":
@@ -73,7 +75,9 @@ class Stencil:
         return cls(cells, first, (weights * inside).astype(np.float32), nearest, widths)
 
     def terms(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [((self.first + i) % len(self.cells), own) for i, own in enumerate(self.weights)]
+        return [
+            ((self.first + i) % len(self.cells), weight) for i, weight in enumerate(self.weights)
+        ]
 
     @property
     def inside(self) -> np.ndarray:
@@ -93,8 +97,8 @@ def _separable(rows: Stencil, columns: Stencil) -> bool:
 
 def _weighted(images: np.ndarray, rows: Stencil, columns: Stencil) -> np.ndarray:
     if _separable(rows, columns):
-        images = np.asarray(sum(images.take(at[:, 0], 1) * own for at, own in rows.terms()))
-        return np.asarray(sum(images.take(at[0], 2) * own for at, own in columns.terms()))
+        images = np.asarray(sum(images.take(at[:, 0], 1) * weight for at, weight in rows.terms()))
+        return np.asarray(sum(images.take(at[0], 2) * weight for at, weight in columns.terms()))
     across = columns.terms()
     return np.asarray(sum(images[:, y, x] * (a * b) for y, a in rows.terms() for x, b in across))
 

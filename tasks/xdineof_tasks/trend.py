@@ -15,10 +15,10 @@ PRIOR_TRUST = 0.02
 
 def _kernel(times: np.ndarray, steps: float) -> csr_array:
     """Gaussian weights between images, cut off after three times `steps` of them."""
-    own = np.arange(len(times))[:, None]
-    other = own + np.arange(-3 * int(steps), 3 * int(steps) + 1)
+    image = np.arange(len(times))[:, None]
+    other = image + np.arange(-3 * int(steps), 3 * int(steps) + 1)
     inside = (other >= 0) & (other < len(times))
-    rows, columns = np.broadcast_to(own, other.shape)[inside], other[inside]
+    rows, columns = np.broadcast_to(image, other.shape)[inside], other[inside]
     return csr_array(
         (np.exp(-(((times[columns] - times[rows]) / steps) ** 2) / 2), (rows, columns))
     )
@@ -50,10 +50,10 @@ def regional(sums: np.ndarray, times: np.ndarray, periodic: bool) -> np.ndarray:
     modes = ["constant", "wrap" if periodic else "constant"]
     total, weight = gaussian_filter(sums, TREND_NODES, mode=modes, axes=(2, 3))
     kernel = _kernel(times, TREND_STEPS) + LONG_SHARE * _kernel(times, LONG_STEPS)
-    own, trust = (
+    of_regions, trust = (
         (
             kernel.astype(np.float32) @ (each / (weight + HALF_TRUST)).reshape(len(times), -1)
         ).reshape(each.shape)
         for each in (total, weight)
     )
-    return (own + PRIOR_TRUST * whole) / (trust + PRIOR_TRUST)
+    return (of_regions + PRIOR_TRUST * whole) / (trust + PRIOR_TRUST)

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from xdineof import InputError, Settings
 from xdineof.cubes.geometry import Geometry
 from xdineof.cubes.plan import WANTED_TASKS, block_shape
-from xdineof.methods import make_plan
 from xdineof.cubes.regions import count_regions, indices_of, read_at
 from xdineof.cubes.tiles import Tiling, tile_areas
 from xdineof.execution.cluster import Cluster
+from xdineof.methods import make_plan
 from xdineof.reading import Grid
 
 quick = settings(derandomize=True, max_examples=40, deadline=None)

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
-from xdineof.cubes.lattice import Interpolated, Lattice, PerImageNodes, Regional
+from xdineof.cubes.regional import Interpolated, PerImageNodes
 from xdineof.cubes.regions import whole
-from xdineof_tasks.pooling import pooled
+from xdineof_tasks.lattice import Lattice
 
 quick = settings(derandomize=True, max_examples=25, deadline=None)
 SHAPE = (9, 13, 22)
@@ -56,8 +56,11 @@ def test_cells_points_and_regions_agree(lattice, seed):
     assert np.sum(around.sums(amounts) * values[1]) == pytest.approx(amounts[0] @ at_points)
 
     region = slice(1, 5), slice(4, 12), slice(15, 22)
-    stored = Regional(values.reshape(-1, *lattice.nodes[1:]), lattice.nodes[0])
+    stored = values.reshape(-1, *lattice.nodes[1:])
     assert lattice.mean(stored, region)[1] == pytest.approx(cube[region].mean(), 1e-5)
+    sums = np.zeros((1, *lattice.nodes))
+    lattice.add_to(sums, np.array([3.0]), region)
+    assert np.sum(sums * values[1]) == pytest.approx(3 * cube[region].mean(), 1e-5)
 
 
 def test_there_is_no_seam_at_the_date_line_or_the_new_year():
@@ -73,7 +76,7 @@ def test_a_node_follows_its_own_data_and_without_any_its_neighbours():
     truth[:, :, 5:] = 10
     truth[1, 2, 1], truth[2, 2, 1] = 3, 50
     counts[:, 2, 7], counts[2, 2, 1] = 0, 1
-    (found,) = pooled((truth * counts)[None], counts, 100, False)
+    (found,) = lattice_of(truth.shape).pooled((truth * counts)[None], counts, 100)
     assert found[1, 2, 1] == pytest.approx(3, 0.01)
     assert found[0, 2, 7] == pytest.approx(10, 0.01)
     assert 1 < found[2, 2, 1] < 2

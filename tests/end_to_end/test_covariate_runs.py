@@ -15,8 +15,10 @@ import xdineof
 from archives import command, load, save, save_daily, snapshot
 from services import dask_cluster
 from xdineof.cli import console
+from xdineof.components.corrections.other_fields import OtherFields
+from xdineof.components.errors.error_map import ErrorMap
 from xdineof.cubes.regions import whole
-from xdineof.methods import auto, model
+from xdineof.methods import apply
 from xdineof.simulation import cloudy_sea
 from xdineof.storage import retry
 
@@ -35,9 +37,9 @@ def seen(monkeypatch):
         region = whole(record.layout.shape)
         calls.append([(own.name, np.array(own.values.read(region))) for own in record.covariates])
 
-    fit, apply = auto.fit, model.apply
-    monkeypatch.setattr(auto, "fit", lambda job, m: note(m.records[0]) or fit(job, m))
-    monkeypatch.setattr(model, "apply", lambda job, m, r: note(r[0]) or apply(job, m, r))
+    fit, to_new = OtherFields.fit, apply.apply
+    monkeypatch.setattr(OtherFields, "fit", lambda *given: note(given[1].record) or fit(*given))
+    monkeypatch.setattr(apply, "apply", lambda *given: note(given[3][0]) or to_new(*given))
     return calls
 
 
@@ -192,14 +194,12 @@ def test_a_resumed_run_reads_a_covariate_that_has_changed(tmp_path, store, seen,
     fill = partial(
         xdineof.fill, source, output=store, covariate=f"{path}#mw", scratch=tmp_path / "s"
     )
-    fit = auto.fit
 
-    def interrupted(job, matrix):
-        fit(job, matrix)
+    def interrupted(*_):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(auto, "fit", interrupted)
+        patch.setattr(ErrorMap, "fit", interrupted)
         fill()
     save(-MICROWAVE, path)
     fill()

@@ -114,10 +114,14 @@ BAD = {
     "no such file": (None, ["--var", "sst"], "in.nc"),
     "no such variable": (lambda d: d, ["--var", "chl"], "sst"),
     "several candidates": (lambda d: d.assign(chl=d.sst), [], "--var"),
-    "no time axis": (lambda d: d.isel(time=0, drop=True), [], "time"),
+    "no time axis": (lambda d: d.isel(time=0, drop=True), ["--method", "dineof"], "too few images"),
     "all missing": (lambda d: d * np.nan, [], "missing"),
-    "too few images": (lambda d: d.isel(time=[0, 1]), [], "too few images"),
-    "too few with data": (lambda d: d.where(d.time <= d.time[1]), [], "too few images"),
+    "too few images": (lambda d: d.isel(time=[0, 1]), ["--method", "dineof"], "too few images"),
+    "too few with data": (
+        lambda d: d.where(d.time <= d.time[1]),
+        ["--method", "dineof"],
+        "too few images",
+    ),
     "too many modes": (lambda d: d, ["--modes", "12"], "--modes"),
     "unstable filter": (lambda d: d, ["--filter-alpha", "5"], "at most 0.5"),
     "unstable filter in dineof": (

@@ -33,6 +33,12 @@ def test_an_old_store_opens_and_updates(tmp_path, version, method):
     assert miss.shape == later.truth.shape and np.isfinite(miss).sum() == later.truth.count()
     assert np.nanstd(miss) < 0.5 * later.truth.std()
 
+    observations = load(store, "observations").sst
+    assert command("refit", store) == 0
+    xr.testing.assert_equal(load(store, "observations").sst, observations)
+    assert load(store).format_version == FORMAT_VERSION
+    assert (load(store).sst - later.truth).std() < 0.5 * later.truth.std()
+
 
 @pytest.mark.parametrize("part", ["covariate", "levels", "local_patterns"])
 @pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))

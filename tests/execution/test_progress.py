@@ -10,8 +10,11 @@ from rich.console import Console
 from services import wait_for
 from xdineof import Settings
 from xdineof.execution import progress
-from xdineof.execution.forecast import outline_of_fit
 from xdineof.execution.progress import Stages
+from xdineof.methods import AUTO
+from xdineof.methods.method import outline
+from xdineof.reading import series_from_xarray
+from xdineof.simulation import cloudy_sea
 
 OUTLINE = [("read", 1), ("fit EOFs", 1), ("local OI", 6), ("write", 2)]
 
@@ -52,13 +55,14 @@ def test_stages_that_are_passed_over_or_restored_do_not_count():
     assert timed.seen[-1][1:] == (pytest.approx(0.75), "about 20 min left")
 
 
+COSTS = AUTO.costs(series_from_xarray(cloudy_sea((9, 8, 8)).sst, Settings()), Settings())
 NAMES = ["read", "validate", "fit EOFs", "local OI", "write", "unheard of"]
 
 
 @settings(max_examples=100, derandomize=True, deadline=None)
 @given(st.lists(st.tuples(st.sampled_from(NAMES), st.floats(0, 1e5)), max_size=20))
 def test_the_share_never_falls_whatever_stages_come(stages):
-    timed = Timed(outline_of_fit(Settings()))
+    timed = Timed(outline(COSTS, is_update=False))
     for name, seconds in stages:
         timed.run(name, seconds, units=3)
     shares = [share for _, share, _ in timed.seen]

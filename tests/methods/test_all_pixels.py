@@ -12,12 +12,12 @@ from archives import command, load, save
 from scoring import PLAIN, choices
 from services import dask_cluster
 from xdineof import Settings
+from xdineof.components.reduced import sources
 from xdineof.cubes.fields import Constant, Stored
 from xdineof.cubes.matrix import Panel
 from xdineof.execution.cluster import Cluster
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
-from xdineof.methods import sources
 from xdineof.simulation import cloudy_sea
 from xdineof.stages import decomposition, held, periods, refinement, sample
 from xdineof_tasks.eof import complete, sketch
@@ -124,8 +124,8 @@ def test_a_pattern_that_the_sample_lacks_is_delivered(monkeypatch):
 def test_passes_under_the_filter_converge_to_dineof_on_all_pixels(monkeypatch):
     sea = cloudy_sea((30, 24, 30), cover=0.3, eddies=0.3)
     options = {"method": "dineof", "modes": 2, "filter_alpha": 0.1, "tolerance": 1e-5}
-    fits, find = [], sources.find
-    monkeypatch.setattr(sources, "find", lambda *given: fits.append(find(*given)) or fits[-1])
+    fits, find = [], sources.by_dineof
+    monkeypatch.setattr(sources, "by_dineof", lambda *given: fits.append(find(*given)) or fits[-1])
     xdineof.fill(sea.sst, **options)
     for passes in (1, 60):
         monkeypatch.setattr(refinement, "MOST_PASSES", passes)

@@ -8,16 +8,15 @@ import xarray as xr
 
 from xdineof import InputError
 from xdineof.commands.session import connected
-from xdineof.methods import make_plan
 from xdineof.cubes.regions import extent, whole
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
-from xdineof.methods import covariates
+from xdineof.methods import make_plan
 from xdineof.reading import series_from_xarray
 from xdineof.reading.cube import Cube
 from xdineof.reading.grid import placing
 from xdineof.settings import Settings
-from xdineof.stages import intake, resampling
+from xdineof.stages import covariate_inputs, intake, resampling
 from xdineof.stages.covariates import from_record
 from xdineof.storage.locations import Location
 
@@ -59,7 +58,7 @@ def taken(covariate, data=None, **options):
     """The covariate as a method sees it, back in its own units."""
     data = observed() if data is None else data
     with staged(data, covariate=covariate, **options) as (job, record):
-        (model,), record = covariates.fit(job, record)
+        (model,), record = covariate_inputs.fit(job, record)
         return model.scaling.backward(read(record.covariates[0].values, record))
 
 
@@ -72,7 +71,7 @@ def test_a_sensor_of_the_same_name_keeps_its_gaps_and_is_standardised(tmp_path):
     other = cube(name="sst").where(np.random.default_rng(1).random((12, 16, 20)) > 0.4)
     reference = saved(other.isel(lat=slice(None, None, -1)).T, tmp_path / "b.nc")
     with staged(observed(), covariate=reference, scratch=tmp_path / "work") as (job, record):
-        (found,) = covariates.fit(job, record)[1].covariates
+        (found,) = covariate_inputs.fit(job, record)[1].covariates
         values = read(found.values, record)
     assert (found.name, found.static) == (reference, False)
     np.testing.assert_allclose(values, (other - other.mean()) / other.std(), atol=1e-5)
@@ -168,7 +167,7 @@ def test_only_the_overlap_is_read(monkeypatch):
     globe = cube(np.arange(-30, 30), np.arange(-89.5, 90, 2), np.arange(0.5, 360, 2))
     with staged(observed(), covariate=globe) as (job, record):
         monkeypatch.setattr(Cube, "__getitem__", lambda c, r: asked.append(r) or read_cube(c, r))
-        covariates.fit(job, record)
+        covariate_inputs.fit(job, record)
     assert sum(np.prod(extent(region)) for region in asked) < 12 * 15 * 15
 
 
@@ -251,7 +250,7 @@ def test_another_calendar_is_paired_by_date(calendar):
 def test_a_map_is_static_and_is_left_out_over_land(tmp_path):
     depth, data = cube()[0].drop_vars("time"), observed().where(cube().lon < -19.5)
     with staged(data, covariate=saved(depth, tmp_path / "depth.nc")) as (job, record):
-        (found,) = covariates.fit(job, record)[1].covariates
+        (found,) = covariate_inputs.fit(job, record)[1].covariates
         values = read(found.values, record)
     sea = depth.where(depth.lon < -19.5)
     assert found.static
@@ -271,7 +270,7 @@ def test_under_log_only_a_positive_field_is_logged():
     stray[3, 4, 5:7], depth[0, 0] = [0, -0.01], 0
     given = [stray, cube() - 11, depth, depth + 1]
     with staged(observed(), covariate=given, log=True) as (job, record):
-        models, record = covariates.fit(job, record)
+        models, record = covariate_inputs.fit(job, record)
         values = read(record.covariates[0].values, record)
     assert [model.scaling.log for model in models] == [True, False, False, True]
     assert len({each.name for each in record.covariates}) == 4

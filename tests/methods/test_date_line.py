@@ -10,14 +10,15 @@ from scipy.ndimage import gaussian_filter
 import xdineof
 from scoring import rms
 from xdineof.commands.session import connected
-from xdineof.methods import make_plan
+from xdineof.components.corrections.wild_values import wild_values
+from xdineof.components.residuals.local_patterns import ImageCombination
 from xdineof.cubes.regions import whole
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
+from xdineof.methods import make_plan
 from xdineof.reading import series_from_xarray
 from xdineof.settings import Settings
-from xdineof.stages import intake, slopes, tiles, wild
-from xdineof.stages.local_patterns import LocalPatterns
+from xdineof.stages import intake, slopes, tiles
 
 SHAPE = 20, 24, 120
 HALF = SHAPE[2] // 2
@@ -50,8 +51,8 @@ def staged(values, roll):
 FIELDS = {
     "wide scales": lambda record: slopes.scales(record, record.anomaly)[0],
     "fine scales": lambda record: slopes.scales(record, record.anomaly)[2],
-    "local patterns": lambda record: LocalPatterns.of(record, record.anomaly, 1.0, 1.2),
-    "wild values": wild._Wild.of,
+    "local patterns": lambda record: ImageCombination.of(record, record.anomaly, 1.0, 1.2),
+    "wild values": wild_values,
 }
 
 

@@ -6,8 +6,8 @@ import xarray as xr
 
 import xdineof
 from scoring import PLAIN, choices, rms
+from xdineof.components.errors.amplitude_errors import AmplitudeErrors
 from xdineof.cubes.regions import whole
-from xdineof.methods.reduced_model import ReducedModel
 from xdineof.simulation import cloudy_sea
 from xdineof_tasks.reduced import consistency, normal
 from xdineof_tasks.reduced.inflation import per_image
@@ -75,24 +75,24 @@ def modes_and_noise(offsets=0.0):
 
 
 def test_the_checks_of_an_analysis_whose_assumptions_hold(monkeypatch):
-    models, analyses = [], ReducedModel.analyses
+    seen, apply = [], AmplitudeErrors.apply
     monkeypatch.setattr(
-        ReducedModel, "analyses", lambda *given: models.append(given[:3]) or analyses(*given)
+        AmplitudeErrors, "apply", lambda *given: seen.extend(given[2]) or apply(*given)
     )
     result, data = modes_and_noise()
     checks = choices(result)["checks"]["v"]
     residuals = (result.v - data).values[data.notnull().values]
     assert checks["residuals"]["rms"] == pytest.approx(rms(residuals), rel=1e-4)
 
-    ((model, _, matrix),) = models
+    model, matrix = seen[0].run.reduced.model, seen[0].run.reduced.matrix
     kept, left = np.split(model.bases[0].patterns[:].reshape(-1, 30).astype(float), [3])
     own = model.unresolved(0).read(whole((1, 5, 6))).ravel() + model.noise[0]
     signal, shared = kept.T * model.prior.variance @ kept, left.T * model.truncated @ left
     inflation, expected = per_image(model.inflation, matrix.clustering()), []
-    for seen, factor in zip(data.notnull().values.reshape(-1, 30), inflation, strict=True):
-        b, r = (a[seen][:, seen] for a in (signal, shared + factor * np.diag(own)))
+    for at, factor in zip(data.notnull().values.reshape(-1, 30), inflation, strict=True):
+        b, r = (a[at][:, at] for a in (signal, shared + factor * np.diag(own)))
         error = b - b @ np.linalg.solve(b + r, b)
-        expected.extend(own[seen] + shared.diagonal()[seen] - error.diagonal())
+        expected.extend(own[at] + shared.diagonal()[at] - error.diagonal())
     exact = np.mean(expected) ** 0.5 * matrix.records[0].scaling.scale
     assert checks["residuals"]["rms_expected"] == pytest.approx(exact, rel=1e-3)
     assert checks["area_means"]["within_bound"]

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xdineof.conventions import flag_values
 import xdineof
 from scoring import PLAIN, choices, gap_rmse, gap_z, rms
-from xdineof.output import cf
+from xdineof.conventions import flag_values
 from xdineof.simulation import cloudy_sea
 
 METHODS = ["auto", "dineof", "projection", "oi", "kalman", "smoother", "dineofoi"]

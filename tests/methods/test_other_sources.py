@@ -104,7 +104,7 @@ def farmland():
 @pytest.mark.slow
 def test_local_patterns_find_what_the_eofs_leave(farmland, monkeypatch):
     helped = xdineof.fill(farmland.sst)
-    monkeypatch.setattr("xdineof.stages.local_patterns.may_help", lambda *_: False)
+    monkeypatch.setattr("xdineof.components.residuals.local_patterns._may_help", lambda *_: False)
     plain = xdineof.fill(farmland.sst)
     assert choices(helped)["local_patterns"]["sst"] > 0.3
     assert gap_rmse(helped, farmland) < 0.9 * gap_rmse(plain, farmland)

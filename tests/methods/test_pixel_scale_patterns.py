@@ -4,7 +4,7 @@ import numpy as np
 
 import xdineof
 from simulated import miss, observed, smooth
-from xdineof.methods.auto import selection
+from xdineof.components.backgrounds import eofs
 
 
 def test_the_local_oi_is_fitted_again_once_eofs_have_taken_the_pattern(monkeypatch):
@@ -14,5 +14,5 @@ def test_the_local_oi_is_fitted_again_once_eofs_have_taken_the_pattern(monkeypat
     data = observed(truth)
     gaps = data.isnull().values
     refitted = miss(xdineof.fill(data), truth, gaps)
-    monkeypatch.setattr(selection, "OUTGROWN", 0)
+    monkeypatch.setattr(eofs, "_refit_local", lambda *_: None)
     assert refitted < 0.97 * miss(xdineof.fill(data), truth, gaps)

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xdineof.conventions import flag_values
 import xdineof
 from archives import save
 from scoring import PLAIN, gap_rmse, rms
-from xdineof.output import cf
+from xdineof.conventions import flag_values
 from xdineof.simulation import cloudy_sea
 
 

@@ -6,8 +6,8 @@ import xarray as xr
 
 import xdineof
 from scoring import rms
+from xdineof.components.residuals.two_scale_oi import Operators
 from xdineof.cubes.regions import whole
-from xdineof.methods.operators import Operators
 from xdineof_tasks.local import solver
 from xdineof_tasks.reduced import scales
 
@@ -46,11 +46,13 @@ class Dense:
         used, original = [], Operators.scales
         monkeypatch.setattr(Operators, "scales", lambda own: used.append(own) or original(own))
         # The empty image is to come from the OI itself, and not from the kriging that follows it.
-        monkeypatch.setattr("xdineof.methods.voids.Outages.fit", lambda *_: None)
+        monkeypatch.setattr(
+            "xdineof.components.voids.empty_images.EmptyImages.fit", lambda *_: None
+        )
         self.result = xdineof.fill(simulated()[0], **OPTIONS | options)
         operators = used[-1]
         (record,), prior = operators.matrix.records, operators.eofs.prior
-        local, self.scaling = operators.locals[0].covariance, record.scaling
+        local, self.scaling = operators.model.locals[0].covariance, record.scaling
         patterns = np.asarray(operators.eofs.bases[0].patterns[:2]).reshape(2, -1).astype(float)
         lags = abs(np.subtract.outer(record.days, record.days))
         large = sum(

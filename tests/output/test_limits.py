@@ -8,15 +8,14 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xdineof.conventions import flag_values
 import xdineof
 from archives import command, load, save, sea
 from downloads import KEYS, OPTIONS
 from xdineof import InputError, Settings, Variable
 from xdineof.cli import app
+from xdineof.conventions import flag_values
 from xdineof.conventions.quantities import freezing_point, possible_range
 from xdineof.cubes import plan
-from xdineof.output import cf
 from xdineof.settings import Method
 
 slow = pytest.mark.slow
@@ -183,7 +182,9 @@ def test_exactly_the_far_and_the_uncertain_gaps_stay_empty(method, monkeypatch):
     far = gaps & (days_to_observation(data) > 2)
     unsure = gaps & ~far & (whole.sst_error.values.astype(float) > limit)
     assert far.any() and unsure.any()
-    expected = np.select([far, unsure], [flag_values.LONG_GAP, flag_values.LARGE_ERROR], whole.sst_flag)
+    expected = np.select(
+        [far, unsure], [flag_values.LONG_GAP, flag_values.LARGE_ERROR], whole.sst_flag
+    )
     np.testing.assert_array_equal(result.sst_flag, expected)
     for name in ("sst", "sst_error", "sst_large_scale", "sst_small_scale"):
         np.testing.assert_array_equal(result[name], whole[name].where(~(far | unsure)))

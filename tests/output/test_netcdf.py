@@ -9,7 +9,7 @@ from cf_checker import DIMENSION_ORDER, complaints
 from output_samples import LAYOUTS, fill, saved, sea
 from services import s3_server
 from xdineof.conventions import flag_values
-from xdineof.output import cf, netcdf
+from xdineof.output import netcdf
 from xdineof.storage.locations import Location
 
 
@@ -130,6 +130,8 @@ def test_variables_on_different_grids_and_times(tmp_path):
     coarse.to_netcdf(tmp_path / "other.nc")
     assert fill(tmp_path, tmp_path / "out.nc", "--var", "sst", "--var", "other") == 0
     with xr.open_dataset(tmp_path / "out.nc") as file:
-        np.testing.assert_array_equal(file.other_flag == flag_values.OBSERVED, coarse.other.notnull())
+        np.testing.assert_array_equal(
+            file.other_flag == flag_values.OBSERVED, coarse.other.notnull()
+        )
         assert file.sst.shape == (12, 14, 18)
     assert not complaints(tmp_path / "out.nc")

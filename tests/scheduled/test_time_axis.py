@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xdineof.conventions import flag_values
 import xdineof
 from archives import command, load, save, sea, snapshot
 from downloads import OPTIONS, Archive
 from xdineof import InputError, Settings, Variable
+from xdineof.conventions import flag_values
 from xdineof.cubes.time_axis import output_axes
-from xdineof.output import cf
 from xdineof.reading import TimeAxis
 from xdineof.settings import Method
 

@@ -6,19 +6,18 @@ import numpy as np
 import pytest
 
 from archives import save, sea
-from xdineof.conventions import flag_values
 from xdineof.commands.session import connected
-from xdineof.methods import make_plan
+from xdineof.conventions import flag_values
 from xdineof.cubes.regions import whole
 from xdineof.execution import trees
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
 from xdineof.execution.runner import Runner
-from xdineof.output import cf
-from xdineof.output.layers import gap_flags
+from xdineof.methods import make_plan
 from xdineof.reading import open_series
 from xdineof.settings import Settings
 from xdineof.stages import intake, pixel_counts
+from xdineof.stages.pixel_counts import gap_flags
 
 
 @pytest.mark.parametrize("piece", [(1, 64, 96), (2, 32, 48), (16, 32, 96)])

@@ -14,7 +14,7 @@ from xdineof.execution.cluster import describe
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
 from xdineof.simulation import cloudy_sea
-from xdineof.stages import images, patterns, periods
+from xdineof.stages import images, loadings, periods
 from xdineof_tasks.reduced.regression import Regression
 
 SHAPE, BLOCK, MODES = (270, 16, 20), (48, 8, 10), 3
@@ -67,7 +67,7 @@ def test_only_a_long_record_of_few_areas_is_divided_and_in_whole_blocks(
 def test_a_regression_in_periods_is_the_dense_one(job):
     _, gappy, amplitudes = problem()
     values = Watched(gappy)
-    basis = patterns.regress(job, panel_of(values), Regression(amplitudes, np.ones(MODES), 1.0))
+    basis = loadings.regress(job, panel_of(values), Regression(amplitudes, np.ones(MODES), 1.0))
     seen = ~np.isnan(gappy)
     normal = np.einsum("tyx,ti,tj->yxij", seen, amplitudes, amplitudes) + np.eye(MODES)
     scores = np.einsum("tyx,ti->yxi", np.nan_to_num(gappy), amplitudes)
@@ -80,10 +80,10 @@ def test_the_patterns_of_a_fill_are_the_same_in_periods(job, monkeypatch):
     cube, gappy, amplitudes = problem()
     regression, weights = Regression(amplitudes, np.ones(MODES), 1.0), np.linalg.pinv(amplitudes).T
     fill, values = Watched(cube), Watched(gappy)
-    divided = patterns.of_fill(job, panel_of(values), regression, panel_of(fill), weights)
+    divided = loadings.of_fill(job, panel_of(values), regression, panel_of(fill), weights)
     assert fill.is_read_once() and values.is_read_once()
     monkeypatch.setattr(periods, "ENOUGH_AREAS", 1)
-    whole = patterns.of_fill(job, panel_of(values), regression, panel_of(fill), weights)
+    whole = loadings.of_fill(job, panel_of(values), regression, panel_of(fill), weights)
     np.testing.assert_allclose(divided.patterns[...], np.tensordot(weights.T, cube, 1), atol=1e-5)
     np.testing.assert_allclose(divided.patterns[...], whole.patterns[...], atol=1e-5)
     np.testing.assert_allclose(divided.unresolved[...], whole.unresolved[...], rtol=1e-5)

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
-from xdineof_tasks import adjustment
-from xdineof_tasks import local_patterns as patterns
-from xdineof_tasks.local import wild
+from xdineof_tasks import gains, outliers
+from xdineof_tasks import image_combination as patterns
 
 
 def without_mean(images, length):
@@ -35,14 +34,13 @@ def test_only_a_lone_spike_is_wild():
     values[9:, 18, 18] -= 30
     values[:, :, 12:] += 30
     values[4, 17, 4] += 30
-    assert np.argwhere(wild.is_wild(values)).tolist() == [[4, 17, 4]]
+    evidence = outliers.evidence(values, None, np.ones((24, 24), bool))
+    assert np.argwhere(outliers.find(evidence, np.ones(2), outliers.WILD)).tolist() == [[4, 17, 4]]
 
 
 def test_a_step_is_taken_as_far_as_the_groups_of_points_agree():
     rng = np.random.default_rng(0)
     change, noise = rng.standard_normal((2, 1600))
-    (steady,) = adjustment.steps(0.1 * noise - 0.5 * change, change[None], 0.2)
-    (lucky,) = adjustment.steps(
-        0.1 * noise - 8 * change * (np.arange(1600) < 100), change[None], 0.2
-    )
+    (steady,) = gains.steps(0.1 * noise - 0.5 * change, change[None], 0.2)
+    (lucky,) = gains.steps(0.1 * noise - 8 * change * (np.arange(1600) < 100), change[None], 0.2)
     assert steady == pytest.approx(0.5, abs=0.01) and 0 < lucky < 0.15

@@ -3,8 +3,9 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import nnls
 
-from xdineof_tasks import blend, calibration, census, correlogram, draws, maps
+from xdineof_tasks import blend, census, draws, gains, maps
 from xdineof_tasks.clouds import borrow_clouds
+from xdineof_tasks.errors import calibration, correlogram
 
 
 def test_draws_depend_on_seed_and_position_alone():
@@ -35,28 +36,24 @@ def test_blend_weighs_independent_errors_by_precision_and_drops_useless_parts(mo
     misses = np.random.default_rng(0).standard_normal((3, 20000)) * np.array([[1], [2], [30]])
     mean_products = blend.products(misses).mean(axis=1)
     monkeypatch.setattr(blend, "RIDGE", 0.0)
-    np.testing.assert_allclose(blend.weights(mean_products), [0.8, 0.2, 0], atol=0.02)
+    np.testing.assert_allclose(
+        blend.weights(mean_products, np.array([0.7, 0.15, 0.15])), [0.8, 0.2, 0], atol=0.02
+    )
 
 
 def test_a_useless_candidate_does_not_draw_the_others_to_their_prior():
     misses = np.random.default_rng(0).standard_normal((3, 20000)) * np.array([[3], [1], [30]])
-    first, second, useless = blend.weights(blend.products(misses).mean(axis=1))
+    prior = np.array([0.7, 0.15, 0.15])
+    first, second, useless = blend.weights(blend.products(misses).mean(axis=1), prior)
     assert useless < 0.01 and 0.1 < first < 0.35 < second
 
 
 def test_one_wild_group_of_misses_does_not_decide_the_blend():
     misses = np.random.default_rng(0).standard_normal((2, 5000)) * np.array([[2], [1]])
     misses[1, :500] *= 20
-    even = blend.standardised(misses, np.arange(5000) // 500)
-    assert blend.weights(blend.products(misses).sum(axis=1))[1] < 0.25
-    assert blend.weights(blend.products(even).sum(axis=1))[1] > 0.45
-
-
-def test_a_gain_in_one_place_is_not_a_clear_one():
-    rival = np.random.default_rng(0).standard_normal(3200)
-    assert blend.clearly_better(0.9 * rival, rival)
-    assert not blend.clearly_better(rival * np.where(np.arange(3200) < 400, 0.01, 1), rival)
-    assert not blend.clearly_better(0.99 * rival, rival)
+    even, prior = gains.standardised(misses, np.arange(5000) // 500), np.array([0.7, 0.3])
+    assert blend.weights(blend.products(misses).sum(axis=1), prior)[1] < 0.25
+    assert blend.weights(blend.products(even).sum(axis=1), prior)[1] > 0.45
 
 
 def test_variance_weights_are_recovered():

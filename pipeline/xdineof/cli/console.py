@@ -41,7 +41,8 @@ def show(summary: dict[str, Any], quiet: bool) -> None:
     if quiet:
         return
     if choices := summary.get("choices"):
-        print(f"Method {summary['method']}, {choices['modes']} modes")
+        modes = f", {choices['modes']} modes" if choices["modes"] else ""
+        print(f"Method {summary['method']}{modes}")
     for name, score in summary.get("validation", {}).items():
         if score["points"] and score["rmse"] is not None:
             print(f"{name}: validation RMSE {score['rmse']:.4g} on {score['points']} points")

@@ -99,7 +99,7 @@ class Background:
         return self.eofs.field(FEW_MODES) if self.blend and self.eofs else self.field()
 
     def variance(self, job: Job) -> Field | None:
-        """Return the error variance of an offer that has most of the weight, or else of the first."""
+        """Return the error variance of an offer with most of the weight, or else of the first."""
         known = {name: offer for name, offer in self.offers.items() if offer.eofs or offer.variance}
         if not known:
             return None

@@ -10,11 +10,11 @@ class Cost:
     mosaics: float = 0.0
     """The mosaics of tiles that lie in scratch at the run's peak."""
     cubes: float = 0.0
-    """The same for cubes without gaps."""
+    """The cubes without gaps that lie in scratch at the peak."""
     flag_cubes: float = 0.0
-    """The same for cubes of true and false."""
+    """The cubes of true and false that lie in scratch at the peak."""
     maps: float = 0.0
-    """The same for maps, counting one for each mode."""
+    """The maps that lie in scratch at the peak, counting one for each mode."""
     modes: int = 0
     """The most EOFs that the stored model may hold."""
     sample_pixels: int = 0
@@ -32,7 +32,7 @@ class Cost:
     fit_stages: Outline = ()
     """The stages of a fit with their relative times, for the display of progress."""
     apply_stages: Outline = ()
-    """The same for applying the fitted model, which a fit does too."""
+    """The stages of applying the fitted model, which a fit goes through too."""
 
     def __add__(self, other: "Cost") -> "Cost":
         names = (field.name for field in fields(self))

@@ -38,7 +38,8 @@ class Geometry:
     def positions(
         self, rows: np.ndarray, columns: np.ndarray, middle: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of these rows and columns, as seen from row `middle`. Columns may run round the globe."""
+        """Return the positions of these rows and columns, with the cells as wide as in row
+        `middle`. On a global grid the columns may run past either end."""
         grid = self.grid
         turns, inside = np.divmod(columns, grid.shape[1])
         if grid.y_km is not None and grid.x_km is not None:

@@ -15,7 +15,8 @@ from xdineof.storage.fetching import Fetch, reads_of
 
 @dataclass(frozen=True)
 class Halo:
-    """So many pixels round a region. It ends at the grid's edges, unless the grid wraps round."""
+    """A margin of so many pixels round a region. It ends at the grid's edges, unless the grid wraps
+    round."""
 
     pixels: int
     grid_shape: tuple[int, int]
@@ -56,7 +57,8 @@ def without_halo(values: np.ndarray, window: Region, region: Region) -> np.ndarr
 
 @dataclass(frozen=True, eq=False)
 class HaloField(Field):
-    """It is computed over each region with its halo, and so has no seam where a grid wraps."""
+    """A field that is computed over each region with its halo, and so has no seam where a grid
+    wraps."""
 
     halo: Halo
 
@@ -66,7 +68,7 @@ class HaloField(Field):
 
     @abstractmethod
     def compute(self, window: Region) -> np.ndarray:
-        """Its values over a region with its halo. It reads other fields with `halo.read`."""
+        """Compute the field over a region with its halo, reading other fields with `halo.read`."""
 
     def read(self, region: Region) -> np.ndarray:
         window = self.halo.around(region)

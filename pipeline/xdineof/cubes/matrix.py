@@ -17,7 +17,7 @@ from xdineof.settings import duration_in_days
 T = TypeVar("T")
 FEWEST_TASKS = 4
 TIE = 1e-6
-"""In days: distances that differ by less count as equal."""
+"""Two distances in time count as equal if they differ by less than this many days."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +80,13 @@ class Member:
         return np.where(self.images >= 0, per_image[self.images], 0)
 
     def usable_pixels(self, min_coverage: float) -> Field:
-        """`Record.usable_pixels`, for tasks."""
+        """Return `Record.usable_pixels` as a field that tasks can read."""
         fewest = self.record.fewest_observations(min_coverage)
         return Apply(partial(np.less_equal, fewest), Static(self.record.census.staged))
 
     def panel(self, values: Field | None = None) -> Panel:
-        """Of the variable's anomalies, or of other `values` on its grid and times."""
+        """Return the panel of the variable's anomalies, or of other `values` on its grid and
+        times."""
         record = self.record
         values, precision, points = values or record.anomaly, record.precision, record.points
         if not np.array_equal(self.images, np.arange(len(record.days))):
@@ -122,9 +123,11 @@ class Matrix:
         rank = np.argsort(np.argsort(days, kind="stable"))
         days = np.sort(days)
         members = []
-        for record, own in zip(records, placed, strict=True):
+        for record, its_columns in zip(records, placed, strict=True):
             for number, lag in enumerate(_lags(record)):
-                columns = _match(_shifted(record.days, lag), days, reach) if number else rank[own]
+                columns = (
+                    _match(_shifted(record.days, lag), days, reach) if number else rank[its_columns]
+                )
                 if not (columns >= 0).any():
                     raise InputError(f"the lag {lag} of {record.name} is longer than the record")
                 images = np.full(len(days), -1)
@@ -134,14 +137,14 @@ class Matrix:
 
     @property
     def records(self) -> list[Record]:
-        """Each variable once."""
+        """The record of each variable, once, whatever its lags."""
         return [member.record for member in self.members if member.primary]
 
     def panels(self) -> list[Panel]:
         return [member.panel() for member in self.members]
 
     def panels_of(self, fields: Sequence[Field]) -> list[Panel]:
-        """Of other values, given for each variable in turn."""
+        """Return a panel for each member, from one field for each variable."""
         return list(map(Member.panel, self.members, self.per_member(fields)))
 
     def per_member(self, per_variable: Sequence[T]) -> list[T]:

@@ -59,7 +59,7 @@ class FittedEofs:
     patterns: list[Array]
     """Each variable's (mode, row, column) patterns. They need not be orthogonal."""
     amplitudes: np.ndarray
-    """(column of the matrix, mode)."""
+    """The amplitudes, as (column of the matrix, mode)."""
     curve: list[float]
     """The validation RMSE with 1, 2, ... modes."""
     choices: dict[str, Any]

@@ -20,7 +20,7 @@ from xdineof.storage.urls import is_url
 PROCESS_BYTES = 170_000_000
 """What Python and the libraries take in each process before any data."""
 CLIENT_BYTES = 220_000_000
-"""The same for a client, with the scheduler of a local cluster."""
+"""What a client takes before any data, with the scheduler of a local cluster."""
 USABLE_SHARE = 0.8
 """Dask pauses a worker above this share of its limit."""
 BLOCK_CELLS = (131_072, 1_500_000)
@@ -50,7 +50,7 @@ class Layout:
 
     shape: Shape
     chunks: Shape
-    """Of staged cubes."""
+    """The chunks of the staged cubes."""
     intake: Shape
     """What one task takes from the input: whole chunks."""
     output_chunks: Shape
@@ -80,12 +80,12 @@ class Plan:
     layouts: list[Layout]
     costs: list[Cost]
     cluster: Cluster
-    """With as many threads as the memory limit can feed."""
+    """The cluster, with as many threads as the memory limit can feed."""
     in_memory: bool
     scratch_bytes: int
     client_bytes: int
     worker_bytes: int
-    """At most, in each worker. On threads, the client is the worker."""
+    """The most memory that a worker needs. On threads, the client is the worker."""
 
 
 def _tile_cells(shape: Shape, side: int) -> int:
@@ -106,7 +106,8 @@ def intake_shape(shape: Shape, source: Shape, chunks: Shape, cells: int) -> Shap
 
 
 def _least_block(shape: Shape) -> Shape:
-    """It depends on the grid alone, as output chunks must, since updates lengthen the record."""
+    """Return the smallest block. It depends on the grid alone, as output chunks must, since updates
+    lengthen the record."""
     _, rows, columns = shape
     side = 128 if rows * columns <= 768**2 else 256
     height = even_split(rows, side)
@@ -122,7 +123,8 @@ def _output_chunks(shape: Shape) -> Shape:
 
 
 def model_chunks(shape: Shape) -> Shape:
-    """Of a stored model's maps. An update reads all layers of a chunk for each tile."""
+    """Return the chunks of a stored model's maps. An update reads all layers of a chunk for each
+    tile."""
     layers, rows, columns = shape
     side = 512 if rows * columns > LARGE_GRID_PIXELS and layers <= 10 else 256
     return layers, min(rows, side), min(columns, side)

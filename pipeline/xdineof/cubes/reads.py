@@ -12,7 +12,7 @@ GOLDEN_RATIO = 0.618034
 
 
 class Blocked(Protocol):
-    """A layout or a panel."""
+    """Anything that is cut into blocks, such as a layout or a panel."""
 
     @property
     def shape(self) -> Shape: ...
@@ -39,7 +39,8 @@ class Layers(NamedTuple):
 
 
 def with_reads(function: Callable[..., Any], cube: Blocked, *sources: Any) -> Declared:
-    """`function`, each call of which reads these fields or arrays in one region of the `cube`.
+    """Declare that each call of `function` reads these fields or arrays in one region of the
+    `cube`.
 
     The call's arguments tell the region: a tile stands for its window, and rows and columns alone
     for all images there. A source that is None is passed over.
@@ -65,7 +66,8 @@ def position_of(region: Region, shape: Shape) -> float:
 class _Reads:
     shape: Shape
     depth: int
-    """Of a block. A call reads all of its sources for one period before it turns to the next."""
+    """The images in a block. A call reads all of its sources for one period before it turns to the
+    next."""
     sources: Sequence[Any]
 
     def requests(self, *arguments: Any) -> Iterator[Fetch]:
@@ -84,7 +86,8 @@ class _Reads:
 
 
 def _slices_in(argument: Any) -> Iterator[slice]:
-    """Those in a call's arguments, however deep in tuples, and in the windows of tiles."""
+    """Yield the slices in a call's arguments, however deep in tuples, and those of tiles'
+    windows."""
     argument = getattr(argument, "window", argument)
     if isinstance(argument, slice):
         yield argument

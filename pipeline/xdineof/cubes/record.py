@@ -19,7 +19,7 @@ from xdineof.storage.fetching import Fetch
 from xdineof_tasks.gaps import blank
 
 FEWEST_FOR_HISTORY = 3
-"""With fewer images, neither a pixel's mean nor any EOF says anything that the images do not."""
+"""The fewest images from which a pixel's mean or an EOF says more than the images themselves."""
 MAX_EXPONENT = 37.0
 PRECISION_RANGE = (1e-4, 30.0)
 
@@ -115,7 +115,7 @@ class Covariate:
 
     name: str
     values: Field
-    """Of about zero mean and unit variance, with NaN in its gaps."""
+    """The field, scaled to about zero mean and unit variance, with NaN in its gaps."""
     static: bool = False
     """Whether it is one map for all times."""
 
@@ -133,8 +133,8 @@ class Demand:
     def includes(self, place: tuple[slice, slice]) -> bool:
         """Whether any of this part of the grid is wanted."""
         return not self.places or any(
-            all(a.start < b.stop and b.start < a.stop for a, b in zip(own, place, strict=True))
-            for own in self.places
+            all(a.start < b.stop and b.start < a.stop for a, b in zip(wanted, place, strict=True))
+            for wanted in self.places
         )
 
 

@@ -30,7 +30,7 @@ def areas(shape: Sequence[int], size: Sequence[int]) -> list[tuple[slice, slice]
 
 
 def slabs(shape: Sequence[int], size: Sequence[int]) -> list[list[tuple[Region]]]:
-    """The same regions as arguments for tasks, in one group for each span of images."""
+    """Return the `regions` as arguments for tasks, in one group for each span of images."""
     places = areas(shape, size)
     return [[((times, *area),) for area in places] for times in spans(shape[0], size[0])]
 
@@ -79,9 +79,9 @@ def read_at(read: Callable[[Region], np.ndarray], *indices: np.ndarray) -> np.nd
         first, values = values, np.empty([len(axis) for axis in wanted], values.dtype)
         for number, ((t, times), (y, rows), (x, columns)) in enumerate(pieces):
             values[t, y, x] = read((times, rows, columns)) if number else first
-    for axis, (asked, found) in enumerate(zip(indices, wanted, strict=True)):
-        if not np.array_equal(asked, found):
-            values = values.take(np.searchsorted(found, asked), axis)
+    for axis, (asked, distinct) in enumerate(zip(indices, wanted, strict=True)):
+        if not np.array_equal(asked, distinct):
+            values = values.take(np.searchsorted(distinct, asked), axis)
     return values
 
 
@@ -98,7 +98,8 @@ def indices_of(part: slice) -> np.ndarray:
 
 
 def span_of(indices: np.ndarray, margin: int = 0) -> slice:
-    """From the least of the `indices` to the greatest, and so many more on each side."""
+    """Return the slice from the least of the `indices` to the greatest, with a margin on each
+    side."""
     if not len(indices):
         return slice(0, 0)
     return slice(max(int(indices.min()) - margin, 0), int(indices.max()) + 1 + margin)

@@ -75,7 +75,7 @@ class Tile:
         return self.window_times, *self.area.window
 
     def narrowed(self, wanted: slice) -> "Tile | None":
-        """With only these images in its core, or None if it has none of them."""
+        """Return the tile with only these images in its core, or None if it has none of them."""
         times, first = _clip(wanted, 0, self.times), self.window_times.start
         window = _clip(times, HALO_IMAGES, self.window_times)
         days = self.days[window.start - first : window.stop - first]
@@ -126,11 +126,11 @@ _AREAS: WeakKeyDictionary[Grid, dict[Tiling, tuple[np.ndarray, list[Area]]]] = W
 def tile_areas(sampling: Sampling, tiling: Tiling) -> list[Area]:
     """The tiles that hold any sea, trimmed to it."""
     grid, known = sampling.grid, _AREAS.setdefault(sampling.grid, {})
-    domain, found = known.get(tiling, (None, []))
+    domain, areas = known.get(tiling, (None, []))
     if domain is not sampling.domain:
-        found = _find_areas(grid, sampling.domain, tiling)
-        known[tiling] = sampling.domain, found
-    return found
+        areas = _find_areas(grid, sampling.domain, tiling)
+        known[tiling] = sampling.domain, areas
+    return areas
 
 
 def _wrapped(rows: np.ndarray, columns: slice) -> np.ndarray:
@@ -152,7 +152,7 @@ def _find_areas(grid: Grid, domain: np.ndarray, tiling: Tiling) -> list[Area]:
         min(BLEND_PIXELS, tiling.halo_pixels, int(np.diff(each).min()) // 2) for each in edges
     ]
     bounds = slice(0, height), slice(-width, 2 * width) if wraps else slice(0, width)
-    found: list[Area] = []
+    areas: list[Area] = []
     # Tiles share their tapers, which then go to a worker once for many of them.
     known: dict[str, np.ndarray] = {}
 
@@ -178,8 +178,8 @@ def _find_areas(grid: Grid, domain: np.ndarray, tiling: Tiling) -> list[Area]:
         middle = (cores[0].start + cores[0].stop) // 2
         positions = geometry.positions(indices_of(window[0]), indices_of(window[1]), middle)
         core = _clip(cores[0], 0, window[0]), _clip(cores[1], 0, window[1])
-        found.append(Area(len(found), core, (rows, columns), tapers, window, positions, width))
-    return found
+        areas.append(Area(len(areas), core, (rows, columns), tapers, window, positions, width))
+    return areas
 
 
 def tiles(sampling: Sampling, tiling: Tiling) -> list[Tile]:
@@ -197,7 +197,7 @@ class Mosaic(Field):
     """The sum of overlapping, tapered patches. Each has chunks of its own."""
 
     patches: Array
-    """(area, time, row, column)."""
+    """The tapered patches, as (area, time, row, column)."""
     bounds: np.ndarray
     """For each area its first row, end row, first column and end column."""
     columns: int

@@ -21,7 +21,8 @@ MOST_STEPS_PER_IMAGE = 100
 MOST_EMPTY_STEPS = 100_000
 MOST_FORECASTS = 1000
 JITTER = 0.1
-"""In steps. Times of day vary, so three median steps may be a little over three days."""
+"""The share of a step that a forecast may overshoot. Times of day vary, so three median steps may
+be a little over three days."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,11 +36,11 @@ class OutputAxis(TimeAxis):
     def of(cls, time: TimeAxis, image_days: np.ndarray | None = None, forecasts: int = 0) -> Self:
         if isinstance(time, cls) and image_days is None:
             return time
-        own: dict[str, Any] = {
+        added: dict[str, Any] = {
             "image_days": time.days if image_days is None else image_days,
             "forecast": np.arange(len(time)) >= len(time) - forecasts,
         }
-        return cls(**vars(time) | own)
+        return cls(**vars(time) | added)
 
     @property
     def given(self) -> np.ndarray:
@@ -86,7 +87,7 @@ def output_axes(
 
 
 def followed_by(time: TimeAxis, leads: np.ndarray) -> OutputAxis:
-    """`time`, and forecasts these many days after its end."""
+    """Extend a time axis by forecasts that lie these many days after its end."""
     if not len(leads):
         return OutputAxis.of(time)
     longer = TimeAxis.from_days(
@@ -131,7 +132,8 @@ def _steps(inputs: Sequence[TimeAxis], duration: str, through: float | None) -> 
 
 
 def _typical_time(days: np.ndarray, step: float) -> float:
-    """That of the image with the median phase, so that a few odd ones do not move the others."""
+    """Return the time of the image with the median phase, so that a few odd ones do not move the
+    others."""
     turns = np.exp(2j * np.pi * (days - days[0]) / step)
     order = np.argsort(np.angle(turns * turns.sum().conjugate()), kind="stable")
     return float(days[order[len(days) // 2]])
@@ -152,20 +154,22 @@ class WithEmptyImages:
         if self.lazy:
             import dask.array as library
         images = self.images[region[0]]
-        if not len(own := images[images >= 0]):
+        if not len(present := images[images >= 0]):
             return library.full(extent(region), np.nan, dtype=self.dtype)
-        values = self.source[slice(int(own[0]), int(own[-1]) + 1), region[1], region[2]]
-        if len(own) == len(images):
+        values = self.source[slice(int(present[0]), int(present[-1]) + 1), region[1], region[2]]
+        if len(present) == len(images):
             return values
         empty = library.full((1, *values.shape[1:]), np.nan, dtype=values.dtype)
-        return library.concatenate([values, empty])[np.where(images < 0, len(own), images - own[0])]
+        return library.concatenate([values, empty])[
+            np.where(images < 0, len(present), images - present[0])
+        ]
 
     def reads(self, region: Region) -> Iterable[Fetch]:
         return reads_at(self.source, self.images[region[0]], region)
 
 
 def on_axis(series: Series, axis: OutputAxis) -> Series:
-    """`series`, whose images are those that `axis` was given, with empty ones between."""
+    """Put empty images into a series at the times that the `axis` adds to it."""
     images, given = axis.images, axis.given
     if len(given) == len(axis):
         return replace(series, time=axis)

@@ -56,10 +56,10 @@ def locate(panel: Panel, share: float, region: Region) -> tuple[np.ndarray, Poin
 
 def _read(panel: Panel, fields: Sequence[Field], share: float, region: Region) -> Points:
     at, points = locate(panel, share, region)
-    found = np.zeros((len(fields), len(points.values)), np.float32)
-    for row, field in zip(found, fields if at.any() else (), strict=False):
+    at_points = np.zeros((len(fields), len(points.values)), np.float32)
+    for row, field in zip(at_points, fields if at.any() else (), strict=False):
         row[:] = field.read(region)[at]
-    return Points(points.images, points.pixels, points.values, points.precision, found)
+    return Points(points.images, points.pixels, points.values, points.precision, at_points)
 
 
 def at_points(job: Job, panel: Panel, fields: Sequence[Field], expected: float) -> Points:

@@ -25,9 +25,9 @@ from xdineof.stages.covariates import ABSENT, Match, ValueSummary
 log = logging.getLogger(__name__)
 
 STRAY_SHARE = 0.01
-"""Of a positive field's values, those that noise may have put at or below zero."""
+"""The share of a positive field's values that noise may have put at or below zero."""
 STRAY_SHARE_IF_ALIKE = 0.2
-"""The same for a field with the variable's own name or units."""
+"""The share of such values that is allowed in a field with the variable's own name or units."""
 COPY_SHARE = 0.99
 OWN_INPUT = (
     "it is the variable's own input, which would show the fit its validation points; give "
@@ -41,14 +41,15 @@ class CovariateModel:
 
     name: str
     scaling: Scaling | None = None
-    """None if the fit went without it."""
+    """How the covariate is scaled, or None if the fit went without it."""
     static: bool = False
     units: str = ""
     record_step: float = 1.0
-    """In days. The few images of an update would not show it, nor the covariate's own `step`."""
+    """The variable's time step in days. The few images of an update would not show it, nor the
+    covariate's own `step`."""
     step: float = 1.0
     place: str = ""
-    """Its absolute path, if it is local, for runs from another folder."""
+    """The covariate's absolute path, if it is local, for runs from another folder."""
     missing: bool = False
     """Whether a refit did not find it. Another refit is due once it is back."""
 
@@ -69,26 +70,26 @@ def _span(series: Series) -> str:
 
 
 def _matched(
-    reference: str, own: Series, series: Series, options: Variable, taken: CovariateModel
+    reference: str, covariate: Series, series: Series, options: Variable, taken: CovariateModel
 ) -> Match:
-    if is_input(reference, own, series, options):
+    if is_input(reference, covariate, series, options):
         raise InputError(OWN_INPUT)
-    if taken.static and len(own.time) > 1:
+    if taken.static and len(covariate.time) > 1:
         raise InputError("it was one map at the fit, and now has several; refit the store")
     try:
-        placing, pairing = place(series.grid, own.grid), Pairing.one_each(np.zeros(1, int))
+        placing, pairing = place(series.grid, covariate.grid), Pairing.one_each(np.zeros(1, int))
         if not taken.static:
-            pairing = pair(series.time, own.time, taken.record_step, taken.step)
+            pairing = pair(series.time, covariate.time, taken.record_step, taken.step)
     except InputError as error:
         raise InputError(f"it {error}") from None
     if not placing.overlaps:
         raise InputError("it does not overlap the input in space; give one that covers the region")
     if not pairing.paired.any():
         raise InputError(
-            f"it does not overlap the input in time: it runs {_span(own)}, and the input "
+            f"it does not overlap the input in time: it runs {_span(covariate)}, and the input "
             f"{_span(series)}; give one that covers the period"
         )
-    return Match(reference, own, placing, pairing, taken.static)
+    return Match(reference, covariate, placing, pairing, taken.static)
 
 
 def examine(
@@ -100,20 +101,25 @@ def examine(
         options = options.model_copy(update={"skip_bad_files": True})
         reference = moved(reference, old.place)
     with _named(name, series):
-        own = open_covariate(reference, options, series.grid, settings.storage_options)
-        units, steps = text_of(own.attrs, "units"), (step_of(series.time), step_of(own.time))
-        taken = CovariateModel(name, None, len(own.time) == 1, units, *steps, place_of(reference))
+        covariate = open_covariate(reference, options, series.grid, settings.storage_options)
+        units, steps = (
+            text_of(covariate.attrs, "units"),
+            (step_of(series.time), step_of(covariate.time)),
+        )
+        taken = CovariateModel(
+            name, None, len(covariate.time) == 1, units, *steps, place_of(reference)
+        )
         if old and taken.static:  # All that is left of a series may be one image.
             taken = replace(taken, static=old.static, step=old.step)
-        return taken, _matched(reference, own, series, options, taken)
+        return taken, _matched(reference, covariate, series, options, taken)
 
 
-def _is_positive(found: ValueSummary, match: Match, series: Series) -> bool:
+def _is_positive(summary: ValueSummary, match: Match, series: Series) -> bool:
     """A map has no noise, so each of its zeros is meant."""
-    units = [comparable(text_of(own.attrs, "units")) for own in (match.series, series)]
+    units = [comparable(text_of(each.attrs, "units")) for each in (match.series, series)]
     alike = match.series.name == series.variable or (units[0] and units[0] == units[1])
     allowed = 0.0 if match.static else STRAY_SHARE_IF_ALIKE if alike else STRAY_SHARE
-    return bool(found.moments[0] - found.positive <= allowed * found.moments[0])
+    return bool(summary.moments[0] - summary.positive <= allowed * summary.moments[0])
 
 
 def _on_workers(job: Job, record: Record, match: Match) -> Match:
@@ -125,16 +131,16 @@ def _on_workers(job: Job, record: Record, match: Match) -> Match:
 
 def _scaled(job: Job, record: Record, match: Match) -> tuple[Scaling, Field]:
     match = _on_workers(job, record, match)
-    found, own = covariates.summarise(job, record, match), match.series
-    if found.moments[0]:
-        extremes = -found.low.value, found.high.value, found.low.times, found.high.times
+    summary, covariate = covariates.summarise(job, record, match), match.series
+    if summary.moments[0]:
+        extremes = -summary.low.value, summary.high.value, summary.low.times, summary.high.times
         quiet = record.options.model_copy(update={"log": True})  # --log is the variable's choice.
-        statistics = int(found.moments[0]), *intake.mean_and_std(found.moments)
-        check_values(own.name, *extremes, *statistics, quiet, own.attrs)
-    logged = record.options.log and _is_positive(found, match, record.series)
+        statistics = int(summary.moments[0]), *intake.mean_and_std(summary.moments)
+        check_values(covariate.name, *extremes, *statistics, quiet, covariate.attrs)
+    logged = record.options.log and _is_positive(summary, match, record.series)
     values, moments, same = covariates.stage(job, record, match, logged, compare=True)
     if not moments[0] and record.series.level:  # The other levels may have more sea.
-        log.warning("The covariate %s has no value over %s", own.name, record.name)
+        log.warning("The covariate %s has no value over %s", covariate.name, record.name)
         return Scaling(logged, 0.0, 1.0), values
     if not moments[0]:
         raise InputError(
@@ -174,11 +180,11 @@ def fit(
 ) -> tuple[list[CovariateModel], Record]:
     """A refit goes on without those of its `earlier` covariates that are missing now."""
     references = record.options.covariate
-    models, found = [], []
+    models, staged = [], []
     for number, (reference, name) in enumerate(zip(references, names_of(references), strict=True)):
         if reference == ARRAY and not isinstance(reference, GivenArray) and number < len(earlier):
             name = earlier[number].name  # The stored settings have lost the array's own name.
-        old, match = next((own for own in earlier if own.name == name), None), None
+        old, match = next((model for model in earlier if model.name == name), None), None
         try:
             taken, match = examine(record.series, job.settings, reference, name, old)
             with _named(name, record.series):
@@ -188,7 +194,7 @@ def fit(
                 raise
             _go_on(job, error)
             models.append(replace(old, scaling=None, missing=match is None))
-            found.append(_covariate(models[-1], None))
+            staged.append(_covariate(models[-1], None))
             continue
         _warn_if_short(name, record, match)
         log.info(
@@ -196,20 +202,20 @@ def fit(
             *(record.name, name, " as one map" * taken.static, " in log10" * scaling.log),
         )
         models.append(replace(taken, scaling=scaling))
-        found.append(_covariate(models[-1], values))
-    return models, replace(record, covariates=tuple(found))
+        staged.append(_covariate(models[-1], values))
+    return models, replace(record, covariates=tuple(staged))
 
 
 def _again(job: Job, record: Record, reference: str, taken: CovariateModel) -> Field | None:
     options = record.options.model_copy(update={"skip_bad_files": True})
     reference = moved(reference, taken.place if names_of([reference]) == [taken.name] else "")
-    own = open_covariate(reference, options, record.grid, job.settings.storage_options)
+    covariate = open_covariate(reference, options, record.grid, job.settings.storage_options)
     if taken.scaling is None:
         raise InputError("the last refit had to go without it; refit the store to use it again")
-    units = text_of(own.attrs, "units")
+    units = text_of(covariate.attrs, "units")
     if units and taken.units and comparable(units) != comparable(taken.units):
         raise InputError(f"it is in {units}, and was in {taken.units}; refit the store")
-    match = _matched(reference, own, record.series, options, taken)
+    match = _matched(reference, covariate, record.series, options, taken)
     _warn_if_short(taken.name, record, match)
     return covariates.stage(job, record, _on_workers(job, record, match), taken.scaling.log).values
 
@@ -217,7 +223,7 @@ def _again(job: Job, record: Record, reference: str, taken: CovariateModel) -> F
 def restore(job: Job, record: Record, models: Sequence[CovariateModel]) -> Record:
     """One that is late or gone keeps its name and place, and has no values."""
     references = [*record.options.covariate, *[ARRAY] * len(models)]
-    found = []
+    staged = []
     for taken, reference in zip(models, references, strict=False):
         values = None
         try:
@@ -225,5 +231,5 @@ def restore(job: Job, record: Record, models: Sequence[CovariateModel]) -> Recor
                 values = _again(job, record, reference, taken)
         except InputError as error:
             _go_on(job, error)
-        found.append(_covariate(taken, values))
-    return replace(record, covariates=tuple(found))
+        staged.append(_covariate(taken, values))
+    return replace(record, covariates=tuple(staged))

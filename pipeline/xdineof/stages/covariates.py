@@ -34,7 +34,7 @@ class Match:
     """A covariate as it was opened, and how it lies beside a record."""
 
     reference: str
-    """As in the settings, which tells an array from a file."""
+    """The covariate as the settings name it, which tells an array from a file."""
     series: Series
     placing: Placing
     pairing: Pairing
@@ -68,7 +68,8 @@ def _logged(values: np.ndarray) -> np.ndarray:
 
 
 def computed(job: Job, record: Record, match: Match) -> Match:
-    """With the needed part of a Dask array in scratch, so that tasks can read it like a file."""
+    """Compute the needed part of a Dask array into scratch, so that tasks can read it like a
+    file."""
     from dask import delayed
 
     series, placing = match.series, match.placing
@@ -107,16 +108,22 @@ def summarise(job: Job, record: Record, match: Match) -> ValueSummary:
     ]
     source = _Source(series.values)
     look = with_reads(partial(_summarise_block, source), Blocks(series.shape, size), source)
-    found = job.stage_from(match.reference, look, product(*axes))
-    each = ((m, n, census.Extreme(*low), census.Extreme(*high)) for m, n, low, high in found)
+    summaries = job.stage_from(match.reference, look, product(*axes))
+    each = ((m, n, census.Extreme(*low), census.Extreme(*high)) for m, n, low, high in summaries)
     return ValueSummary(*reduce(add, each))
 
 
-def _keep(values: Field, counts: Array, own: Field | None, target: Array, region: Region) -> tuple:
-    found = gaps.blank(values.read(region), counts[:, region[1], region[2]] < 0)
-    target[region] = found
-    same = np.count_nonzero(abs(found - own.read(region)) <= 1e-6 * abs(found)) if own else 0
-    return census.moments(found), int(same)
+def _keep(
+    values: Field, counts: Array, observations: Field | None, target: Array, region: Region
+) -> tuple:
+    at_sea = gaps.blank(values.read(region), counts[:, region[1], region[2]] < 0)
+    target[region] = at_sea
+    same = (
+        np.count_nonzero(abs(at_sea - observations.read(region)) <= 1e-6 * abs(at_sea))
+        if observations
+        else 0
+    )
+    return census.moments(at_sea), int(same)
 
 
 class StagedCovariate(NamedTuple):
@@ -138,9 +145,13 @@ def stage(
     source = Apply(_logged, source) if log else source
     values = Resampled.of(job, layout, source, series.grid, match.placing, match.pairing)
     target = job.array(layout.shape, layout.chunks)
-    own = record.observations if compare and not match.static else None
+    observations = record.observations if compare and not match.static else None
     keep = with_reads(
-        partial(_keep, values, record.census.staged, own, target), layout, values, own, record.sea
+        partial(_keep, values, record.census.staged, observations, target),
+        layout,
+        values,
+        observations,
+        record.sea,
     )
     pieces = regions(layout.shape, values.task_shape(layout, series.chunks))
     moments, same = reduce(add, job.stage_from(match.reference, keep, pieces))

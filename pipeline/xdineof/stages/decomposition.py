@@ -35,7 +35,8 @@ HELD_BLOCKS = 8
 SKETCHED_PIXELS = 1024**2
 """A larger grid has areas enough for Lanczos passes, and is never sketched."""
 MOST_PIECES = 4
-"""Each piece of a block's area reads all of its chunks, so more would cost more than they save."""
+"""The most pieces that a block's area is cut into. Each reads all of the block's chunks, so more
+would cost more than they save."""
 
 
 def sketch_bytes(shape: Shape, modes: int) -> int:
@@ -166,8 +167,8 @@ def _lanczos_product(
         for times, values in held or part.slabs(area):
             projected += basis[times].T @ values
             if target is None:
-                own = values if len(columns) == images else values[basis[times].any(axis=1)]
-                squares += np.einsum("tp,tp->p", own, own)
+                fitted = values if len(columns) == images else values[basis[times].any(axis=1)]
+                squares += np.einsum("tp,tp->p", fitted, fitted)
         projected *= usable
         for times, values in held or part.slabs(area):
             product[times] = values @ projected.T
@@ -187,13 +188,13 @@ def multiply(
 
     X @ `block` goes to the `targets`. Without them, the sum of the squares of X is taken too.
     """
-    found: list[tuple] = []
+    totals: list[tuple] = []
     for index, part in enumerate(parts):
         target = targets[index] if targets else None
         function = partial(_lanczos_product, part, columns, block.astype(np.float32), target)
         places = areas(part.panel.shape, area_of_pass(part.panel))
-        found.extend(job.totals(part.declared(function), [places], staged=bool(targets)))
-    return np.array([each[0] for each in found]), sum(each[1] for each in found)
+        totals.extend(job.totals(part.declared(function), [places], staged=bool(targets)))
+    return np.array([each[0] for each in totals]), sum(each[1] for each in totals)
 
 
 def _sketch(part: Rows, fold: int, seed: int, region: Region) -> tuple[list[np.ndarray]]:
@@ -226,7 +227,8 @@ def _sketch_of(job: Job, part: Rows, columns: np.ndarray, pixels: int, modes: in
 def leading_modes(
     job: Job, parts: Sequence[Rows], columns: np.ndarray, modes: int, pixels: Sequence[int]
 ) -> Modes:
-    """Of the matrix that has these members' pixels as rows, in these columns.
+    """Find the leading modes of the matrix that has these members' pixels as rows, in these
+    columns.
 
     `pixels` says how many of each member's take part.
     """

@@ -33,9 +33,9 @@ class Fit:
     """The validation RMSE with 1, 2, ... modes."""
     alpha: float = 0.0
     operations: float = 0.0
-    """In the matrix products on the sample."""
+    """The floating-point operations in the matrix products on the sample."""
     passes: int = 0
-    """Over every pixel, after the fit on a sample."""
+    """The passes over every pixel that followed the fit on a sample."""
 
 
 def check_size(inputs: Sequence[Series], settings: Settings) -> None:

@@ -35,7 +35,8 @@ SAMPLE_SLACK = 3.0
 """An unfiltered search on a sample stops this much sooner. What converges last is the amplitudes
 of very cloudy images, and those are solved for directly once every pixel has its loadings."""
 ONE_TASK_CELLS = 6_000_000
-"""Up to this size a pass takes less time than a round trip through a distributed scheduler."""
+"""A sample of up to so many cells is iterated inside one task, since a pass over it takes less time
+than a round trip through a scheduler."""
 UNSAVED_BYTES = 100_000_000
 """DINEOF saves its loadings before the temporal factors of its passes take more than this."""
 STEP_PASSES = 64
@@ -68,11 +69,11 @@ class Decomposition:
     """For each member, the variance that the modes leave unexplained (eq. 15)."""
 
     def leading(self, modes: int) -> "Decomposition":
-        dropped = [float(own[modes:].sum()) for own in self.powers]
+        dropped = [float(powers[modes:].sum()) for powers in self.powers]
         return Decomposition(
             self.amplitudes[:, :modes],
             self.loadings,
-            [own[:modes] for own in self.powers],
+            [powers[:modes] for powers in self.powers],
             self.gains[:modes],
             [left + more for left, more in zip(self.residual, dropped, strict=True)],
         )
@@ -111,7 +112,8 @@ def _pack_reads(panel: Panel, member: int, pixels: slice, *_: Any) -> Iterator[F
 
 
 def _save(targets: Sequence[Array], scale: float, resident: Resident, factors: Factors) -> tuple:
-    """Returns the sums of the squared loadings by member, and the misfit at the points."""
+    """Save a block's loadings. Return their sums of squares by member, and the misfit at the
+    points."""
     loadings = factors.loadings.T * np.float32(scale)
     targets[resident.member][:, :, resident.pixels] = loadings[:, None]
     squares = np.zeros((len(targets), len(loadings)))
@@ -194,20 +196,28 @@ class HeldBlocks:
         passes = min(max(fitting, FEWEST_STEP_PASSES), STEP_PASSES)
         while left and (current is start or not current.state.converged):
             rules, targets = self._rules(smoothing, most, min(left, passes)), self._arrays(modes)
-            found = self._run(rules, _converge, current, modes, targets)
+            step = self._run(rules, _converge, current, modes, targets)
             self.discard(*{current} - {start})
-            state = _joined(found, targets)
-            current, left = Truncation(state, targets, found["rmse"]), left - state.passes
+            state = _joined(step, targets)
+            current, left = Truncation(state, targets, step["rmse"]), left - state.passes
             self.operations += rules.operations(state) * self._cells
         return current
 
     def describe(self, done: Truncation, smoothing: TemporalFilter, modes: int) -> Decomposition:
-        """In terms of members, and carried on to `modes` modes."""
+        """Carry a finished state on to so many modes, and return them with each member's
+        loadings."""
         targets = self._arrays(modes)
-        found = self._run(self._rules(smoothing, modes, 0), _describe, done, modes, targets)
-        powers = [own / size for own, (size, _) in zip(found["squares"], self._sizes, strict=True)]
+        description = self._run(self._rules(smoothing, modes, 0), _describe, done, modes, targets)
+        powers = [
+            squares / size
+            for squares, (size, _) in zip(description["squares"], self._sizes, strict=True)
+        ]
         return Decomposition(
-            found["amplitudes"], targets, powers, found["gains"], found["residual"]
+            description["amplitudes"],
+            targets,
+            powers,
+            description["gains"],
+            description["residual"],
         )
 
     def discard(self, *truncations: Truncation) -> None:

@@ -113,13 +113,13 @@ def _reduce_points(
     moments, counts = np.zeros((len(chosen), modes + 1, modes + 1)), np.zeros(len(chosen))
     design = patterns[:, *place].reshape(modes, -1).T.copy()
     for times in spans(panel.shape[0], panel.block[0]):
-        own = np.flatnonzero((chosen >= times.start) & (chosen < times.stop))
-        if not len(own):
+        in_period = np.flatnonzero((chosen >= times.start) & (chosen < times.stop))
+        if not len(in_period):
             continue
-        first = int(chosen[own[0]])
-        region = slice(first, int(chosen[own[-1]]) + 1), place[0], place[1]
+        first = int(chosen[in_period[0]])
+        region = slice(first, int(chosen[in_period[-1]]) + 1), place[0], place[1]
         values, points = panel.values.read(region), panel.points.read(region)
-        for row, t in zip(own, chosen[own] - first, strict=True):
+        for row, t in zip(in_period, chosen[in_period] - first, strict=True):
             at = np.flatnonzero(points[t] & ~np.isnan(values[t]))
             both = np.column_stack([design[at], values[t].ravel()[at]]).astype(float)
             moments[row], counts[row] = both.T @ both, len(at)

@@ -187,9 +187,11 @@ def stage(
     per_image, checksums = np.zeros((layout.shape[0], 2)), np.zeros(layout.shape[0], np.int64)
     sums: list[tuple] = []
     for counted, *moments, low, high in _read(job, series, intake, layout):
-        for first, counts, own in counted:
+        for first, counts, their_checksums in counted:
             per_image[first : first + len(counts)] += counts
-            checksums[first : first + len(counts)] += 0 if own is None else own
+            checksums[first : first + len(counts)] += (
+                0 if their_checksums is None else their_checksums
+            )
         sums.append((*moments, census.Extreme(*low), census.Extreme(*high)))
     read, used, spread, left_out, low, high = reduce(add, sums)
     _verify(series, checksums)

@@ -21,7 +21,8 @@ from xdineof_tasks.sums import serial_total
 PART, HALO, LEVELS = 512, 48, 3
 """A large map is smoothed in parts, with halos and with the whole map after these halvings."""
 VARIANCE_PRIOR = 3.0
-"""In observations. It keeps short records from making the map of variance ragged."""
+"""The wider mean of a variance counts for so many observations, which keeps the map of a short
+record from being ragged."""
 
 
 def _weighted(values: Field, precision: Field, region: Region) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +72,7 @@ def per_pixel(job: Job, sampling: Sampling, values: Field) -> tuple[Array, np.nd
 
 
 def per_image(job: Job, sampling: Sampling, values: Field) -> np.ndarray:
-    """(2, image): the same for each image."""
+    """Return the weighted sum of each image's values and the sum of its weights, as (2, image)."""
     groups = slabs(sampling.layout.shape, sampling.layout.block)
     fields = values, sampling.precision
     add_up = with_reads(partial(_sums, *fields, False), sampling.layout, *fields)
@@ -88,13 +89,14 @@ def _node_sums(
 
 
 def per_node(job: Job, sampling: Sampling, values: Field, lattice: Lattice) -> np.ndarray:
-    """(2, image, row, column): the same for each image, shared out among the nodes."""
+    """Share each image's weighted values and weights out among the nodes, as (2, image, row,
+    column)."""
     groups = slabs(sampling.layout.shape, sampling.layout.block)
     fields = values, sampling.precision
-    found = job.totals(
+    totals = job.totals(
         with_reads(partial(_node_sums, *fields, lattice), sampling.layout, *fields), groups
     )
-    return np.concatenate([sums for (sums,) in found], axis=1)
+    return np.concatenate([sums for (sums,) in totals], axis=1)
 
 
 def sea_per_node(job: Job, sampling: Sampling, lattice: Lattice) -> np.ndarray:
@@ -112,8 +114,8 @@ def at_nodes(
     layout, sea = sampling.layout, sampling.sea
     groups = slabs((len(images), *layout.shape[1:]), layout.block)
     fields = Reindexed(values, images), sea
-    found = job.totals(with_reads(partial(_node_sums, *fields, lattice), layout, *fields), groups)
-    total, weight = np.concatenate([sums for (sums,) in found], axis=1)
+    totals = job.totals(with_reads(partial(_node_sums, *fields, lattice), layout, *fields), groups)
+    total, weight = np.concatenate([sums for (sums,) in totals], axis=1)
     # Each image is a layer of its own, and a node with next to no sea borrows from the others.
     return lattice.all_year().pooled(total[:, None], weight[:1], strength=1e-3)[:, 0]
 
@@ -137,7 +139,7 @@ class Smoothing:
     prior: float = 0.3
     """How many observations the next wider mean counts for."""
     finish: Callable[[np.ndarray, np.ndarray], np.ndarray] = _mean
-    """Makes the map, of the sums and of their smooth mean."""
+    """The function that makes the final map from the sums and their smooth mean."""
 
     def apply(self, job: Job, sums: Array) -> Array:
         """(1, row, column): the smooth mean, from (2, row, column) sums and weights."""
@@ -159,8 +161,10 @@ class Smoothing:
     def _whole(self, sums: Array, target: Array) -> None:
         from xdineof_tasks.maps import smooth
 
-        own = sums[...]
-        target[0] = self.finish(own, smooth(own, self.length, self.periodic, self.prior))
+        whole_map = sums[...]
+        target[0] = self.finish(
+            whole_map, smooth(whole_map, self.length, self.periodic, self.prior)
+        )
 
     def _part(self, sums: Array, wide: Array, target: Array, place: Place) -> None:
         from xdineof_tasks.maps import smooth
@@ -169,11 +173,11 @@ class Smoothing:
         rows = np.arange(max(y.start - HALO, 0), min(y.stop + HALO, height))
         columns = np.arange(x.start - HALO, x.stop + HALO)
         columns = columns if self.periodic else columns[(columns >= 0) & (columns < width)]
-        own = read_at(sums.__getitem__, np.arange(2), rows, columns % width)
+        with_halo = read_at(sums.__getitem__, np.arange(2), rows, columns % width)
         coarse = (index[:: 2**LEVELS] >> LEVELS for index in (rows, columns % width))
         around = LEVELS, read_at(wide.__getitem__, np.arange(1), *coarse)[0]
-        found = self.finish(own, smooth(own, self.length, False, self.prior, around))
-        target[0, y, x] = found[np.ix_(indices_of(y) - rows[0], indices_of(x) - columns[0])]
+        smoothed = self.finish(with_halo, smooth(with_halo, self.length, False, self.prior, around))
+        target[0, y, x] = smoothed[np.ix_(indices_of(y) - rows[0], indices_of(x) - columns[0])]
 
 
 def _relative(overall: float, sums: np.ndarray, mean: np.ndarray) -> np.ndarray:

@@ -16,7 +16,8 @@ from xdineof.storage.fetching import Declared
 Place = tuple[slice, slice]
 
 ENOUGH_AREAS = 16
-"""With this many, each task takes all images of its area, and no map passes through the client."""
+"""On a grid of this many areas, each task takes all images of its area, and no map passes through
+the client."""
 IMAGES_FOR_A_MAP = 3
 
 

@@ -57,9 +57,9 @@ def add_up(job: Job, layout: Layout, parts: Array, outside: Field | None) -> Pix
     counts = np.empty(layout.shape[1:], np.promote_types(dtype, np.int16))
     places, seen_outside = bands(layout), 0
     add = with_reads(partial(_add, parts, outside, staged), layout, Static(parts), outside)
-    found = job.totals(add, [[(place,)] for place in places], staged=True)
-    for (_, rows, columns), (own, seen) in zip(places, found, strict=True):
-        counts[rows, columns] = own
+    totals = job.totals(add, [[(place,)] for place in places], staged=True)
+    for (_, rows, columns), (of_band, seen) in zip(places, totals, strict=True):
+        counts[rows, columns] = of_band
         seen_outside += seen
     domain = counts >= 0
     return PixelCounts(np.maximum(counts, 0, out=counts), domain, staged, seen_outside)

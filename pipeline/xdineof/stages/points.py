@@ -167,11 +167,11 @@ def choose(job: Job, record: Record) -> Record:
         given = replace(record.series, time=axis.of_images())
         marks = open_like(choice, given, settings.storage_options)
         source = _Marked(WithEmptyImages(marks, axis.images, np.dtype("f4")))
-        own = job.array(layout.shape, layout.chunks, bool)
-        mark = partial(_mark, source, _accepted(record), own)
+        marked = job.array(layout.shape, layout.chunks, bool)
+        mark = partial(_mark, source, _accepted(record), marked)
         if not sum(job.stage_from(choice, mark, regions(layout.shape, layout.intake))):
             raise InputError(f"the validation points mark no observed value of {record.name}")
-        return replace(record, points=Stored(own))
+        return replace(record, points=Stored(marked))
     if choice == "clouds":
         if clouds := _clouds(record, settings.seed):
             points, count = under(job, record, clouds)

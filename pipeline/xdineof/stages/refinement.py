@@ -69,17 +69,17 @@ def refine(job: Job, matrix: Matrix, sample: Sample, fit: Fit) -> Fit:
     while passes < min(MOST_PASSES, settings.max_iterations) and change >= settings.tolerance:
         amplitudes = np.zeros((len(matrix.days), modes), np.float32)
         amplitudes[columns] = vectors * root
-        parts = [Rows(*own, amplitudes) for own in zip(panels, usable, maps, strict=True)]
+        parts = [Rows(*each, amplitudes) for each in zip(panels, usable, maps, strict=True)]
         block = _block(vectors, others, smoothing)
         earlier, arrays = arrays, [_array(job, panel, block.shape[1]) for panel in panels]
         products, _ = decomposition.multiply(job, parts, columns, block, arrays)
         job.discard(*earlier)
-        found = wide = complete.truncate(block, products, smoothing)
+        truncated = wide = complete.truncate(block, products, smoothing)
         if width > modes:  # As on the sample, these are the plain modes of the filled matrix.
             wide = complete.truncate(block, products, replace(smoothing, alpha=0.0))
-        passes, change = passes + 1, np.sqrt(_change(vectors, found) / cells.sum())
-        maps = [LowRank(array, found.mixing.T / root) for array in arrays]
-        vectors = found.modes.vectors[:, :modes]
+        passes, change = passes + 1, np.sqrt(_change(vectors, truncated) / cells.sum())
+        maps = [LowRank(array, truncated.mixing.T / root) for array in arrays]
+        vectors = truncated.modes.vectors[:, :modes]
         others = wide.modes.vectors[:, modes : width + SPARE_VECTORS]
     job.discard(*arrays)
 

@@ -21,7 +21,7 @@ from xdineof_tasks.census import without_gaps
 from xdineof_tasks.resampling import Positions, Stencil
 
 BYTES_PER_CELL = 64
-"""Of the source or of the result, whichever has more, with the temporaries."""
+"""The memory for each cell of the source or of the result, whichever has more, with temporaries."""
 BYTES_PER_STENCIL_CELL = 400
 """For each cell, where rows and columns cannot be treated apart."""
 FEWEST_CELLS = 65_536
@@ -43,13 +43,16 @@ class _Axis:
     size: int
     period: int | None
     width: float
-    """Of a typical cell."""
+    """The width of a typical cell of the record, in cells of the source."""
 
     @classmethod
     def of(cls, job: Job, placing: Placing, grid: Grid, axis: int) -> Self:
-        own, size = (placing.rows, placing.columns)[axis], grid.shape[axis]
-        positions, width = np.stack(own), np.median(own.widths[np.isfinite(own.centres)])
-        if min(own.centres.shape) > 1:
+        along_axis, size = (placing.rows, placing.columns)[axis], grid.shape[axis]
+        positions, width = (
+            np.stack(along_axis),
+            np.median(along_axis.widths[np.isfinite(along_axis.centres)]),
+        )
+        if min(along_axis.centres.shape) > 1:
             positions = job.share(positions, POSITION_CHUNKS)
         period = size if axis and grid.periodic else None
         return cls(positions, placing.nodes, size, period, float(width))
@@ -66,9 +69,13 @@ class _Axis:
             np.interp(indices_of(part), nodes, np.arange(len(nodes)))
             for part, nodes in zip(area, self.nodes, strict=True)
         )
-        rows, columns = (slice(int(own[0]), ceil(own[-1]) + 1) for own in (y, x))
-        found = Positions(*self.positions[:, rows, columns]).between(0, y - rows.start, self.period)
-        return found.between(1, x - columns.start, self.period)
+        rows, columns = (
+            slice(int(among_nodes[0]), ceil(among_nodes[-1]) + 1) for among_nodes in (y, x)
+        )
+        along_rows = Positions(*self.positions[:, rows, columns]).between(
+            0, y - rows.start, self.period
+        )
+        return along_rows.between(1, x - columns.start, self.period)
 
     def stencil(self, area: tuple[slice, slice], margin: int) -> Stencil | None:
         positions = self._positions(area)
@@ -79,7 +86,8 @@ class _Axis:
 
 @dataclass(frozen=True, eq=False)
 class Resampled(Field):
-    """It reads only what a region needs of the source, a bounded piece at a time."""
+    """Another field on a record's grid and times. A region reads only what it needs of the source,
+    a bounded piece at a time."""
 
     source: Field
     rows: _Axis
@@ -149,8 +157,8 @@ class Resampled(Field):
         total, known = np.zeros((2, 0 if single else len(target), *target.shape[1:]), np.float32)
         largest = max(len(rows.cells) * len(columns.cells), target[0].size)
         for batch in spans(len(images), max(self.cells // largest, 1)):
-            found = regrid(self._window(images[batch], rows, columns), rows, columns)
-            for image, values in zip(images[batch], found, strict=True):
+            regridded = regrid(self._window(images[batch], rows, columns), rows, columns)
+            for image, values in zip(images[batch], regridded, strict=True):
                 weights = self.pairing.weights(times, image)
                 for t in np.flatnonzero(weights):
                     if single:

@@ -24,7 +24,8 @@ def _sums(residual: Field, others: Sequence[Field], region: Region) -> tuple[np.
 
 
 def mean_square(job: Job, record: Record, estimate: Field, *others: Field) -> np.ndarray:
-    """Over the observed cells: the residuals' mean square, and the mean of each other field."""
+    """Return the residuals' mean square and the mean of each other field, over the observed
+    cells."""
     chosen = [(window,) for window in windows.choose(record, WINDOW, CELLS)]
     residual = record.anomaly - estimate
     add_up = with_reads(partial(_sums, residual, others), record.layout, residual, *others)

@@ -59,7 +59,7 @@ class Sample:
     pixels: list[np.ndarray]
     """Flat indices into the member's grid, ascending."""
     places: list[Places]
-    """The same, for tasks."""
+    """The chosen pixels, kept where tasks can read them."""
     training_coverage: list[np.ndarray]
     """The observed share of each column once the validation points are hidden."""
     point_counts: list[np.ndarray]
@@ -144,7 +144,9 @@ def _store(targets: Sequence[Array], total: tuple[list[tuple]]) -> np.ndarray:
     """Write some images of the sample. Returns their training coverage, and counts of points."""
     pieces = total[0]
     order = np.argsort(np.concatenate([chosen for _, chosen, _ in pieces]))
-    picked = [np.hstack(own).take(order, 1) for own in zip(*(p[2] for p in pieces), strict=True)]
+    picked = [
+        np.hstack(of_field).take(order, 1) for of_field in zip(*(p[2] for p in pieces), strict=True)
+    ]
     for values, target in zip(picked, targets, strict=True):
         target[pieces[0][0]] = values[:, None]
     return np.stack([np.mean(np.isfinite(picked[0]) & ~picked[1], 1), picked[1].sum(1)])

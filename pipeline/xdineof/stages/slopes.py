@@ -22,7 +22,8 @@ from xdineof_tasks.local import neighbours
 
 FINE_PIXELS, WIDE_PIXELS = 3.0, 10.0
 HALO_LENGTHS = 2.0
-"""Beyond so many of its lengths lies under 0.3% of a smoothing kernel, on each side."""
+"""The halo of a smoothing kernel, in its lengths. Under 0.3% of it lies beyond that on each
+side."""
 REGION_PIXELS = 64
 TILING = Tiling(REGION_PIXELS, 32, 0, 0)
 TILES_PER_NODE = 8
@@ -68,7 +69,7 @@ class Moments:
 
     lattice: Lattice
     covariances: np.ndarray
-    """(season, row, column, term, term)."""
+    """The covariances, as (season, row, column, term, term)."""
 
     @classmethod
     def of(cls, job: Job, record: Record, terms: Sequence[Field], values: Field) -> "Moments":

@@ -26,7 +26,7 @@ DOMAIN_SHARE = 0.1
 
 
 def _sums(basis: Basis, counts: Array, fewest: int, lattice: Lattice, *area: slice) -> tuple:
-    """At the nodes: the summed mean square of the well observed pixels, and their number."""
+    """Share the well observed pixels' mean squares, and their number, out among the nodes."""
     patterns = basis.patterns[:, *area]
     seen = (counts[:, *area][0] >= fewest) & (patterns[0] != 0)
     squares = np.einsum("kyx,kyx->yx", patterns, patterns) + basis.unresolved[:, *area][0]

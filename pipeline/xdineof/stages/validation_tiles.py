@@ -35,14 +35,14 @@ class Extent(NamedTuple):
     share: float
     """The share of the record's cells, if that is more."""
     most_images: int
-    """That share never holds more cells than so many images."""
+    """The `share` never holds more cells than so many images."""
     most_points: int
 
 
 FOR_CHOICES = Extent(1_500_000, 1 / 8, 8, MOST_POINTS)
-"""Enough to tell which of two analyses is the better."""
+"""Tiles enough to tell which of two analyses is the better."""
 FOR_ERRORS = Extent(3_000_000, 1 / 2, 32, 200_000)
-"""Enough to calibrate the errors of every region."""
+"""Tiles enough to calibrate the errors of every region."""
 
 
 def _count_points(points: Field, tile: Tile) -> int:

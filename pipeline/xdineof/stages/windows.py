@@ -26,7 +26,7 @@ LEAST_PRECISION = 0.25
 
 
 def spread_over(weights: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` indices, evenly spaced in cumulative weight."""
+    """Choose up to `count` indices, evenly spaced in cumulative weight."""
     if np.count_nonzero(weights) <= count:
         return np.flatnonzero(weights)
     # Golden-ratio steps cannot fall into step with the rows of a grid.
@@ -58,7 +58,7 @@ def by_node(
     per_image = sampling.census.per_image
     nearest = np.array([(per_image[t] @ seasons[t]).argmax() for t in times])
     observed = np.array([per_image[t].sum() for t in times])
-    found = {}
+    of_nodes = {}
     for node, cell in lattice.cells().items():
         side = [even_split(n, most) for n, most in zip(extent(cell), size[1:], strict=True)]
         places = list(
@@ -69,11 +69,11 @@ def by_node(
         for season in range(lattice.nodes[0]):
             chosen = spread_over(np.outer(observed * (nearest == season), seen).ravel(), count)
             if len(chosen):
-                found[season, *node] = [
+                of_nodes[season, *node] = [
                     (times[t], *places[i])
                     for t, i in zip(*np.divmod(chosen, len(places)), strict=True)
                 ]
-    return found
+    return of_nodes
 
 
 class Reliable(NamedTuple):
@@ -127,10 +127,10 @@ def _noise(total: tuple) -> tuple[float, float]:
 def relative_noise(job: Job, record: Record, lattice: Lattice) -> np.ndarray:
     """(season, row, column): the noise variance at each node, over that of the domain."""
     chosen = by_node(record, lattice, NOISE_WINDOW, REGION_NOISE_CELLS)
-    groups = [[(window,) for window in own] for own in chosen.values()]
-    found = job.totals(_roughness_of(record), groups, _noise)
+    groups = [[(window,) for window in of_node] for of_node in chosen.values()]
+    noises = job.totals(_roughness_of(record), groups, _noise)
     logs, counts = np.zeros((2, *lattice.nodes))
-    for node, (variance, count) in zip(chosen, found, strict=True):
+    for node, (variance, count) in zip(chosen, noises, strict=True):
         if count and variance > 0:
             logs[node], counts[node] = np.log(variance), count
     noise = np.exp(lattice.pooled((logs * counts)[None], counts, WIDER_DIFFERENCES)[0])

@@ -36,7 +36,8 @@ class Block:
 
     @classmethod
     def pack(cls, values: np.ndarray, hidden: np.ndarray, judged: np.ndarray) -> "Block":
-        """From (pixel, image) arrays. `hidden` values become gaps; `judged` ones are scored."""
+        """Make a block of (pixel, image) arrays. `hidden` values become gaps; `judged` ones are
+        scored."""
         gaps = np.ascontiguousarray(np.isnan(values) | hidden)
         points = np.nonzero(judged & ~np.isnan(values))
         known = np.ascontiguousarray(np.where(gaps, np.float32(0), values), np.float32)

@@ -9,7 +9,8 @@ from xdineof_tasks.eof.lanczos import descending_eigh, orthonormal
 from xdineof_tasks.eof.temporal_filter import TemporalFilter
 
 GRAM_IMAGES = 512
-"""Up to here, forming X.T @ X costs less than the further passes that block Lanczos needs."""
+"""With up to so many images, forming X.T @ X costs less than the further passes that block Lanczos
+needs."""
 SPARE_VECTORS = 24
 """Reading X costs more than multiplying it, so a wide block is cheaper than another pass."""
 MOST_PASSES = 5
@@ -17,13 +18,14 @@ SETTLED = 0.1
 """Passes end once the last half step explained less than this share of what the modes leave."""
 
 Multiply = Callable[[np.ndarray], tuple[np.ndarray, float]]
-"""From W, the (member, image, vector) parts of X.T @ X @ W, and the sum of the squares of X."""
+"""A function of W that returns the (member, image, vector) parts of X.T @ X @ W, and the sum of the
+squares of X."""
 
 
 @dataclass(frozen=True)
 class Modes:
     vectors: np.ndarray
-    """V, as (image, mode)."""
+    """The temporal modes V, as (image, mode)."""
     energies: np.ndarray
     """(member, mode): each member's part of the squared singular values."""
 
@@ -33,7 +35,7 @@ def gram_suits(images: int, modes: int) -> bool:
 
 
 def from_gram(grams: np.ndarray, modes: int) -> Modes:
-    """From the (member, image, image) parts of X.T @ X."""
+    """Find the leading modes from the (member, image, image) parts of X.T @ X."""
     vectors = descending_eigh(grams.sum(axis=0))[1][:, :modes]
     return Modes(_upright(vectors), np.maximum(np.sum(vectors * (grams @ vectors), axis=1), 0))
 
@@ -101,6 +103,6 @@ def truncate(basis: np.ndarray, products: np.ndarray, smoothing: TemporalFilter)
 
 
 def _upright(vectors: np.ndarray) -> np.ndarray:
-    """With signs that do not depend on rounding."""
+    """Give the vectors signs that do not depend on rounding."""
     largest = vectors[abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])]
     return vectors * np.sign(largest)

@@ -38,12 +38,12 @@ class State:
     subspace: np.ndarray
     """W: the modes and a few spare vectors."""
     passes: int = 0
-    """Of the last `converge`."""
+    """The passes that the last `Iteration.converge` took."""
     converged: bool = False
 
     @classmethod
     def zero(cls, images: int) -> "State":
-        """Gaps at zero."""
+        """Return the first state, in which all gaps are zero."""
         none = np.zeros((images, 0), np.float32)
         return cls(Fill.saved([], none), np.zeros(0), np.zeros(0), none)
 

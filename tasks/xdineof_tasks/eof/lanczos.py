@@ -18,7 +18,7 @@ def descending_eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def block_lanczos(matrix: np.ndarray, start: np.ndarray, wanted: int) -> np.ndarray:
-    """As many Ritz vectors as `start` has columns, the first `wanted` of them converged.
+    """Return as many Ritz vectors as `start` has columns, the first `wanted` of them converged.
 
     Successive DINEOF iterations barely move the eigenvectors, so one short Krylov sequence from
     the last ones is nearly always enough. ARPACK cannot start from a block.

@@ -32,11 +32,11 @@ class Fill:
     key: str
     modes: np.ndarray
     mixing: np.ndarray | None
-    """Makes the loadings of the X @ W that the pass of this `key` left."""
+    """The matrix that makes loadings of the X @ W which the pass of this `key` left."""
     origin: tuple[Sequence[Any], np.ndarray] | None
     """Saved (mode, 1, pixel) loadings for each member, and their modes."""
     refills: tuple[Refill, ...] = ()
-    """Since then."""
+    """The refills since the loadings of the `origin` were saved."""
 
     @classmethod
     def saved(cls, loadings: Sequence[Any], modes: np.ndarray) -> "Fill":
@@ -46,7 +46,8 @@ class Fill:
         return Fill(key, refill.modes, refill.mixing, self.origin, (*self.refills, refill))
 
     def brief(self) -> "Fill":
-        """Enough for a block that has seen every pass."""
+        """Return the fill without its history, which is enough for a block that has seen every
+        pass."""
         return Fill(self.key, self.modes, self.mixing, None) if self.refills else self
 
 
@@ -59,7 +60,7 @@ class Resident:
     block: Block
     member: int
     pixels: slice
-    """Among those of its member."""
+    """The block's pixels, among those of its member's sample."""
     _projections: dict[str, np.ndarray] = field(default_factory=dict)
     _loadings: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -91,7 +92,8 @@ class Resident:
 
 @dataclass(frozen=True)
 class _Answer:
-    """None once any block has lacked its loadings. An exception would alarm Dask's logs."""
+    """A sum over blocks, which is None once any block has lacked its loadings. An exception would
+    alarm Dask's logs."""
 
     values: tuple | None
 
@@ -106,7 +108,8 @@ class _Visit:
 
     @property
     def func(self) -> Callable[..., tuple]:
-        """As of a `partial`, so that tasks are named after it."""
+        """The function that is called, under the name that a `partial` has for it, so that tasks
+        are named after it."""
         return getattr(self.function, "func", self.function)
 
     def __call__(self, resident: Resident) -> tuple[_Answer]:
@@ -137,12 +140,12 @@ class Residents:
     total: Total = serial_total
 
     def sum(self, function: Callable[..., tuple], *fills: Fill) -> tuple:
-        """Of `function(resident, *factors)` over the blocks."""
+        """Add up `function(resident, *factors)` over the blocks."""
         calls = [(block,) for block in self.blocks]
-        (found,) = self.total(_Visit(function, [fill.brief() for fill in fills]), calls)
-        if found.values is None:
-            (found,) = self.total(_Visit(function, fills), calls)
-        return found.values
+        (answer,) = self.total(_Visit(function, [fill.brief() for fill in fills]), calls)
+        if answer.values is None:
+            (answer,) = self.total(_Visit(function, fills), calls)
+        return answer.values
 
     def gram(self, fill: Fill, previous: Fill) -> np.ndarray:
         """The blocks keep the `previous` loadings, which the next sweep needs."""

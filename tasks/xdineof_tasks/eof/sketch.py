@@ -36,7 +36,7 @@ def folded(values: np.ndarray, pixels: np.ndarray, fold: int, seed: int) -> np.n
 
 
 def leading_modes(sketches: Sequence[np.ndarray], modes: int, seed: int) -> Modes:
-    """From each member's (image, sum) sketch."""
+    """Find the leading modes from each member's (image, sum) sketch."""
     squares = sum(float(np.einsum("ts,ts->t", each, each).sum(dtype=float)) for each in sketches)
 
     def multiply(block: np.ndarray) -> tuple[np.ndarray, float]:

@@ -54,8 +54,8 @@ def cross_fitted(images: np.ndarray, predict: Callable[[np.ndarray], np.ndarray]
     folds = rank // run % FOLDS if len(distinct) > 1 else np.arange(count) * FOLDS // count
     variances = np.empty(count)
     for fold in np.unique(folds):
-        own = folds == fold
-        variances[own] = predict(~own)[own]
+        left_out = folds == fold
+        variances[left_out] = predict(~left_out)[left_out]
     return variances
 
 

@@ -10,7 +10,8 @@ from xdineof_tasks.local.covariance import decay, separations
 from xdineof_tasks.local.spectrum import along_space
 
 LENGTHS = np.array([1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0])
-"""Of the Gaussians whose sum is the correlation, in pixels. Stored models rely on these."""
+"""The lengths of the Gaussians whose sum is the correlation, in pixels. Stored models rely on
+these."""
 GROUPS, GROUP_SIZE = 300, 128
 POINTS_FOR_A_GROUP = 8
 """Further groups would mostly repeat the same pairs."""

@@ -78,7 +78,7 @@ class Predictors(NamedTuple):
     usual: np.ndarray
     """The small scales' usual variance there, over that of the domain."""
     ratio: np.ndarray
-    """Their variance at that time, over the usual one."""
+    """The small scales' variance at that time, over their usual one."""
     background_variance: np.ndarray
     growth: np.ndarray
     """The entry of `ErrorParameters.growth` for the point's distance from data."""

@@ -6,7 +6,7 @@ from xdineof_tasks.local.binning import bin_sums
 from xdineof_tasks.local.covariance import Covariance, decay, temporal_terms
 
 BIN = 4
-"""In pixels. Distances are counted in such bins, and in time steps."""
+"""Distances from data are counted in bins of so many pixels, and in time steps."""
 MOST_BINS, MOST_STEPS = 6, 12
 
 
@@ -20,7 +20,7 @@ def table(covariance: Covariance, pixel: float, step: float) -> np.ndarray:
 
 
 def _grown(seen: np.ndarray) -> np.ndarray:
-    """By one bin in every direction of each image."""
+    """Widen what is seen by one bin in every direction of each image."""
     tall = seen.copy()
     tall[:, 1:] |= seen[:, :-1]
     tall[:, :-1] |= seen[:, 1:]

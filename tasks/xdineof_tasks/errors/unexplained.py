@@ -19,9 +19,9 @@ from xdineof_tasks.local.neighbours import kernel
 from xdineof_tasks.local.spectrum import along_space, along_time
 
 LENGTHS = (0.7, 1.5, 3.0, 6.0, 12.0, 24.0)
-"""In pixels."""
+"""The lengths of the error model's scales, in pixels."""
 TIMES = (0.0, 0.7, 3.0, 12.0)
-"""In time steps. Stored models rely on both lists."""
+"""The times of the error model's scales, in time steps. Stored models rely on both lists."""
 SCALES = [(length, time) for length in LENGTHS for time in TIMES]
 FAR = SCALES.index((12.0, 3.0))
 WIDE = 3.0
@@ -56,11 +56,13 @@ def shares(
     """
     grids = {False: (weights, axes), True: (bin_sums(weights), _binned(axes))}
     for length, scales in groupby((SCALES[index] for index in wanted), key=itemgetter(0)):
-        own, places = grids[length >= WIDE]
+        observed, places = grids[length >= WIDE]
         # Close neighbours repeat one another, so together they count as one.
         cluster = CLUSTER * length
         independent = (
-            own / np.maximum(_near(own, places, cluster * pixel), 1) if cluster > 0.5 else own
+            observed / np.maximum(_near(observed, places, cluster * pixel), 1)
+            if cluster > 0.5
+            else observed
         )
         same_image = _near(independent, places, length * pixel)
         for _, time in scales:

@@ -12,7 +12,7 @@ from xdineof_tasks.census import without_gaps
 from xdineof_tasks.local import neighbours
 
 LAGS = 2 ** np.arange(7)
-"""In pixels."""
+"""The separations at which the variogram is measured, in pixels."""
 ROUGH, SMOOTH, UNKRIGED = 1.25, 0.3, 1.7
 """The error variance over the variogram, if that grows as the lag at most, or as its square."""
 REACH = 48
@@ -22,14 +22,14 @@ LENGTHS, WIDER_PIXELS = (12.0, 6.0, 3.0, 1.5), 0.05
 
 
 def _variogram(values: np.ndarray, lag: int) -> np.ndarray | None:
-    """At each pixel, from the pairs that have an end near it."""
+    """Measure the variogram at one lag for each pixel, from the pairs that have an end near it."""
     sums = np.zeros((2, *values.shape[1:]), np.float32)
-    for cube, own in ((values, sums), (values.swapaxes(1, 2), sums.swapaxes(1, 2))):
+    for cube, its_sums in ((values, sums), (values.swapaxes(1, 2), sums.swapaxes(1, 2))):
         change = cube[:, lag:] - cube[:, :-lag]
         known = without_gaps(change)
         pairs = [np.einsum("tyx,tyx->yx", known, known) / 2, (change == change).sum(axis=0)]
-        own[:, lag:] += pairs
-        own[:, :-lag] += pairs
+        its_sums[:, lag:] += pairs
+        its_sums[:, :-lag] += pairs
     return maps.smooth(sums, max(lag / 2, 2.0), False) if sums[1].any() else None
 
 
@@ -40,11 +40,11 @@ def variance(values: np.ndarray, distance: np.ndarray, noise: float, kriged: boo
     """
     levels: list[np.ndarray] = []
     for lag in LAGS[4 * distance.max() > LAGS].tolist():
-        if (found := _variogram(values, lag)) is not None:
-            found = np.maximum(found - noise, 0.1 * found) + 1e-12
+        if (level := _variogram(values, lag)) is not None:
+            level = np.maximum(level - noise, 0.1 * level) + 1e-12
         elif not levels:
-            found = np.ones(distance.shape)
-        levels.append(levels[-1] if found is None else found)
+            level = np.ones(distance.shape)
+        levels.append(levels[-1] if level is None else level)
     growing = np.maximum.accumulate(levels)
     powers = np.diff(np.log2(growing), axis=0, append=np.log2(growing[-1:]))
     errors = growing * np.interp(powers, [1, 2], [ROUGH, SMOOTH if kriged else UNKRIGED])

@@ -4,7 +4,8 @@ import numpy as np
 
 
 class Banded:
-    """Each one's L D L.T. The loops run over the images, and the arithmetic over the systems."""
+    """The L D L.T factors of many banded systems. The loops run over the images, and the arithmetic
+    over the systems."""
 
     def __init__(self, bands: np.ndarray, dtype: np.dtype) -> None:
         """`bands` (lag, image, system) ties each image to earlier ones, and is overwritten."""

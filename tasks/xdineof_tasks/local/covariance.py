@@ -39,12 +39,13 @@ class Covariance:
         return self.variances * np.isfinite(self.time_terms[:, 0])
 
     def within_images(self) -> "Covariance":
-        """Of what changes, as though each image were independent of the others."""
+        """Return the covariance of what changes, as though each image were independent of the
+        others."""
         variances = self.changing().sum(axis=1, keepdims=True)
         return Covariance(self.lengths, np.array([[0.0, 1.0, np.inf]]), variances, self.noise)
 
     def pruned(self) -> "Covariance":
-        """Without the terms that have no variance."""
+        """Return the covariance without the terms that have no variance."""
         rows, columns = self.variances.any(axis=1), self.variances.any(axis=0)
         variances = self.variances[rows][:, columns]
         return Covariance(self.lengths[rows], self.time_terms[columns], variances, self.noise)

@@ -14,7 +14,7 @@ MOST_SIGNAL = 0.98
 
 
 class Gaussian(NamedTuple):
-    """Each scale is zero if there is no correlation along its axis."""
+    """The parameters of one Gaussian. A scale is zero if there is no correlation along its axis."""
 
     time_scale: float
     length_y: float

@@ -12,11 +12,13 @@ from xdineof_tasks.local.spectrum import Spectrum, along_rows, along_space
 
 SPACINGS = (2, 5, 14)
 WHITE_SHARE = 0.15
-"""Of the noise, which the splines take for signal. That bounds B^-1, and is filtered out again."""
+"""The share of the noise that the splines take for signal. That bounds B^-1, and `signal_share`
+filters it out again."""
 
 
 def signal_share(spectrum: Spectrum, weights: np.ndarray) -> np.ndarray:
-    """That filter, for each mode."""
+    """Return the share of each mode's power that is signal, beside the `WHITE_SHARE` of the
+    noise."""
     return spectrum.power / (spectrum.power + WHITE_SHARE / weights.max())
 
 
@@ -70,8 +72,8 @@ class Multilevel:
         parts = np.split(self._narrow, np.cumsum([len(each) for each in along_x])[:-1], axis=2)
         series = np.split(self._coarse, np.cumsum([band.shape[2] for band in bands])[:-1], axis=1)
         self._levels = [
-            (rows, part, own.reshape(images, len(rows), -1))
-            for rows, part, own in zip(along_y, parts, series, strict=True)
+            (rows, part, of_level.reshape(images, len(rows), -1))
+            for rows, part, of_level in zip(along_y, parts, series, strict=True)
         ]
 
     def apply(self, residual: np.ndarray) -> np.ndarray:
@@ -83,5 +85,5 @@ class Multilevel:
         np.matmul(self._time.T, series, out=self._coarse)
         for rows, narrow, coarse in self._levels:
             np.matmul(rows.T, coarse, out=narrow)
-        found = along_rows(self._narrow, self._columns.T)
-        return np.multiply(found, self._signal, out=found)
+        correction = along_rows(self._narrow, self._columns.T)
+        return np.multiply(correction, self._signal, out=correction)

@@ -8,10 +8,10 @@ from xdineof_tasks.local.covariance import Covariance, decay, separations, tempo
 from xdineof_tasks.local.variogram import Variogram
 
 LENGTHS = (1.0, 1.7, 3.0, 5.0, 9.0, 16.0, 30.0, 60.0)
-"""In pixels."""
+"""The lengths of the spatial terms on offer, in pixels."""
 ASPECTS = (0.6, 1.0, 1.7)
 ROUGH_TIMES = (1.0, 2.5, 6.0, 16.0, 50.0)
-"""Of exponential terms, in time steps."""
+"""The scales of the exponential terms on offer, in time steps."""
 SMOOTH_TIMES = (1.5, 3.0, 6.0)
 SPREAD_TERMS = 2.0
 """`spread_over_lengths` reaches about so many of the lengths and aspects to either side."""

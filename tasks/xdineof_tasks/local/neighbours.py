@@ -17,6 +17,7 @@ def sums(cube: np.ndarray, length: float) -> np.ndarray:
 
 
 def means(cube: np.ndarray, domain: np.ndarray, length: float) -> np.ndarray:
-    """Of a cube without gaps, over the pixels of a (1, row, column) `domain`."""
+    """Return the Gaussian means of a cube without gaps, over the pixels of a (1, row, column)
+    `domain`."""
     inside = domain.astype(np.float32)
     return sums(cube * inside, length) / (sums(inside, length) + np.float32(1e-6))

@@ -20,21 +20,24 @@ TOLERANCE = 2e-3
 """The squared changes over the last third of the iterations that count as none, as a share of a
 gap's error variance. It trades time against accuracy in wide gaps."""
 ROUGH_TOLERANCE = 1.5e-2
-"""Of solves that only weigh candidates or give a first fill. They leave out faint detail."""
+"""The tolerance of solves that only weigh candidates or give a first fill. They leave out faint
+detail."""
 PLAIN_DETAIL, PLAIN_ITERATIONS = 3.0, 4
 """Below this variance within bins, over the noise, a few plain iterations come first."""
 DETAIL_SHARE = 0.3
-"""Of the tolerance, for those plain iterations, which have few changes to add up."""
+"""The share of the tolerance that holds for iterations without the multilevel preconditioner, which
+have few changes to add up."""
 SPARSE_SHARE = 0.02
 """The error in a gap is taken to be that of an even network with this share of the observations."""
 ATTEMPTS = ((np.float32, 150), (np.float64, 2000))
 LEFT_OUT_SHARE = 0.3
-"""Of the tolerance, for the modes along each axis that lie too far below the noise to solve for."""
+"""The share of the tolerance that may be spent on dropping the modes, along each axis, that lie far
+below the noise."""
 MOST_NOISES = 10
-"""For that, a gap's error variance counts as at most so many times the noise, since observed cells
-lose those modes too."""
+"""The cap on a gap's error variance, in units of the noise variance, when choosing which modes to
+drop. Observed cells lose those modes too."""
 LEAST_POWER = 1e-7
-"""Of a mode, over the noise."""
+"""The floor on a mode's variance, in units of the noise variance."""
 BIN_ERROR = 0.05
 """The share of the variance within a bin that counts as error even where all of it is observed."""
 FEWEST_BINNED_PIXELS = 256
@@ -99,10 +102,10 @@ class _Grids:
         if self.binned:
             wide = _System(*_bin(values, weights, self.within), self.binned, tolerance)
             wide.converge(iterations)
-            (along_y, along_x), own = self.from_bins, wide.spectrum
-            start = wide.state, along_y @ own.rows, along_x @ own.columns
+            (along_y, along_x), of_bins = self.from_bins, wide.spectrum
+            start = wide.state, along_y @ of_bins.rows, along_x @ of_bins.columns
             if faint and tolerance >= ROUGH_TOLERANCE:
-                return along_space(along_time(wide.state, own.time), *start[1:])
+                return along_space(along_time(wide.state, of_bins.time), *start[1:])
         system = _System(values, weights, self.full, tolerance, start)
         if faint:
             settled = system.iterate(None, min(PLAIN_ITERATIONS, iterations), DETAIL_SHARE)

@@ -14,7 +14,8 @@ from xdineof_tasks.local.covariance import (
 )
 
 SMALL_PRODUCT = 1_000_000
-"""Up to so many multiplications, OpenBLAS does not first copy its operands, which saves a third."""
+"""In a product of up to so many multiplications, OpenBLAS does not first copy its operands, which
+saves a third."""
 
 
 def along_rows(cube: np.ndarray, columns: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -68,8 +69,8 @@ class Spectrum:
         return along_time(along_space(cube, self.rows.T, self.columns.T), self.time.T)
 
     def leading(self, worth: np.ndarray, negligible: float) -> "Spectrum":
-        """Without the vectors along y, and those along x, whose modes are of `negligible` `worth`
-        all together."""
+        """Drop the vectors along y, and those along x, whose modes together have a `worth` that is
+        `negligible`."""
         kept = []
         for sums in (worth.sum(axis=(0, 2)), worth.sum(axis=(0, 1))):
             rising = np.argsort(sums)
@@ -96,8 +97,8 @@ class TileCovariance:
             temporal_terms(covariance.time_terms, separations(axes.days)), variances.sum(0)
         )
         along_y, along_x = (
-            spatial_terms(own, separations(positions))
-            for own, positions in zip(lengths.T, (axes.y, axes.x), strict=True)
+            spatial_terms(along_axis, separations(positions))
+            for along_axis, positions in zip(lengths.T, (axes.y, axes.x), strict=True)
         )
         return cls(time, variances @ in_time, along_y, along_x)
 
@@ -107,7 +108,7 @@ class TileCovariance:
         return self.in_time.mean(axis=1)
 
     def variance(self) -> float:
-        """Of a typical cell."""
+        """Return the variance of a typical cell."""
         in_y, in_x = (np.einsum("jii->ji", a).mean(axis=1) for a in (self.along_y, self.along_x))
         return float(self.weights @ (in_y * in_x))
 
@@ -117,7 +118,8 @@ class TileCovariance:
         return TileCovariance(self.time, self.in_time, along_y, along_x)
 
     def from_bins(self) -> list[np.ndarray]:
-        """Along y and x, the (pixel, bin) matrix that predicts pixels from the means of bins."""
+        """Return the (pixel, bin) matrices, along y and x, that predict pixels from the means of
+        bins."""
         result = []
         for terms in (self.along_y, self.along_x):
             # What is confined to one pixel would make the prediction blocky.

@@ -62,9 +62,9 @@ def measure(values: np.ndarray, axes: Axes, stride: int = 1) -> Variogram:
     for index, (dy, dx) in enumerate(shifts):
         starts = np.add.outer(_some(ny - dy, stride) * nx, _some(nx - dx, stride)).ravel()
         a, wa, b, wb = (
-            own.take(pixels, axis=0)
+            layer.take(pixels, axis=0)
             for pixels in (starts, starts + dy * nx + dx)
-            for own in (data, seen)
+            for layer in (data, seen)
         )
         sums[:, index] = (a * a).T @ wb + wa.T @ (b * b) - 2 * (a.T @ b), wa.T @ wb
     # Squared differences and their counts, between two images in either order.

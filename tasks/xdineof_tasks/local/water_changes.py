@@ -18,7 +18,8 @@ class WaterChanges:
 
     @classmethod
     def of(cls, values: np.ndarray, days: np.ndarray, noise: float) -> "WaterChanges | None":
-        """From (image, pixel) `values`, if any pixel is seen in two successive images."""
+        """Fit the changes of (image, pixel) `values`, unless no pixel is seen in two successive
+        images."""
         seen = (values == values).any(axis=1)
         if not kriging.has_pairs(values[seen]):
             return None
@@ -27,7 +28,7 @@ class WaterChanges:
         return cls(days, seen, scales, variances)
 
     def added_to(self, covariance: Covariance) -> Covariance:
-        """With terms for the changes that the whole water shares."""
+        """Return the covariance with further terms for the changes that the whole water shares."""
         from scipy.linalg import block_diag
 
         terms = [(scale, power, np.inf) for power in (1.0, 2.0) for scale in self.scales]
@@ -40,8 +41,8 @@ class WaterChanges:
 
     def errors(self) -> np.ndarray:
         """The error variance of each image that does not see the water, and zero for the others."""
-        found = np.zeros(len(self.days), np.float32)
+        variances = np.zeros(len(self.days), np.float32)
         if not self.seen.all():
             weights = kriging.weights(self.days, self.seen, self.scales, self.variances, True)
-            found[~self.seen] = np.tensordot(weights.errors, self.variances, 2)
-        return found
+            variances[~self.seen] = np.tensordot(weights.errors, self.variances, 2)
+        return variances

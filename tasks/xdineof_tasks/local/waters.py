@@ -12,7 +12,7 @@ import numpy as np
 from xdineof_tasks.census import without_gaps
 
 WIDEST_LAND, PATCH = 40, 8
-"""In pixels."""
+"""The widest land across which shores are compared, and the side of a patch of water, in pixels."""
 APART = 6.0
 """The mean squared difference across land, over that across water."""
 FEWEST_PAIRS, FEWEST_IMAGES = 30, 4
@@ -25,12 +25,12 @@ def _crossings(sea: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     at = np.flatnonzero((np.diff(rows) == 0) & (widths > 1) & (widths <= WIDEST_LAND))
     rows, first, widths = rows[at], columns[at], widths[at]
     land = np.cumsum(~sea, axis=1)
-    found = [pixels[rows, first], pixels[rows, first + widths]]
+    ends = [pixels[rows, first], pixels[rows, first + widths]]
     for shore, out in ((first, first - widths), (first + widths, first + 2 * widths)):
         inside = out.clip(0, sea.shape[1] - 1)
         is_open = (inside == out) & sea[rows, inside] & (land[rows, inside] == land[rows, shore])
-        found.append(np.where(is_open, pixels[rows, inside], -1))
-    return np.array(found)
+        ends.append(np.where(is_open, pixels[rows, inside], -1))
+    return np.array(ends)
 
 
 def _patches(sea: np.ndarray) -> np.ndarray:
@@ -89,7 +89,7 @@ class Shores:
 
         def sums(differences: np.ndarray) -> np.ndarray:
             both = np.square(without_gaps(differences)), differences == differences
-            return np.array([np.bincount(which, own.sum(axis=0)) for own in both])
+            return np.array([np.bincount(which, layer.sum(axis=0)) for layer in both])
 
         (squares, counts), (usual, known) = sums(across), sums(beside.reshape(-1, len(which)))
         images = np.zeros(len(counts))
@@ -116,4 +116,4 @@ class Shores:
         facing = groups[pairs[:, apart]]
         others = np.setdiff1d(facing, main)
         labels = np.where(np.isin(groups, others), groups, main)[patches]
-        return [self.sea & (labels == own) for own in (main, *others)]
+        return [self.sea & (labels == label) for label in (main, *others)]

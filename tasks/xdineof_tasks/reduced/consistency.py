@@ -63,11 +63,13 @@ def area_means(
     variances. So many points as an image's `inflation` share what is `unresolved` by all modes.
     """
     present, starts, counts = np.unique(images, return_index=True, return_counts=True)
-    miss, rest, own, x = (
+    miss, rest, mean_noise, x = (
         np.add.reduceat(each, starts, axis=-1, dtype=float) / counts
         for each in (misses, unresolved, noise, design)
     )
     kept, left = np.split(x, [len(x) - len(truncated)])
     resolved = np.einsum("it,tij,jt->t", kept, normal.unpack(covariances[present]), kept)
     rest *= np.minimum(inflation[present] / counts, 1)
-    return miss, np.sqrt(2 * (np.maximum(resolved, 0) + truncated @ left**2 + rest) + own / counts)
+    return miss, np.sqrt(
+        2 * (np.maximum(resolved, 0) + truncated @ left**2 + rest) + mean_noise / counts
+    )

@@ -22,7 +22,7 @@ class Statistics(NamedTuple):
     information: np.ndarray
     """The packed H.T R^-1 H."""
     scores: np.ndarray
-    """H.T R^-1 d."""
+    """The projection H.T R^-1 d of the observations on the patterns."""
 
     def of_images(self, images: np.ndarray | slice) -> "Statistics":
         return Statistics(self.information[images], self.scores[images])
@@ -35,7 +35,7 @@ class Statistics(NamedTuple):
 
 class Estimate(NamedTuple):
     amplitudes: np.ndarray
-    """(image, mode)."""
+    """The amplitudes, as (image, mode)."""
     covariances: np.ndarray
     """The packed covariance of each image's errors in its amplitudes."""
 

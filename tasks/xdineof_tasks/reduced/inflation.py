@@ -14,7 +14,8 @@ TIE = 1e-3
 
 
 def per_image(inflation: float | np.ndarray, clustering: float | np.ndarray) -> np.ndarray:
-    """Only neighbours share their errors, so scattered observations are inflated less."""
+    """Return each image's inflation. Only neighbours share their errors, so scattered observations
+    are inflated less."""
     return np.asarray(1 + (inflation - 1) * clustering**2)
 
 

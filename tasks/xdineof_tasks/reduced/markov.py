@@ -20,7 +20,8 @@ class Markov:
 
     @classmethod
     def fit(cls, amplitudes: np.ndarray, days: np.ndarray) -> "Markov":
-        """From (image, mode) amplitudes, by the likelihood of each step given the one before."""
+        """Fit the model to (image, mode) amplitudes, by the likelihood of each step given the one
+        before."""
         mean = amplitudes.mean(axis=0, dtype=float)
         anomaly = amplitudes - mean
         variance = np.maximum(np.mean(anomaly**2, axis=0), 1e-4 * np.mean(amplitudes**2) + 1e-12)

@@ -102,11 +102,11 @@ def solve(information: np.ndarray, scores: np.ndarray, ridge: np.ndarray) -> np.
             row -= np.einsum("ip,ijp->jp", factor[:j, j], factor[:j, j:])
             row[0] = np.maximum(row[0], floor)
             row /= np.sqrt(row[0])
-        found = factor[:, size]
+        unknowns = factor[:, size]
         for j in reversed(range(size)):
-            found[j] -= np.einsum("ip,ip->p", factor[j, j + 1 : size], found[j + 1 :])
-            found[j] /= factor[j, j]
-        solution[part] = found.T
+            unknowns[j] -= np.einsum("ip,ip->p", factor[j, j + 1 : size], unknowns[j + 1 :])
+            unknowns[j] /= factor[j, j]
+        solution[part] = unknowns.T
     return solution
 
 

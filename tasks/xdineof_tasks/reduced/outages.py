@@ -13,7 +13,8 @@ from xdineof_tasks.reduced.markov import Markov
 
 FEWEST_PAIRS = 3
 LONGEST_LEAD = 1 / 3
-"""As a share of the record. Longer forecasts are too few to judge."""
+"""The longest lead that is tried, as a share of the record. Longer forecasts are too few to
+judge."""
 FEWEST_INDEPENDENT = 2.0
 EMPTY = 0.5
 """The `emptiness` from which an image counts as having no data."""
@@ -36,7 +37,7 @@ def factors(amplitudes: np.ndarray, days: np.ndarray, prior: Markov) -> LeadFact
     # The mean of n independent values is off by 1 / n of the variance, and hides as much of it.
     independent = np.minimum(1 + span / (2 * prior.time_scale), len(days))
     doubt = 2 / (np.maximum(independent, FEWEST_INDEPENDENT) - 1)
-    leads, found, lead = [], [], float(np.median(np.diff(days))) if span else 1.0
+    leads, by_lead, lead = [], [], float(np.median(np.diff(days))) if span else 1.0
     while lead <= LONGEST_LEAD * span:
         later = np.searchsorted(days, days + 0.9 * lead).clip(max=len(days) - 1)
         elapsed = days[later] - days
@@ -46,9 +47,9 @@ def factors(amplitudes: np.ndarray, days: np.ndarray, prior: Markov) -> LeadFact
             actual = np.mean((anomaly[later[pairs]] - kept * anomaly[pairs]) ** 2, axis=0)
             lost = np.mean(1 - kept**2, axis=0) + 1e-9
             leads.append(lead)
-            found.append(np.maximum(actual / (prior.variance * lost), 1) + doubt * lost)
+            by_lead.append(np.maximum(actual / (prior.variance * lost), 1) + doubt * lost)
         lead *= 2
-    return LeadFactors(np.array([*leads, 2 * lead]), np.array([*found, 1 + doubt]))
+    return LeadFactors(np.array([*leads, 2 * lead]), np.array([*by_lead, 1 + doubt]))
 
 
 def emptiness(information: np.ndarray, prior: Markov) -> np.ndarray:
@@ -68,7 +69,7 @@ def widened(
     covariances: np.ndarray, apart: np.ndarray, leads: np.ndarray, factors: np.ndarray
 ) -> np.ndarray:
     """The packed `covariances` of images that are so many days `apart` from observations."""
-    roots = np.sqrt([np.interp(apart, leads, own) for own in factors.T], dtype=np.float32)
+    roots = np.sqrt([np.interp(apart, leads, of_mode) for of_mode in factors.T], dtype=np.float32)
     result = covariances.copy()
     for part in normal.strips(*result.shape):
         result[part] *= normal.outer_products(roots[:, part]).T

@@ -70,8 +70,10 @@ class Regression:
         solved = slice(None) if np.count_nonzero(seen) > len(seen) / 2 else seen
         solution = np.zeros_like(scores)
         solution[:, solved] = normal.solve(information[:, solved].T, scores[:, solved].T, ridge).T
-        found = np.zeros((len(ridge), len(count)), np.float32) if given is None else given.copy()
-        found[:, sought] = solution
+        coefficients = (
+            np.zeros((len(ridge), len(count)), np.float32) if given is None else given.copy()
+        )
+        coefficients[:, sought] = solution
         energy[sought] -= np.sum(solution * (scores + ridge[:, None] * solution), axis=0)
 
         inverse = 1 / (diagonal + ridge[:, None])
@@ -80,7 +82,7 @@ class Regression:
         # The coefficients' own uncertainty: all of the signal where nothing was observed.
         doubt = self.residual * inverse.sum(axis=0)
         unresolved = squares / (freedom + PRIOR_OBSERVATIONS) + doubt
-        return found, unresolved
+        return coefficients, unresolved
 
 
 def weights_without_gaps(amplitudes: np.ndarray, ridge: np.ndarray) -> np.ndarray:

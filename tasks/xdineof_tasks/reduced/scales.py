@@ -11,7 +11,7 @@ from xdineof_tasks.local.covariance import Covariance, temporal_terms
 from xdineof_tasks.reduced.inflation import per_image
 
 WIDEST = 1e6
-"""In pixels: stands in for the infinite length of a term that a whole image shares."""
+"""This many pixels stand in for the infinite length of a term that a whole image shares."""
 SAMPLED_IMAGES = 64
 
 

@@ -6,7 +6,8 @@ from xdineof_tasks.reduced import normal
 
 HARMONICS = 2
 FINER_HARMONICS = 5
-"""So many follow the domain's cycle where it is seen, and show what the others miss of it."""
+"""The harmonics that follow the domain's cycle where it is seen, and so show what the pixels' fewer
+ones miss of it."""
 PHASES, SEEN_WITHIN = 48, 2.1
 """The year is judged at so many phases. One is unseen if no image lies within so many of them."""
 LINE_DOUBT = 0.5

@@ -13,16 +13,18 @@ WAVES = np.array(
     [(period, turns) for period in (YEAR, 1.0) for turns in (1, 2, 3, 4)]
     + [(M2, 1), (M2, 2), (N2, 1), (O1, 1), (K1, 1)]
 )
-"""Each has a period in days, and so many turns within it. Earlier ones explain what they can."""
+"""The waves that are searched for, each as a period in days and its turns within that period.
+Earlier ones explain what they can."""
 FEWEST_TURNS, FEWEST_ALIASED_TURNS = 1.75, 3
 PEAK, TIDAL_PEAK, OVERTONE_PEAK = 6.0, 12.0, 2.5
 """How many times the power of the neighbouring frequencies a wave must have."""
 LEAST_SHARE = 0.005
-"""Of the variance."""
+"""The share of the variance that a wave must explain to count."""
 LEAST_SPREAD = 0.1
 """Images at nearly one phase say nothing of a wave."""
 WIDEST_GAP = 0.13
-"""As a share of the period. Across a longer part that is never seen, harmonics would swing."""
+"""The longest unseen part of a cycle, as a share of its period, that harmonics may cross. Across a
+longer one they would swing."""
 LEAST_VARIANCE = 1e-3
 """A mixture of harmonics that varies less than this over the images cannot be fitted."""
 
@@ -58,7 +60,7 @@ def _is_resolved(clock: Clock, period: float, turns: float) -> bool:
 
 
 def _centred(values: np.ndarray, days: np.ndarray, length: float) -> np.ndarray:
-    """Less each series' mean in stretches of about that `length`, and zero in the gaps."""
+    """Subtract each series' mean in stretches of about that `length`, and put zero in the gaps."""
     pieces = max(int((days[-1] - days[0]) / length), 1)
     starts = np.searchsorted(days, np.linspace(days[0], days[-1], pieces + 1)[1:-1])
     parts = []
@@ -92,8 +94,8 @@ def _without(values: np.ndarray, design: np.ndarray) -> np.ndarray:
     size, seen = design.shape[1], (values == values).astype(float)
     products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
     normal = (seen.T @ products).reshape(-1, size, size) + np.diag([1e-6] + [0.1] * (size - 1))
-    found = np.linalg.solve(normal, (without_gaps(values).T @ design)[..., None])[..., 0]
-    return (values - design @ found.T).astype(np.float32)
+    coefficients = np.linalg.solve(normal, (without_gaps(values).T @ design)[..., None])[..., 0]
+    return (values - design @ coefficients.T).astype(np.float32)
 
 
 class WaveSearch(NamedTuple):
@@ -141,8 +143,8 @@ def _bridged(clock: Clock, period: float, turns: float, gaps: np.ndarray) -> np.
 
 def harmonics(waves: np.ndarray, clock: Clock, gaps: np.ndarray) -> np.ndarray:
     """(image, 2 x wave): cosines, then sines. They cross the `unseen` gaps in straight lines."""
-    found = np.column_stack([_bridged(clock, period, turns, gaps) for period, turns in waves])
-    return np.hstack([found.real, found.imag])
+    turning = np.column_stack([_bridged(clock, period, turns, gaps) for period, turns in waves])
+    return np.hstack([turning.real, turning.imag])
 
 
 def doubt(clock: Clock, gaps: np.ndarray) -> np.ndarray:
@@ -150,10 +152,12 @@ def doubt(clock: Clock, gaps: np.ndarray) -> np.ndarray:
 
     The cycle may lie flat in a gap, or go on as a sine. This is between the two errors.
     """
-    found = np.zeros(len(clock.days))
+    variances = np.zeros(len(clock.days))
     for period in np.unique(gaps[:, 0]):
-        found += 4 * abs(_turning(clock.phase(period), 1) - _bridged(clock, period, 1, gaps)) ** 2
-    return found
+        variances += (
+            4 * abs(_turning(clock.phase(period), 1) - _bridged(clock, period, 1, gaps)) ** 2
+        )
+    return variances
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,8 @@ LAGS, LONGEST_LAG = 18, 0.6
 """How many lags are measured, up to this share of the record."""
 CLASSES_PER_OCTAVE = 2.5
 ROUGH_SHARE = 0.1
-"""Of a fit without smooth terms. Those alone would extrapolate every wiggle."""
+"""The share of a variogram that comes from a fit without smooth terms. Smooth terms alone would
+extrapolate every wiggle."""
 NEAREST, MOST_ANCHORS, FORECAST_ANCHORS = 3, 60, 12
 """The images taken on each side of a gap. A longer gap takes more, and a forecast more still."""
 MOST_TARGETS = 256
@@ -40,7 +41,8 @@ def terms(lags: np.ndarray, scales: np.ndarray) -> np.ndarray:
 
 
 def pair_sums(values: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of (image, pixel) `values`: the (part, pair) half squared changes, and the pairs' weights."""
+    """Return the (part, pair) half squared changes of (image, pixel) `values` at one lag, and the
+    pairs' weights."""
     change = values[lag:] - values[:-lag]
     count, change = np.count_nonzero(change == change, axis=1), without_gaps(change)
     total, squares = change.sum(axis=1, dtype=float), np.einsum("tp,tp->t", change, change)
@@ -56,7 +58,7 @@ def has_pairs(values: np.ndarray) -> bool:
 
 class TimeVariograms(NamedTuple):
     lags: np.ndarray
-    """In days."""
+    """The separation of each class of pairs, in days."""
     values: np.ndarray
     """The variograms of the region's mean and of its detail, as (part, lag)."""
     weights: np.ndarray
@@ -69,7 +71,7 @@ def measure(values: np.ndarray, days: np.ndarray) -> TimeVariograms:
     lags = np.concatenate([days[step:] - days[:-step] for step in steps])
     parts, weights = map(np.hstack, zip(*(pair_sums(values, s) for s in steps), strict=True))
     classes = np.unique(np.round(CLASSES_PER_OCTAVE * np.log2(lags)), return_inverse=True)[1]
-    sums = np.array([np.bincount(classes, own * weights) for own in (1, lags, *parts)])
+    sums = np.array([np.bincount(classes, quantity * weights) for quantity in (1, lags, *parts)])
     sums = sums[:, sums[0] > 0]
     return TimeVariograms(sums[1] / sums[0], sums[2:] / sums[0], sums[0])
 
@@ -80,25 +82,25 @@ def fit(
     """(part, term): the variances that fit the `variograms`, once the `noise` is left out."""
     from scipy.optimize import nnls
 
-    design, found = terms(lags, scales), np.zeros((2, 2 * len(scales)))
+    design, variances = terms(lags, scales), np.zeros((2, 2 * len(scales)))
     # Long lags are measured on few independent stretches.
     trust = np.sqrt(weights / weights.max()) * (lags[0] / lags) ** 0.25
     whole = variograms.sum(axis=0) + 1e-12
     noise = min(noise, 0.9 * variograms[1, np.argmax(trust)])
-    for own, values in zip(found, (variograms[0], variograms[1] - noise), strict=True):
+    for of_part, values in zip(variances, (variograms[0], variograms[1] - noise), strict=True):
         values = level = np.maximum(values, 0.003 * whole)
-        for count, share in ((len(scales), ROUGH_SHARE), (len(own), 1 - ROUGH_SHARE)):
+        for count, share in ((len(scales), ROUGH_SHARE), (len(of_part), 1 - ROUGH_SHARE)):
             for _ in range(2):  # Errors are relative: first to the measurement, then to the fit.
                 weight = trust / level
                 solution = nnls(design[:, :count] * weight[:, None], values * weight, maxiter=999)
                 level = np.maximum(design[:, :count] @ solution[0], 1e-3 * whole)
             # A scale longer than any lag can take on a variance that nothing measured.
-            own[:count] += share * np.minimum(solution[0], 10 * level.max())
-    return found
+            of_part[:count] += share * np.minimum(solution[0], 10 * level.max())
+    return variances
 
 
 def roughened(variances: np.ndarray) -> np.ndarray:
-    """Each smooth term as a rough one. Kriging then extrapolates no slope, nor its error."""
+    """Turn each smooth term into a rough one. Kriging then extrapolates no slope, nor its error."""
     rough, smooth = np.split(variances, 2, axis=1)
     return np.concatenate([rough + smooth, 0 * smooth], axis=1)
 
@@ -108,10 +110,11 @@ class Weights:
     """How the empty images follow from the others."""
 
     mean: "csr_array"
-    """(empty image, image)."""
+    """The weights for the regional mean, as (empty image, image). Those for the `detail` have the
+    same shape."""
     detail: "csr_array"
     nearest: "csr_array"
-    """Linear interpolation."""
+    """The weights of linear interpolation between the two nearest images."""
     errors: np.ndarray
     """(empty image, part, term): the error variance, for a term of unit variance."""
 
@@ -127,9 +130,9 @@ def _solve(between: np.ndarray, towards: np.ndarray) -> np.ndarray:
 def _sparse(blocks: list[tuple[np.ndarray, np.ndarray]], images: int) -> "csr_array":
     from scipy.sparse import csr_array
 
-    values = np.concatenate([own.ravel() for _, own in blocks]).astype(np.float32)
-    columns = np.concatenate([np.tile(anchors, len(own)) for anchors, own in blocks])
-    lengths = np.concatenate([np.full(len(own), len(anchors)) for anchors, own in blocks])
+    values = np.concatenate([block.ravel() for _, block in blocks]).astype(np.float32)
+    columns = np.concatenate([np.tile(anchors, len(block)) for anchors, block in blocks])
+    lengths = np.concatenate([np.full(len(block), len(anchors)) for anchors, block in blocks])
     starts = np.append(0, np.cumsum(lengths))
     return csr_array((values, columns, starts), (len(lengths), images))
 
@@ -156,14 +159,14 @@ def weights(
     for times, anchors, ends in _gaps(days, seen, 2 * scales[0], later):
         between = terms(days[anchors, None] - days[anchors], scales)
         towards = terms(times[:, None] - days[anchors], scales)
-        found = [_solve(between @ own, towards @ own) for own in variances]
+        of_parts = [_solve(between @ part, towards @ part) for part in variances]
         lost = [
-            np.einsum("ta,tak->tk", w, 2 * towards - np.tensordot(w, between, 1)) for w in found
+            np.einsum("ta,tak->tk", w, 2 * towards - np.tensordot(w, between, 1)) for w in of_parts
         ]
         errors.append(np.stack(lost, axis=1) * (FORECAST_DOUBT if len(ends) == 1 else 1))
-        linear = np.column_stack([np.interp(times, days[ends], own) for own in np.eye(len(ends))])
-        mean.append((anchors, found[0]))
-        detail.append((anchors, found[1]))
+        linear = np.column_stack([np.interp(times, days[ends], unit) for unit in np.eye(len(ends))])
+        mean.append((anchors, of_parts[0]))
+        detail.append((anchors, of_parts[1]))
         nearest.append((ends, linear))
-    first, second, third = (_sparse(own, len(days)) for own in (mean, detail, nearest))
+    first, second, third = (_sparse(blocks, len(days)) for blocks in (mean, detail, nearest))
     return Weights(first, second, third, np.concatenate(errors).clip(0))

@@ -12,8 +12,8 @@ FEWEST_OBSERVATIONS = 6
 LARGE = 5.0
 """The mean square of a pixel's residuals, over that of the median pixel and over the noise."""
 LASTING = 5.0
-"""The same over half of their mean squared change is 1 for noise, and must pass that by so many
-standard errors."""
+"""A pixel's mean square over half of its mean squared change is 1 for noise. For a lasting change
+it must pass that by so many standard errors."""
 MEDIAN_OF = 5
 """Observations. A running median keeps a step sharp, and passes over single wild values."""
 
@@ -23,24 +23,24 @@ def find(residuals: np.ndarray, noise: float) -> np.ndarray:
     known = without_gaps(residuals)
     counts = np.count_nonzero(residuals == residuals, axis=0)
     squares = np.einsum("tyx,tyx->yx", known, known) / np.maximum(counts, 1)
-    found = counts >= FEWEST_OBSERVATIONS
-    if not found.any():
-        return found
-    found &= squares > LARGE * max(float(np.median(squares[found])), noise / 2)
-    series = residuals[:, found].T
+    changed = counts >= FEWEST_OBSERVATIONS
+    if not changed.any():
+        return changed
+    changed &= squares > LARGE * max(float(np.median(squares[changed])), noise / 2)
+    series = residuals[:, changed].T
     pixels, times = np.nonzero(series == series)
     changes = np.diff(series[pixels, times]) ** 2 * (np.diff(pixels) == 0)
-    rough = np.bincount(pixels[1:], changes, len(series)) / (counts[found] - 1) / 2
-    found[found] = squares[found] > (1 + LASTING / np.sqrt(counts[found])) * rough
-    return found
+    rough = np.bincount(pixels[1:], changes, len(series)) / (counts[changed] - 1) / 2
+    changed[changed] = squares[changed] > (1 + LASTING / np.sqrt(counts[changed])) * rough
+    return changed
 
 
 def follow(departures: np.ndarray, days: np.ndarray) -> np.ndarray:
     """The lasting part of (image, pixel) `departures`, at all images."""
-    found = np.zeros_like(departures)
-    for own, series in zip(found.T, departures.T, strict=True):
+    lasting = np.zeros_like(departures)
+    for of_pixel, series in zip(lasting.T, departures.T, strict=True):
         seen = series == series
         padded = np.pad(series[seen], MEDIAN_OF // 2, "reflect")
         near = np.lib.stride_tricks.sliding_window_view(padded, MEDIAN_OF)
-        own[:] = np.interp(days, days[seen], np.sort(near, axis=1)[:, MEDIAN_OF // 2])
-    return found
+        of_pixel[:] = np.interp(days, days[seen], np.sort(near, axis=1)[:, MEDIAN_OF // 2])
+    return lasting

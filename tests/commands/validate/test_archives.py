@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xdineof.commands.validate import csv_points, table
-from xdineof.commands.validate.request import GEOGRAPHIC, Request, Wanted
 from xdineof.errors import InputError
+from xdineof.reading.points import csv_points, table
+from xdineof.reading.points.in_situ import GEOGRAPHIC, PointOptions, Wanted
 
 EVENING = 18365.75  # 2020-04-13 18:00
 ROW = [EVENING, 35.25, -10.5, 18.125]
@@ -30,7 +30,7 @@ BUOY = {"position": (35.25, -10.5)}
 def read(text, named=None, variable="sst", **options):
     data = text.encode() if isinstance(text, str) else text
     wanted = Wanted(variable, named, GEOGRAPHIC, "proleptic_gregorian")
-    return csv_points.read_csv(data, "points", wanted, Request(**options))
+    return csv_points.read_csv(data, "points", wanted, PointOptions(**options))
 
 
 def rows(points):

@@ -146,9 +146,12 @@ def test_numbers_without_units_are_kept(tmp_path, caplog):
     assert list(series.time.days) == [1, 3] and "no usable units" in caplog.text
 
 
+def test_a_single_image_needs_no_date(tmp_path):
+    series = read(saved(observations().isel(time=0, drop=True), tmp_path / "a.nc"))
+    assert list(series.time.days) == [0] and series.time.calendar is None
+
+
 def test_unusable_axes(tmp_path):
-    with pytest.raises(InputError, match="no time axis"):
-        read(saved(observations().isel(time=0, drop=True), tmp_path / "a.nc"))
     with pytest.raises(InputError, match="1 of its times are missing"):
         read(saved(timed([0, np.nan], units="days since 2000-01-01"), tmp_path / "b.nc"))
     with pytest.raises(InputError, match="beyond any date"):

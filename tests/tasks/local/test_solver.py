@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xdineof_tasks.local import gaussian_fit, multiscale_fit, solver, variogram, voids
+from xdineof_tasks.errors import unexplained
+from xdineof_tasks.local import gaussian_fit, multiscale_fit, solver, variogram
 from xdineof_tasks.local.covariance import Axes, Covariance
 from xdineof_tasks.local.spectrum import Spectrum
 
@@ -121,7 +122,7 @@ def draw(covariance, shape=(30, 64, 64)):
 
 def test_appendix_d_recovers_scales_and_signal_to_noise_ratio():
     values, axes = draw(Covariance.gaussian((3.0, 5.0), 2.0, 1.0, 0.25))
-    scales, snr = gaussian_fit.fit(variogram.measure(values, axes), np.nanmean(values**2))
+    *scales, snr = gaussian_fit.fit(variogram.measure(values, axes), np.nanmean(values**2))
     np.testing.assert_allclose(scales, [2, 3, 5], rtol=0.15)
     assert snr == pytest.approx(4, rel=0.25)
 
@@ -146,7 +147,7 @@ def test_the_unexplained_share_grows_with_distance_in_space_and_time():
     weights = np.zeros((8, 20, 40), "f4")
     weights[0, :, :5] = 1
     axes = Axes(*(np.arange(float(n)) for n in weights.shape))
-    for cube in voids.unexplained_shares(weights, axes, 1.0, 1.0, range(len(voids.SCALES))):
+    for cube in unexplained.shares(weights, axes, 1.0, 1.0, range(len(unexplained.SCALES))):
         assert np.diff(cube[:, :, 5:], axis=2).min() > -1e-6
         assert np.diff(cube[:, :, 5:], axis=0).min() > -1e-6
         assert cube[0, 5, 5] < cube[-1, 5, -1] <= 1

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from simulated import smooth
-from xdineof_tasks.local import remoteness
+from xdineof_tasks.errors import remoteness
 from xdineof_tasks.local.covariance import Covariance
 from xdineof_tasks.local.waters import Shores
 
@@ -33,7 +33,7 @@ def test_remoteness_is_the_error_from_the_nearest_observation_in_time_and_in_spa
     table = remoteness.table(Covariance.gaussian((20.0, 20.0), 5.0, 2.0, 0.1), 1.0, 1.0)
     seen = np.zeros((10, 16, 32), bool)
     seen[[0, 9]] = seen[:, :, :4] = True
-    lost = remoteness.lost(table, seen, np.arange(10.0))
+    lost = remoteness.look_up(table, seen, np.arange(10.0))
     assert not lost[[0, 9]].any() and not lost[:, :, 0].any()
     exact = 2 * (1 - np.exp(-2 * (3 / 5) ** 2)) * (1 - np.exp(-2 * (8 / 20) ** 2))
     np.testing.assert_allclose(lost[[3, 6], :, 2], exact, rtol=1e-5)

@@ -82,6 +82,8 @@ def _run(recipe: Recipe, target: Location, stages: Stages) -> Report:
 def _due(upkeep: Upkeep, policy: Refit) -> str | None:
     if upkeep.updated is None:  # The fit has seen every image, so another would be the same.
         return None
+    if not upkeep.had_history:
+        return "the fit had too few images for EOFs"
     if upkeep.has_drifted(policy.max_drift):
         return f"the drift of {upkeep.recorded()['drift']:.2f} is above {policy.max_drift:g}"
     if policy.max_age_days is not None and upkeep.age_days >= policy.max_age_days:

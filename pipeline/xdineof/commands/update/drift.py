@@ -74,18 +74,22 @@ class Upkeep:
     validation: dict[str, Any]
     updated: str | None = None
     misses: dict[str, Misses] = field(default_factory=dict)
+    had_history: bool = True
+    """Whether the fit had images enough for EOFs. If not, any further image is worth a refit."""
 
     @classmethod
     def of(cls, result: Result) -> Self:
         validation = result.parsed("validation")
+        had_history = not validation or result.parsed("choices").get("modes") != 0
         if ATTRIBUTE not in result.attrs:
-            return cls(result.group_attrs(stamps.GROUP)["fitted"], validation)
+            fitted = result.group_attrs(stamps.GROUP)["fitted"]
+            return cls(fitted, validation, had_history=had_history)
         kept = result.parsed(ATTRIBUTE)
         misses = {
             name: Misses(**{key: own[key] for key in Misses.__annotations__})
             for name, own in kept["variables"].items()
         }
-        return cls(kept["fitted"], validation, kept["updated"], misses)
+        return cls(kept["fitted"], validation, kept["updated"], misses, had_history)
 
     def after(self, names: Sequence[str], misses: Sequence[Misses]) -> Self:
         """With the misses of one more window."""

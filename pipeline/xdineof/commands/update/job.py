@@ -65,7 +65,13 @@ def update(inputs: Inputs, output: str, options: Settings, stages: Stages) -> Re
 
     target = Location.parse(output, options.storage_options)
     report = bring_up_to_date(inputs, target, options, settings_of, stages)
-    if report.details["refit_advised"]:
+    if report.details["refit_advised"] and not drift.Upkeep.of(Result.open(target)).had_history:
+        log.warning(
+            "The model was fitted on too few images for EOFs, and new ones have come. Refit it "
+            "with `xdineof refit %s`",
+            target,
+        )
+    elif report.details["refit_advised"]:
         log.warning(
             "The model has drifted: it misses new images by %.1f times as much as it did in "
             "validation. Refit it with `xdineof refit %s`",
@@ -120,7 +126,8 @@ def describe(upkeep: drift.Upkeep, max_drift: float) -> dict[str, Any]:
     """For the summary."""
     recorded = upkeep.recorded()
     recorded["drift_by_variable"] = recorded.pop("variables")
-    return recorded | {"refit_advised": upkeep.has_drifted(max_drift)}
+    outgrown = not upkeep.had_history and upkeep.updated is not None
+    return recorded | {"refit_advised": outgrown or upkeep.has_drifted(max_drift)}
 
 
 def _open(inputs: Inputs, result: Result, settings: Settings) -> list[Changes]:

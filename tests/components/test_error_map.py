@@ -10,16 +10,17 @@ import xdineof
 from scoring import rms
 from simulated import smooth
 from xdineof import Settings
-from xdineof.cubes.lattice import Lattice
+from xdineof.components.errors import error_map
 from xdineof.execution.cluster import describe
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
 from xdineof.simulation import cloudy_sea
-from xdineof.stages import error_fit
-from xdineof.stages.compare import Points
 from xdineof_tasks.errors import correlogram
 from xdineof_tasks.errors.calibration import cross_fitted, variance_weights
-from xdineof_tasks.local.voids import SCALES
+from xdineof_tasks.errors.fit import MissedPoints, fit
+from xdineof_tasks.errors.model import Predictors
+from xdineof_tasks.errors.unexplained import SCALES
+from xdineof_tasks.lattice import Lattice
 
 
 @pytest.mark.parametrize("count", [2, 3, 9, 70])
@@ -54,12 +55,14 @@ def scored(sizes):
     """Misses of these sizes in four images, which nothing that the fit knows tells apart."""
     rng, count = np.random.default_rng(0), 4 * 1000
     images, pixels = np.repeat(np.arange(4), 1000), np.tile(np.arange(1000), 4)
-    fields = np.vstack([np.ones((4, count)), np.full((len(SCALES), count), 0.5)]).astype("f4")
-    points = Points(images, pixels, np.zeros(count, "f4"), np.ones(count, "f4"), fields)
+    fields = np.vstack([np.ones((5, count)), np.full((len(SCALES), count), 0.5)]).astype("f4")
     misses = (rng.standard_normal(count) * np.take(sizes, images)).astype("f4")
     lattice = Lattice((1, 1, 1), (25, 40), False, np.zeros(4, "f4"))
     others = np.array([rms(misses[images != t]) for t in range(4)])
-    return error_fit.fit(lattice, points, misses, 1e-4).score.z, rms(misses / others[images])
+    points = MissedPoints(images, pixels, np.ones(count, "f4"), misses)
+    return fit(lattice, points, Predictors.from_rows(fields), 1e-4).score.z, rms(
+        misses / others[images]
+    )
 
 
 @pytest.mark.parametrize("sizes", [(1, 1, 1, 1), (1, 1, 1, 2), (0.5, 1, 0.5, 2)])
@@ -69,19 +72,15 @@ def test_z_is_that_of_the_other_images_mean_square(sizes):
 
 
 def test_the_correlogram_from_several_tasks_is_that_of_one(monkeypatch):
-    monkeypatch.setattr(error_fit, "CORRELOGRAM_GROUPS", correlogram.GROUPS)
-    monkeypatch.setattr(error_fit, "GROUPS_IN_A_TASK", 70)
+    monkeypatch.setattr(error_map, "CORRELOGRAM_GROUPS", correlogram.GROUPS)
+    monkeypatch.setattr(error_map, "GROUPS_IN_A_TASK", 70)
     errors = smooth((12, 20, 20), (0, 2, 2), 0).astype("f4")
     images, rows, columns = np.indices(errors.shape).reshape(3, -1)
     misses, ones = errors.ravel(), np.ones(errors.size, "f4")
-    points = Points(
-        images, 20 * rows + columns, 0 * ones, ones, np.tile(ones, (4 + len(SCALES), 1))
-    )
-    lattice = Lattice((1, 1, 1), (20, 20), False, np.zeros(12, "f4"))
-    fitted = error_fit.fit(lattice, points, misses, 1e-4)
+    points = MissedPoints(images, 20 * rows + columns, ones, misses)
     job = Job(Settings(), describe(Settings()), Stages())
-    shares = error_fit.correlation(job, lattice, points, misses, fitted)
-    expected = correlogram.fit(images, np.column_stack([rows, columns]), misses, fitted.deviations)
+    shares = error_map.correlation(job, points, ones, 20)
+    expected = correlogram.fit(images, np.column_stack([rows, columns]), misses, ones)
     assert shares.sum() > 0.5
     np.testing.assert_array_equal(shares, expected)
 

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xdineof.commands.validate import csv_points
-from xdineof.commands.validate.request import GEOGRAPHIC, Request, Wanted
 from xdineof.errors import InputError
+from xdineof.reading.points import csv_points
+from xdineof.reading.points.in_situ import GEOGRAPHIC, PointOptions, Wanted
 
 APRIL_13 = 18365
 PLAIN = "time,lat,lon,sst\n2020-04-13T18:00,35.25,-10.5,18.125\n"
@@ -14,7 +14,7 @@ PLAIN = "time,lat,lon,sst\n2020-04-13T18:00,35.25,-10.5,18.125\n"
 def read(text, named=None, calendar="proleptic_gregorian", **options):
     data = text.encode() if isinstance(text, str) else text
     wanted = Wanted("sst", named, GEOGRAPHIC, calendar)
-    return csv_points.read_csv(data, "points.csv", wanted, Request(**options))
+    return csv_points.read_csv(data, "points.csv", wanted, PointOptions(**options))
 
 
 def rows(points):
