@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 from pathlib import Path
 
 import pytest
@@ -18,22 +17,6 @@ os.environ.update(
 # Tests run side by side, so BLAS threads would only compete.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-SLOW = [
-    r"test_(a_bucket|a_file_is_published_to_a_bucket|store_and_points_in_a_bucket)",
-    r"test_(untidy_inputs_give_clean_files.*|withheld_chlorophyll_is_scored_in_log10)",
-    r"test_the_file_equals_the_store_and_follows_cf\[(?!plain|stations).*",
-    r"test_every_layout_(with_grids_and_points|in_every_form)\[(?!plain|turned|stations).*",
-    r"test_input_is_aligned_with_the_store\[(?!flipped input|longitudes|stations).*",
-    r"test_maps_have_north_up_and_tell_land_from_cloud\[(?!turned|curvilinear).*",
-    r"test_a_bad_input_never_replaces_a_stored_image\[(?!unreadable).*",
-    r"test_fill_takes_any_data_to_any_output\[dask-(?!out.zarr).*",
-    r"test_an_old_store_opens_and_updates\[\d-(dineofoi|smoother)\]",
-    r"test_sigkill_at_every_local_step\[(?!overwrite-store|update-insert).*",
-    r"test_(real_stores_are_created_and_replaced|files_and_stores_replace_each_other)\[s3.*",
-    r"test_a_(live_writer_is_named|silent_lock_is_taken_over|writer_that_lost)\w+\[s3.*",
-]
-"""Tests that count as marked `slow`. Of a test with many cases, a few stay among the quick ones."""
-
 
 def pytest_addoption(parser):
     parser.addoption(
@@ -47,11 +30,6 @@ def pytest_addoption(parser):
         action="store_true",
         help="in tests/scheduled and tests/storage, interrupt runs at every storage operation",
     )
-
-
-def pytest_itemcollected(item):
-    if any(re.fullmatch(pattern, item.name) for pattern in SLOW):
-        item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

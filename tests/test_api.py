@@ -126,8 +126,15 @@ def test_the_examples_of_the_docstrings_run(tmp_path, monkeypatch):
     assert Path(names["page"]).is_file() and names["action"] == "filled"
 
 
-@pytest.mark.parametrize("output", [None, "out.zarr", "out.nc", "memory://api/out.nc"])
-@pytest.mark.parametrize("kind", ["path", "dask"])
+@pytest.mark.parametrize(
+    ("kind", "output"),
+    [
+        pytest.param(kind, output, marks=pytest.mark.slow if is_slow else ())
+        for kind in ("path", "dask")
+        for output in (None, "out.zarr", "out.nc", "memory://api/out.nc")
+        for is_slow in [kind == "dask" and output != "out.zarr"]
+    ],
+)
 def test_fill_takes_any_data_to_any_output(folder, tmp_path, kind, output):
     data = folder / "first.nc" if kind == "path" else FIRST.chunk(time=7)
     target = output if output is None or "://" in output else tmp_path / output

@@ -1,7 +1,7 @@
 """The one detector of outliers, behind both `--screen` and wild values.
 
 An observation is scored by how far it departs from the median of its eight neighbours, and from a
-first analysis if there is one. A `Rule` says which scores make an outlier.
+first analysis. A `Rule` says which scores make an outlier.
 """
 
 from typing import NamedTuple
@@ -16,6 +16,8 @@ MEDIAN_WEIGHT = 0.2
 """The share of a score that comes from the neighbours' median, beside a first analysis."""
 FEWEST_NEIGHBOURS = 3
 MAD_TO_STD = 1.4826
+NEAR_PIXELS, LEAST_NEAR_WEIGHT = 1.3, 0.5
+"""The length of the mean that stands in for a first analysis, and the weight that it needs."""
 AROUND_PIXELS, AROUND_IMAGES = 4.0, 2.0
 """The length and the time over which a cautious rule compares a score with others."""
 DOMAIN_WEIGHT = 3
@@ -54,11 +56,19 @@ class Evidence(NamedTuple):
     """The share of the eight neighbours that are gaps at sea."""
 
 
+def _less_nearby_mean(values: np.ndarray) -> np.ndarray:
+    """Return each value's departure from the others around it, or NaN if they are too few."""
+    known, seen = without_gaps(values), (~np.isnan(values)).astype(np.float32)
+    total, weight = (neighbours.sums(cube, NEAR_PIXELS) - cube for cube in (known, seen))
+    return values - total / np.where(weight > LEAST_NEAR_WEIGHT, weight, np.float32(np.nan))
+
+
 def evidence(values: np.ndarray, residuals: np.ndarray | None, sea: np.ndarray) -> Evidence:
     """Compare values, with NaN in their gaps, with their neighbours on a (row, column) `sea`.
 
-    Without `residuals` from a first analysis, the neighbours' median stands in for it.
+    Without `residuals` from a first analysis, the mean of the values nearby stands in for it.
     """
+    residuals = _less_nearby_mean(values) if residuals is None else residuals
     _, height, width = values.shape
     shifts = [np.s_[y : y + height, x : x + width] for y in range(3) for x in range(3)]
     del shifts[4]
@@ -71,10 +81,9 @@ def evidence(values: np.ndarray, residuals: np.ndarray | None, sea: np.ndarray) 
         seen = np.count_nonzero(~np.isnan(around), axis=-1)
         middle = np.stack([np.maximum(seen - 1, 0) // 2, seen // 2], axis=-1)
         median = np.take_along_axis(around, middle, axis=-1).mean(axis=-1)
-        otherwise = np.nan if residuals is None else residuals[t]
-        departures[t] = np.where(seen >= FEWEST_NEIGHBOURS, image - median, otherwise)
+        departures[t] = np.where(seen >= FEWEST_NEIGHBOURS, image - median, residuals[t])
         cloudiness[t] = (at_sea - seen) / len(shifts)
-    return Evidence(departures if residuals is None else residuals, departures, cloudiness)
+    return Evidence(residuals, departures, cloudiness)
 
 
 def _deviation(values: np.ndarray) -> float:

@@ -42,9 +42,7 @@ def test_tapers_add_up_to_one_over_the_sea(rows, columns, side, whole_globe, see
     domain = np.kron(np.random.default_rng(seed).random((5, 8)) < 0.6, np.ones((20, 20), bool))[
         :rows, :columns
     ]
-    record = SimpleNamespace(
-        series=SimpleNamespace(grid=grid(np.linspace(-80, 80, rows), lon)), domain=domain
-    )
+    record = SimpleNamespace(grid=grid(np.linspace(-80, 80, rows), lon), domain=domain)
     total = np.zeros(domain.shape)
     for area in tile_areas(record, Tiling(side)):
         np.add.at(
@@ -68,6 +66,8 @@ def series(shape, chunks, source="in.nc"):
         name="sst",
         shape=shape,
         chunks=chunks,
+        grid=SimpleNamespace(shape=shape[1:]),
+        time=range(shape[0]),
         dtype=np.dtype("f4"),
         errors=None,
         is_remote="://" in source,

@@ -233,8 +233,8 @@ def test_plan_counts_a_covariate_if_the_method_uses_it(tmp_path, caplog, capsys)
     reference = f"{save(MICROWAVE[:30], tmp_path / 'mw.nc')}#mw"
     plan = partial(xdineof.plan, source := save(SST, tmp_path / "in.nc"), scratch=tmp_path)
     more = plan(covariate=reference)["scratch_bytes"] - plan()["scratch_bytes"]
-    # The covariate itself, and twice its fill and what it explains.
-    assert 5 * SST.sst.nbytes < more <= 7 * SST.sst.nbytes
+    # The covariate itself, its one fill, and twice what it explains.
+    assert 4 * SST.sst.nbytes < more <= 5 * SST.sst.nbytes
     assert plan(covariate=reference, method="dineof") == plan(method="dineof")
     assert "--covariate has no effect on the method dineof" in caplog.text
     assert command("plan", source, "--covariate", reference) == 0

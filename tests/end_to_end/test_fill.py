@@ -37,7 +37,7 @@ def test_the_store_follows_the_contract(tmp_path, capsys):
         2,
         3,
     ]
-    assert json.loads(result.attrs["settings"])["modes"] == 3 and result.format_version == 2
+    assert json.loads(result.attrs["settings"])["modes"] == 3 and result.format_version == 3
     printed = capsys.readouterr().out
     assert "3 modes" in printed and "validation RMSE" in printed and "out.zarr" in printed
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.nc", "out.zarr"]

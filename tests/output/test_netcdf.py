@@ -6,6 +6,7 @@ import xarray as xr
 import zarr
 
 from cf_checker import DIMENSION_ORDER, complaints
+from marks import slow_except
 from output_samples import LAYOUTS, fill, saved, sea
 from services import s3_server
 from xdineof.conventions import flag_values
@@ -13,7 +14,7 @@ from xdineof.output import netcdf
 from xdineof.storage.locations import Location
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("layout", slow_except(LAYOUTS, "plain", "stations"))
 def test_the_file_equals_the_store_and_follows_cf(layout, tmp_path, monkeypatch):
     monkeypatch.setattr(netcdf, "BLOCK_CELLS", 1)
     source = saved(LAYOUTS[layout](sea()), tmp_path)
@@ -39,6 +40,7 @@ def test_the_file_equals_the_store_and_follows_cf(layout, tmp_path, monkeypatch)
         ("formats/undeclared-fill", []),
     ],
 )
+@pytest.mark.slow
 def test_untidy_inputs_give_clean_files(source, flags, shared_data, tmp_path):
     assert fill(shared_data / source, tmp_path / "out.nc", *flags) == 0
     assert set(complaints(tmp_path / "out.nc")) <= ({DIMENSION_ORDER} if "TUR" in flags else set())
@@ -111,6 +113,7 @@ def test_a_large_store_is_copied_in_bounded_memory(tmp_path, monkeypatch):
         np.testing.assert_array_equal(file["v"][:], values)
 
 
+@pytest.mark.slow
 def test_a_file_is_published_to_a_bucket(tmp_path, monkeypatch):
     source = saved(sea(), tmp_path)
     with s3_server() as s3:

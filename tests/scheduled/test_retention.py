@@ -13,6 +13,7 @@ import xarray as xr
 import xdineof
 from archives import command, load, save, sea, snapshot
 from downloads import OPTIONS, Archive
+from marks import slow_except
 from xdineof import InputError
 from xdineof.commands.retention import rule
 
@@ -129,7 +130,7 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("fault", slow_except(FAULTS, "unreadable"))
 def test_a_bad_input_never_replaces_a_stored_image(fault, filled):
     FAULTS[fault](filled)
     skip = "skip_bad_files = true\n" * (fault in ("unreadable chunk", "truncated"))

@@ -1,7 +1,6 @@
 """The settings of a refit: a store's own, with those that the user changed."""
 
 from xdineof.errors import InputError
-from xdineof.methods import METHODS
 from xdineof.settings import Settings, Variable
 
 FIXED = (
@@ -35,6 +34,8 @@ def covariates_at(variable: Variable, given: tuple[str, ...]) -> tuple[str, ...]
 
 def overridden(stored: Settings, changes: Settings) -> Settings:
     """What is set in `changes` holds for every variable, and displaces what would undo it."""
+    from xdineof.methods import METHODS  # The command line's help loads no numerical library.
+
     given = {key: getattr(changes, key) for key in changes.model_fields_set}
     if given.get("mask") == NONE:
         given["mask"] = None

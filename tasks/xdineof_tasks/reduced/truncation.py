@@ -10,7 +10,7 @@ RIDGES = np.geomspace(1, 4**5, 6)
 """The factors on the unexplained variance that are tried for each number of modes."""
 
 
-class Projection(NamedTuple):
+class ProjectedImages(NamedTuple):
     amplitudes: np.ndarray
     """The OI amplitudes of all modes, as (image, mode)."""
     squared_misses: np.ndarray
@@ -19,7 +19,7 @@ class Projection(NamedTuple):
 
 def project(
     values: np.ndarray, hidden: np.ndarray, patterns: np.ndarray, residual: float
-) -> Projection:
+) -> ProjectedImages:
     """Fit (mode, pixel) patterns to the (image, pixel) values that are not `hidden`.
 
     `residual` is the variance that the patterns leave unexplained.
@@ -37,7 +37,7 @@ def project(
             inverse = np.linalg.inv(np.linalg.cholesky(matrix + jitter))
             terms = (inverse @ scores[t])[:, None] * (inverse @ patterns[:, hidden[t]])
             row += np.sum((np.cumsum(terms, 0) - values[t, hidden[t]]) ** 2, axis=1)
-    return Projection(amplitudes, squares)
+    return ProjectedImages(amplitudes, squares)
 
 
 def misses_by_modes(amplitudes: np.ndarray, design: np.ndarray, values: np.ndarray) -> np.ndarray:

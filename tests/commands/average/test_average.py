@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 from cf_checker import complaints
+from marks import slow_except
 from output_samples import LAYOUTS, fill, saved, sea
 from xdineof.cli import main
 
@@ -48,7 +49,7 @@ def test_means_are_weighted_by_area_over_the_domain_a_box_or_a_mask(store, avera
         assert (table.standard_error > 0).all() and table.time[0] == "2020-04-01"
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("layout", slow_except(LAYOUTS, "plain", "turned", "stations"))
 def test_every_layout_in_every_form(layout, average, tmp_path):
     store = tmp_path / "o.zarr"
     assert fill(saved(LAYOUTS[layout](sea()), tmp_path), store) == 0

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from marks import slow_except
 from output_samples import LAYOUTS, fill, saved
 from services import s3_server
 from xdineof.cli import main
@@ -71,7 +72,7 @@ def test_in_situ_errors_are_added_as_in_the_paper(store, validate):
     assert (found["base_error"], found["scores"]["all"]["z_in_situ"]) == pytest.approx((base, z))
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("layout", slow_except(LAYOUTS, "plain", "turned", "stations"))
 def test_every_layout_with_grids_and_points(layout, validate, tmp_path):
     store = tmp_path / "o.zarr"
     assert fill(saved(LAYOUTS[layout](SEA[["sst"]]), tmp_path), store) == 0
@@ -252,6 +253,7 @@ def test_wrong_names_get_a_message(store, validate, tmp_path):
     assert "no single 'x'" in validate(store, saved(TRUTH, tmp_path) + "#x")
 
 
+@pytest.mark.slow
 def test_store_and_points_in_a_bucket(store, validate, tmp_path):
     from xdineof.storage.locations import Location
 
@@ -266,6 +268,7 @@ def test_store_and_points_in_a_bucket(store, validate, tmp_path):
     assert found["scores"] == expected
 
 
+@pytest.mark.slow
 def test_withheld_chlorophyll_is_scored_in_log10(shared_data, validate, tmp_path):
     case = shared_data / "cases" / "oahu-chl"
     store = tmp_path / "chl.zarr"

@@ -156,6 +156,7 @@ def test_a_lost_request_does_not_end_a_scan(tmp_path, server):
     assert len(read(server.url, skip_bad_files=True).sources) == 6
 
 
+@pytest.mark.slow
 def test_a_bucket(tmp_path, monkeypatch):
     data = large()
     folder = tmp_path / "mes données"

@@ -19,7 +19,7 @@ from xdineof.reading import Series, open_series
 from xdineof.reading.formats.discovery import NETCDF_NAME, discover
 from xdineof.reading.formats.sources import FileSource
 from xdineof.reading.points.in_situ import GEOGRAPHIC, Wanted
-from xdineof.reading.points.opening import Reference, read_if_points
+from xdineof.reading.points.opening import VariableAndPoints, read_if_points
 from xdineof.settings import Settings
 from xdineof.storage.locations import Location
 
@@ -81,7 +81,9 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
     }
 
 
-def _in_any_axes(sources: Sequence[FileSource], wanted: Wanted, request: Request) -> Reference:
+def _in_any_axes(
+    sources: Sequence[FileSource], wanted: Wanted, request: Request
+) -> VariableAndPoints:
     """For a projected result: points by its own x and y, or else by latitude and longitude."""
     faults, name = [], None
     for axes in (GEOGRAPHIC,) if request.position else (wanted.axes, GEOGRAPHIC):
@@ -91,9 +93,9 @@ def _in_any_axes(sources: Sequence[FileSource], wanted: Wanted, request: Request
             faults.append(str(fault))
         else:
             if points:
-                return Reference(name, replace(points, to_project=axes == GEOGRAPHIC))
+                return VariableAndPoints(name, replace(points, to_project=axes == GEOGRAPHIC))
     if name and not faults:
-        return Reference(name, None)
+        return VariableAndPoints(name, None)
     raise InputError(". Read by latitude and longitude, ".join(dict.fromkeys(faults)))
 
 

@@ -15,7 +15,7 @@ from xdineof_tasks.census import without_gaps
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class CovariateTerms:
     """The parts of another field that the variable's own means and trend do not stand for."""
 
     name: str
@@ -61,7 +61,7 @@ def _completed(job: Job, record: Record, covariate: Covariate, step: float) -> _
     return _COMPLETED[covariate]
 
 
-def fit(job: Job, training: Record, covariate: Covariate) -> Terms | None:
+def fit(job: Job, training: Record, covariate: Covariate) -> CovariateTerms | None:
     """Fit the field's maps of means and return its terms, unless it has too few values."""
     if not (values := _completed(job, training, covariate, training.step).values):
         return None
@@ -75,12 +75,12 @@ def fit(job: Job, training: Record, covariate: Covariate) -> Terms | None:
 
 def apply(
     job: Job, record: Record, covariate: Covariate, static: bool, maps: Means, step: float
-) -> Terms:
+) -> CovariateTerms:
     """Return the field's terms for any images. The `maps` hold all of a `static` field."""
     detail = Static(maps.sharp) - Static(maps.smooth)
     if static:
         nowhere = np.zeros(len(record.days), bool)
-        return Terms(covariate.name, static, maps, slopes.scales(record, detail), nowhere)
+        return CovariateTerms(covariate.name, static, maps, slopes.scales(record, detail), nowhere)
     (values, lacking), fields = _completed(job, record, covariate, step), [detail]
     if values:
         # Taken from its trend where the variable is observed, the field's anomalies hold what the
@@ -88,4 +88,4 @@ def apply(
         where_observed = restricted(values, record.anomaly)
         mean = maps.fields(job, record.of_other_field(), where_observed, step).sharp
         fields += slopes.scales(record, values - mean)
-    return Terms(covariate.name, static, maps, fields, lacking)
+    return CovariateTerms(covariate.name, static, maps, fields, lacking)

@@ -12,7 +12,7 @@ import numpy as np
 
 from xdineof.components.component import Component
 from xdineof.components.corrections import covariate_terms
-from xdineof.components.corrections.covariate_terms import Terms
+from xdineof.components.corrections.covariate_terms import CovariateTerms
 from xdineof.components.filling import Filling
 from xdineof.components.fitting import Fitting
 from xdineof.components.means import Means
@@ -42,7 +42,7 @@ class Relation:
     maps: Means
     """The field's mean at each pixel, and its smooth mean where the variable is observed."""
     slopes: Regional
-    """The slope on each of the field's `Terms`."""
+    """The slope on each of the field's `CovariateTerms`."""
     absence_factor: float
     """The factor on the error variance of an image that lacks the field."""
 
@@ -59,7 +59,7 @@ class _Explained(NamedTuple):
 
 
 def _explained(
-    job: Job, record: Record, relations: Sequence[Relation], terms: Sequence[Terms]
+    job: Job, record: Record, relations: Sequence[Relation], terms: Sequence[CovariateTerms]
 ) -> _Explained:
     pairs = list(zip(relations, terms, strict=True))
     first, *rest = (
@@ -89,7 +89,7 @@ class _Fitted(NamedTuple):
 class _Regression:
     """The observations give the slopes, and the validation points say how much of each holds."""
 
-    def __init__(self, variable: Fitting, fields: Sequence[Terms]) -> None:
+    def __init__(self, variable: Fitting, fields: Sequence[CovariateTerms]) -> None:
         training, candidates = variable.training, variable.candidates
         terms, plain = [t for each in fields for t in each.fields], candidates.plain
         self.moments = Moments.of(variable.job, training, terms, training.anomaly - plain)
@@ -114,7 +114,10 @@ class _Regression:
 
 
 def _relations(
-    variable: Fitting, regression: _Regression, fields: Sequence[Terms], kept: Sequence[int]
+    variable: Fitting,
+    regression: _Regression,
+    fields: Sequence[CovariateTerms],
+    kept: Sequence[int],
 ) -> list[Relation]:
     together, relations = regression.on(kept), []
     candidates, lattice = variable.candidates, regression.moments.lattice

@@ -15,7 +15,7 @@ from xdineof.reading.scanning import choose_variable
 from xdineof.storage.retry import retrying
 
 
-class Reference(NamedTuple):
+class VariableAndPoints(NamedTuple):
     variable: str
     points: InSituPoints | None
     """None if the variable is on a grid."""
@@ -23,15 +23,15 @@ class Reference(NamedTuple):
 
 def read_if_points(
     sources: Sequence[FileSource], wanted: Wanted, options: PointOptions
-) -> Reference:
+) -> VariableAndPoints:
     """Find the wanted variable in these files, and read it unless it is on a grid."""
     if has_tiff_name(sources[0]):
-        return Reference(wanted.named or choose_variable(sources, ()), None)
+        return VariableAndPoints(wanted.named or choose_variable(sources, ()), None)
     if points := _read_texts(sources, wanted, options):
-        return Reference(points.name, points)
+        return VariableAndPoints(points.name, points)
     name, scattered = netcdf_points.find_variable(sources[0], wanted)
     points = netcdf_points.read_points(sources, name, wanted, options) if scattered else None
-    return Reference(name, points)
+    return VariableAndPoints(name, points)
 
 
 def _read_texts(

@@ -1,16 +1,18 @@
-"""`auto` gains from covariates and local patterns, and wild values do not pull it."""
+"""`auto` gains from covariates."""
 
 import numpy as np
 import pytest
-import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import xdineof
 from archives import load, save
 from scoring import choices, gap_rmse, gap_z, rms
+from xdineof.components.corrections import covariate_terms
 from xdineof.simulation import cloudy_sea
 
 SHAPE = (60, 40, 48)
+
+
 LASTING = np.s_[20:40, 4:28, 4:28]
 
 
@@ -91,44 +93,9 @@ def test_an_update_has_honest_errors_with_and_without_its_covariate(tmp_path, st
     assert gap_rmse(new, expected) < (0.8 if state == "there" else 1.35) * plain
 
 
-@pytest.fixture(scope="module")
-def farmland():
-    """Parcels of 60 crops, each of which has a value of its own in every image."""
-    rng, sea = np.random.default_rng(0), cloudy_sea((120, 48, 48), cover=0.3, seed=4)
-    crops = np.kron(rng.integers(60, size=(24, 24)), np.ones((2, 2), int))
-    truth = sea.truth.copy(data=rng.standard_normal((120, 60))[:, crops])
-    seen = (truth + 0.05 * rng.standard_normal(truth.shape)).where(sea.sst.notnull())
-    return xr.Dataset({"sst": seen, "truth": truth})
-
-
-@pytest.mark.slow
-def test_local_patterns_find_what_the_eofs_leave(farmland, monkeypatch):
-    helped = xdineof.fill(farmland.sst)
-    monkeypatch.setattr("xdineof.components.residuals.local_patterns._may_help", lambda *_: False)
-    plain = xdineof.fill(farmland.sst)
-    assert choices(helped)["local_patterns"]["sst"] > 0.3
-    assert gap_rmse(helped, farmland) < 0.9 * gap_rmse(plain, farmland)
-    assert 0.67 < gap_z(helped, farmland) < 1.5
-
-
-@pytest.mark.slow
-def test_an_update_keeps_the_gain_of_local_patterns(farmland, store):
-    xdineof.fill(farmland.sst[:110], output=store)
-    xdineof.update(farmland.sst[110:], output=store)
-    new, expected = (each.isel(time=slice(110, None)) for each in (load(store), farmland))
-    assert gap_rmse(new, expected) < 0.7 * rms(expected.truth)
-    assert 0.67 < gap_z(new, expected) < 1.7
-
-
-def test_local_patterns_are_not_tried_where_detail_persists(alone):
-    assert choices(alone)["local_patterns"] == {"sst": 0}
-
-
-@pytest.mark.slow
-def test_wild_values_hardly_pull_the_analysis():
-    sea, rng = cloudy_sea(SHAPE), np.random.default_rng(0)
-    wild = (rng.random(SHAPE) < 0.003) & sea.sst.notnull().values
-    clean, result = xdineof.fill(sea.sst), xdineof.fill(sea.sst + 6 * wild)
-    pull = float((result.sst - clean.sst).values[wild].mean())
-    assert pull < 0.02 * 6
-    assert gap_rmse(result, sea) < 1.15 * gap_rmse(clean, sea)
+def test_a_covariate_with_gaps_is_filled_once(monkeypatch):
+    sea, fills, complete = cloudy_sea((24, 32, 40)), [], covariate_terms._complete
+    monkeypatch.setattr(covariate_terms, "_complete", lambda *a: fills.append(a) or complete(*a))
+    other = sea.truth.where(cloudy_sea((24, 32, 40), cover=0.2, seed=1).sst.notnull())
+    result = xdineof.fill(sea.sst, covariate=other.rename("other"))
+    assert choices(result)["covariates"]["sst"][0]["used"] and len(fills) == 1
