@@ -25,6 +25,10 @@ nav:
       - sizing.md
   - Background:
       - methods.md
+      - method-parts.md
+      - method-dineof.md
+      - method-kaplan.md
+      - method-dineofoi.md
       - benchmarks.md
       - glossary.md
   - Reference:

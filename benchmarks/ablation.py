@@ -1,6 +1,6 @@
 """Leave out each component of `auto` in turn, and score what is left on withheld values.
 
-    python benchmarks/ablation.py FOLDER ... [--only CASE ...]
+    python benchmarks/ablation.py FOLDER ... [--only CASE ...] [--without COLUMN ...] [--update]
 
 Each folder has a `cases.json`, and for each case `input.nc` and `withheld.nc`. A figure is the
 percentage by which the RMSE rises without the component. A dash means that the component took no
@@ -83,11 +83,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("folders", nargs="+", type=Path)
     parser.add_argument("--only", nargs="+")
+    parser.add_argument("--without", nargs="+", help="the columns to work out; default: all")
     parser.add_argument("--update", action="store_true")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
-    print("| case | RMSE |", " | ".join(label for label, *_ in variants()), "|")
-    print("| --- | --- |", " | ".join("---" for _ in variants()), "|")
+    chosen = [each for each in variants() if each[0] in (arguments.without or each[:1])]
+    print("| case | RMSE |", " | ".join(label for label, *_ in chosen), "|")
+    print("| --- | --- |", " | ".join("---" for _ in chosen), "|")
     for folder in arguments.folders:
         for name, about in json.loads((folder / "cases.json").read_text()).items():
             if arguments.only and name not in arguments.only:
@@ -96,7 +98,7 @@ def main():
             whole, took_part = case.rmse(AUTO)
             rises = [
                 f"{100 * (case.rmse(method)[0] / whole - 1):.1f}" if changes in took_part else "-"
-                for _, changes, method in variants()
+                for _, changes, method in chosen
             ]
             print(f"| {name} | {whole:.4g} |", " | ".join(rises), "|", flush=True)
 

@@ -1,4 +1,4 @@
-"""Each pixel's own mean keeps fixed detail, and steadies the EOFs in images that they never saw."""
+"""Each pixel's own mean keeps fixed detail where the EOFs have too little to go by."""
 
 import numpy as np
 import pytest
@@ -6,18 +6,23 @@ import pytest
 import xdineof
 from archives import load
 from simulated import miss, observed, smooth
-from variants import auto_with
-from xdineof.components.backgrounds.pixel_means import PixelMeans
-from xdineof.components.backgrounds.smooth_means import SmoothMeans
+from variants import auto_without
 
 
-@pytest.mark.parametrize("fitted", [40, 30], ids=["fill", "update"])
-def test_fixed_detail_is_kept_under_clouds(store, fitted):
-    truth = np.random.default_rng(0).standard_normal((32, 32)) + 0.2 * smooth((40, 32, 32), 2, 1)
-    data = observed(truth)
-    with auto_with(backgrounds=[SmoothMeans(), PixelMeans()]):
+@pytest.mark.parametrize(("images", "added"), [(6, 0), (40, 10)], ids=["short record", "update"])
+def test_fixed_detail_is_kept_under_clouds(tmp_path, images, added):
+    detail = np.random.default_rng(0).standard_normal((48, 48))
+    truth = detail + 0.5 * smooth((images, 48, 48), (2, 4, 4), 1)
+    data, fitted = observed(truth, cover=0.4 if added else 0.3), images - added
+    gaps = (data.isnull() & data[:fitted].notnull().any("time")).values
+    gaps[: fitted if added else 0] = False
+
+    def rmse(store):
         xdineof.fill(data[:fitted], output=store)
-        if fitted < len(data):
+        if added:
             xdineof.update(data[fitted:], output=store)
-    last_gaps = data.isnull().values & (np.arange(40) >= 30)[:, None, None]
-    assert miss(load(store), truth, last_gaps) < 0.2
+        return miss(load(store), truth, gaps)
+
+    with auto_without("pixel_means"):
+        without = rmse(tmp_path / "without.zarr")
+    assert rmse(tmp_path / "with.zarr") < 0.93 * without
