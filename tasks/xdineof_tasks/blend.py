@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from xdineof_tasks import normal
 from xdineof_tasks.gains import standardised
 from xdineof_tasks.lattice import Lattice
-from xdineof_tasks.reduced import normal
 
 RIDGE = 0.5
 """How strongly the weights are drawn to their prior, relative to how much the candidates differ. It

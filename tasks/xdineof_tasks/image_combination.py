@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xdineof_tasks import normal
 from xdineof_tasks.lattice import node_shares
 from xdineof_tasks.local import neighbours
 from xdineof_tasks.local.covariance import Covariance, temporal_terms
 from xdineof_tasks.local.spectrum import along_space
-from xdineof_tasks.reduced import normal
 
 BLOCK = 24
 DETAIL = 3.0

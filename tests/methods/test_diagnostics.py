@@ -9,7 +9,8 @@ from scoring import PLAIN, choices, rms
 from xdineof.components.errors.amplitude_errors import AmplitudeErrors
 from xdineof.cubes.regions import whole
 from xdineof.simulation import cloudy_sea
-from xdineof_tasks.reduced import consistency, normal
+from xdineof_tasks import normal
+from xdineof_tasks.reduced import consistency
 from xdineof_tasks.reduced.inflation import per_image
 
 

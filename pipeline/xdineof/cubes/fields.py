@@ -15,7 +15,7 @@ from xdineof.cubes.regions import Region, extent, indices_of, read_at, runs
 from xdineof.execution.job import Array, Job
 from xdineof.storage.fetching import Fetch, reads_of
 from xdineof_tasks import gaps
-from xdineof_tasks.reduced.normal import quadratic_forms
+from xdineof_tasks.normal import quadratic_forms
 
 GRAPH_BYTES = 2_000_000
 

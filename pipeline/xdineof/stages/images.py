@@ -15,7 +15,7 @@ from xdineof.execution.job import Array, Job
 from xdineof.stages import periods
 from xdineof.stages.periods import Place
 from xdineof.storage.fetching import Declared, Fetch
-from xdineof_tasks.reduced import normal
+from xdineof_tasks import normal
 from xdineof_tasks.reduced.estimators import Statistics
 
 

@@ -5,8 +5,8 @@ One is the error of the amplitudes, and the other the signal that the modes leav
 
 import numpy as np
 
+from xdineof_tasks import normal
 from xdineof_tasks.errors.calibration import thinned, variance_weights
-from xdineof_tasks.reduced import normal
 
 LARGEST_WEIGHT = 20.0
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from xdineof_tasks.reduced import estimators, normal
+from xdineof_tasks import normal
+from xdineof_tasks.reduced import estimators
 from xdineof_tasks.reduced.markov import Markov
 
 MOST_IMAGES, MOST_PIXELS = 256, 2048

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xdineof_tasks.normal import pack, solve, strips, unpack
 from xdineof_tasks.reduced.markov import Markov
-from xdineof_tasks.reduced.normal import pack, solve, strips, unpack
 
 UNDETERMINED = 1e-2
 """Information on a mode, relative to the prior's, below which an image does not determine it."""

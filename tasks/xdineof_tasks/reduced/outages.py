@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xdineof_tasks.reduced import normal
+from xdineof_tasks import normal
 from xdineof_tasks.reduced.markov import Markov
 
 FEWEST_PAIRS = 3

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xdineof_tasks.reduced import normal
+from xdineof_tasks import normal
 
 PRIOR_OBSERVATIONS = 8
 """How many observations the domain's residual variance counts for in each pixel."""

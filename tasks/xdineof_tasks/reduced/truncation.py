@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xdineof_tasks.reduced import normal
+from xdineof_tasks import normal
 
 RIDGES = np.geomspace(1, 4**5, 6)
 """The factors on the unexplained variance that are tried for each number of modes."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xdineof_tasks.reduced import normal
+from xdineof_tasks import normal
 
 HARMONICS = 2
 FINER_HARMONICS = 5

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xdineof_tasks.reduced import consistency, estimators, inflation, normal
+from xdineof_tasks import normal
+from xdineof_tasks.reduced import consistency, estimators, inflation
 from xdineof_tasks.reduced.markov import Markov
 from xdineof_tasks.reduced.regression import Regression
 

@@ -34,8 +34,8 @@ from xdineof.output.canonical import Canonical, InStore
 from xdineof.output.result import Result
 from xdineof.output.variables import ERROR, FLAG, OBSERVATION
 from xdineof.settings import Execution
+from xdineof_tasks import normal
 from xdineof_tasks.errors import correlogram
-from xdineof_tasks.reduced import normal
 
 COARSE_SIDE = 192
 

@@ -17,7 +17,8 @@ from xdineof.reading import Series
 from xdineof.settings import Settings
 from xdineof.stages import covariances, dineof
 from xdineof.stages.sample import values_at
-from xdineof_tasks.reduced import consistency, estimators, inflation, normal
+from xdineof_tasks import normal
+from xdineof_tasks.reduced import consistency, estimators, inflation
 from xdineof_tasks.reduced.estimators import SMOOTHER, Estimate, Statistics
 
 

@@ -38,7 +38,7 @@ from xdineof_tasks.errors.fit import ErrorFit, MissedPoints
 from xdineof_tasks.errors.model import ErrorParameters, Predictors, TileErrors
 from xdineof_tasks.lattice import Lattice
 from xdineof_tasks.local.binning import binned
-from xdineof_tasks.reduced.normal import quadratic_forms
+from xdineof_tasks.normal import quadratic_forms
 
 FEWEST_POINTS = 30
 """With fewer validation points, the error map stays uncalibrated."""

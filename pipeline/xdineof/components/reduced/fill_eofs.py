@@ -15,8 +15,9 @@ from xdineof.settings import Settings
 from xdineof.stages import decomposition, dineof, images, loadings, windows
 from xdineof.stages.decomposition import Rows
 from xdineof.stages.loadings import Basis
+from xdineof_tasks import normal
 from xdineof_tasks.eof.complete import Modes
-from xdineof_tasks.reduced import estimators, inflation, normal
+from xdineof_tasks.reduced import estimators, inflation
 from xdineof_tasks.reduced.estimators import SMOOTHER, Statistics
 from xdineof_tasks.reduced.regression import Regression, weights_without_gaps
 

@@ -19,8 +19,9 @@ from xdineof.cubes.regions import Region, extent
 from xdineof.execution.job import Array, Job
 from xdineof.stages import images
 from xdineof.storage.fetching import Fetch
+from xdineof_tasks import normal
 from xdineof_tasks.local.covariance import Covariance
-from xdineof_tasks.reduced import estimators, normal, priors, scales
+from xdineof_tasks.reduced import estimators, priors, scales
 
 
 def of_amplitudes(

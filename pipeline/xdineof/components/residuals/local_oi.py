@@ -88,8 +88,10 @@ class LocalOI(Component[LocalModel]):
         job, record = variable.job, variable.record
         residual = record.anomaly - variable.large
         if variable.adapts and not record.wanted.trial:
+            # The stored covariances are of what covariates leave, so too small where one lacks.
+            earlier = None if variable.gap_factors.max() > 1 else local
             with job.stage("calibrate"):
-                local = covariances.calibrate_regions(job, record, residual, local)
+                local = covariances.calibrate_regions(job, record, residual, earlier)
         with job.stage("local OI"):
             small = local.analyse(job, record, residual, wanted=variable.wanted)
             variable.add_variance(added_variance(job, record, small))

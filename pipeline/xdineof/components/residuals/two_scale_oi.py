@@ -28,8 +28,9 @@ from xdineof.reading import Series
 from xdineof.settings import Settings
 from xdineof.stages import covariances, images, loadings
 from xdineof.stages.local import LocalModel, added_variance
+from xdineof_tasks import normal
 from xdineof_tasks.combination import in_turn
-from xdineof_tasks.reduced import estimators, normal, priors
+from xdineof_tasks.reduced import estimators, priors
 from xdineof_tasks.reduced.regression import Regression
 
 ROUNDING = 1e-6

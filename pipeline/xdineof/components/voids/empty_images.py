@@ -34,7 +34,7 @@ from xdineof.reading import Series
 from xdineof.settings import Settings
 from xdineof.stages import decomposition, means, time_structure
 from xdineof.stages.time_structure import clock_of
-from xdineof_tasks.reduced import normal
+from xdineof_tasks import normal
 from xdineof_tasks.temporal import cycles, kriging
 from xdineof_tasks.temporal.cycles import Clock, CycleBasis
 

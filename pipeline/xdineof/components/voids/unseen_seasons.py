@@ -15,7 +15,7 @@ from xdineof.cubes.regions import areas, extent
 from xdineof.execution.job import Array
 from xdineof.stages import loadings, periods
 from xdineof.stages.periods import Place
-from xdineof_tasks.reduced import normal
+from xdineof_tasks import normal
 from xdineof_tasks.temporal import climatology
 
 
