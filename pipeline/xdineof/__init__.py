@@ -10,7 +10,7 @@ from xdineof.settings import Settings, Variable
 from xdineof.version import __version__
 
 if TYPE_CHECKING:
-    from xdineof.api import average, fill, plan, refit, report, run, update, validate
+    from xdineof.api import average, ensemble, fill, plan, refit, report, run, update, validate
 
 __all__ = [
     "InputError",
@@ -18,6 +18,7 @@ __all__ = [
     "Variable",
     "__version__",
     "average",
+    "ensemble",
     "fill",
     "plan",
     "refit",

@@ -14,6 +14,7 @@ from xdineof.commands import display, keywords
 from xdineof.commands.inputs import as_inputs
 from xdineof.commands.keywords import (
     AverageOptions,
+    EnsembleOptions,
     FillOptions,
     PathOrURL,
     RefitOptions,
@@ -251,7 +252,7 @@ def plan(data: Data, **options: Unpack[FillOptions]) -> dict[str, Any]:
 
 
 def average(store: PathOrURL, **options: Unpack[AverageOptions]) -> xr.Dataset:
-    """Take area-weighted means over the domain, a box or a mask, with standard errors.
+    """Take means over a region, in periods of time or both, with standard errors.
 
     Parameters
     ----------
@@ -261,6 +262,10 @@ def average(store: PathOrURL, **options: Unpack[AverageOptions]) -> xr.Dataset:
         - `var`: a variable, or a list of them. Default: all.
         - `bbox`: average over this box: west, south, east, north, in degrees.
         - `mask`: a DataArray or `FILE#VAR`, nonzero over the cells to average.
+        - `period`: also average in time, by `month`, `season`, `year`, `all` or a duration such as
+          `8d`.
+        - `maps`: average each cell in time alone, by the `period` or else over all images.
+        - `members`: how many members of an ensemble give the errors. Default: 20.
         - `output`: a `.csv`, `.nc` or `.png` file or URL to write, or a list of them.
         - `overwrite`: replace a file that is not an earlier series.
         - `workers`, `scheduler`, `memory_limit` and `storage_options`, as in `Settings`.
@@ -292,7 +297,71 @@ def average_series(store: PathOrURL, **options: Unpack[AverageOptions]) -> tuple
     from xdineof.commands.average.job import Averaging, average
 
     given = keywords.accepted(options, AverageOptions)
-    return average(keywords.path(store, "store"), Averaging.parse(given))
+    return average(keywords.path(store, "store"), Averaging.parse(given), display.stages())
+
+
+@explaining_refusals()
+def ensemble(
+    store: PathOrURL,
+    /,
+    *,
+    members: int = 20,
+    output: PathOrURL | None = None,
+    **options: Unpack[EnsembleOptions],
+) -> xr.Dataset:
+    """Draw fields that the observations leave possible, for the error of anything derived.
+
+    Compute your quantity from each member. The spread of the results is its error.
+
+    Parameters
+    ----------
+    store
+        The Zarr store of a fill.
+    members
+        How many to draw. A member depends only on the seed and its number.
+    output
+        A Zarr store to write them to, or a NetCDF file if it ends in `.nc`.
+    **options
+        - `seed`: another seed gives other members. Default: 0.
+        - `var`: a variable, or a list of them. Default: all.
+        - `bbox`, `start` and `end`: draw only this box and period.
+        - `overwrite`: replace an earlier ensemble.
+        - `workers`, `scheduler`, `memory_limit`, `scratch` and `storage_options`, as in `Settings`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `NAME(member, time, ...)`, backed by Dask. Without `output`, what you select is drawn each
+        time that you compute it, on the active Dask client if there is one.
+
+    Raises
+    ------
+    InputError
+        For bad options, or a request that is too large.
+
+    Examples
+    --------
+    >>> drawn = xdineof.ensemble("filled.zarr", members=8)
+    >>> warm_days = (drawn["sst"] > 20).sum("time").compute()
+    >>> error = warm_days.std("member", ddof=1)
+    """
+    from xdineof.commands.ensemble.job import Drawing, draw
+    from xdineof.commands.published import open_published
+
+    if output is not None:
+        return open_published(ensemble_output(store, output, members=members, **options))
+    request = Drawing.parse(keywords.accepted(options, EnsembleOptions) | {"members": members})
+    return draw(keywords.path(store, "store"), request, display.stages())
+
+
+@explaining_refusals()
+def ensemble_output(store: PathOrURL, output: PathOrURL, members: int, **options: Any) -> Location:
+    """`ensemble` without opening what it writes, for the command line."""
+    from xdineof.commands.ensemble.job import Drawing, write
+
+    request = Drawing.parse(keywords.accepted(options, EnsembleOptions) | {"members": members})
+    places = keywords.path(store, "store"), keywords.path(output, "output")
+    return write(*places, request, display.stages())
 
 
 @explaining_refusals()

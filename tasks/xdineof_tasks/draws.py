@@ -20,10 +20,15 @@ def pixel_draws(seed: int, pixels: np.ndarray) -> np.ndarray:
     return _keys(seed, 0, pixels) / 2.0**32
 
 
-def pick_cells(seed: int, images: np.ndarray, pixels: np.ndarray, share: float) -> np.ndarray:
-    """Choose each (image, pixel) pair with probability `share`."""
+def cell_bits(seed: int, images: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Return 32 random bits for each (image, pixel) pair. The high ones are the best mixed."""
     bits = np.bitwise_xor.outer(_keys(seed, 1, images), _keys(seed, 2, pixels))
     bits *= np.uint32(0x85EBCA6B)
     bits ^= bits >> np.uint32(15)
     bits *= np.uint32(0xC2B2AE35)
-    return bits < np.uint32(share * (2**32 - 1))
+    return bits
+
+
+def pick_cells(seed: int, images: np.ndarray, pixels: np.ndarray, share: float) -> np.ndarray:
+    """Choose each (image, pixel) pair with probability `share`."""
+    return cell_bits(seed, images, pixels) < np.uint32(share * (2**32 - 1))

@@ -11,6 +11,7 @@ from xdineof.cli import (
     classic,
     console,
     demo,
+    ensemble,
     fill,
     plan,
     process,
@@ -30,7 +31,7 @@ app = App(
     default_parameter=Parameter(negative=()),
     result_action="return_value",
 )
-for module in (demo, fill, update, refit, run, plan, average, validate, report, classic):
+for module in (demo, fill, update, refit, run, plan, average, ensemble, validate, report, classic):
     app.command(getattr(module, module.__name__.rpartition(".")[2]))
 
 

@@ -5,6 +5,7 @@ from cyclopts import Parameter
 
 from xdineof.cli import console
 from xdineof.cli.options import given, with_flags
+from xdineof.errors import InputError
 from xdineof.settings import Execution
 
 
@@ -23,6 +24,17 @@ def average(
     mask: Annotated[
         str | None, Parameter(help="FILE#VAR, nonzero over the cells to average.")
     ] = None,
+    period: Annotated[
+        str | None,
+        Parameter(help="Also average in time: month, season, year, all or a duration such as 8d."),
+    ] = None,
+    maps: Annotated[
+        bool,
+        Parameter(help="Average each cell in time alone. Needs -o FILE.nc.", show_default=False),
+    ] = False,
+    members: Annotated[
+        int, Parameter(help="How many members of an ensemble give the errors.")
+    ] = 20,
     output: Annotated[
         list[str] | None,
         Parameter(
@@ -35,12 +47,15 @@ def average(
     ] = False,
     **flags: Any,
 ) -> None:
-    """Take area-weighted means over the domain, a box or a mask, with standard errors."""
+    """Take means over a region, in periods of time or both, with standard errors."""
     options = given(flags)
+    if maps and not output:
+        raise InputError("--maps writes NetCDF; give an output, as in -o means.nc")
     console.start(Execution.parse(options).quiet)
     from xdineof.api import average_series
     from xdineof.commands.average.forms import as_csv
 
+    options |= {"period": period, "maps": maps, "members": members}
     means, _ = average_series(
         store, var=var or (), bbox=bbox, mask=mask, output=output, overwrite=overwrite, **options
     )

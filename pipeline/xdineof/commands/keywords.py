@@ -98,11 +98,24 @@ class FillOptions(RefitOptions, UpdateOptions, total=False):
 
 
 class AverageOptions(ClusterOptions, total=False):
+    period: str | None
+    maps: bool
+    members: int
     var: Names
     bbox: Box | None
     mask: PathOrURL | xr.DataArray | None
     output: PathOrURL | Sequence[PathOrURL] | None
     overwrite: bool
+
+
+class EnsembleOptions(ClusterOptions, total=False):
+    seed: int
+    var: Names
+    bbox: Box | None
+    start: str | date | None
+    end: str | date | None
+    overwrite: bool
+    scratch: PathOrURL | None
 
 
 class ValidateOptions(AccessOptions, total=False):

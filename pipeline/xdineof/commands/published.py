@@ -18,10 +18,9 @@ def open_published(output: Location) -> xr.Dataset:
     with ExitStack() as files:
         if output.kind() != "file":
             store = output.zarr_store(read_only=True)
-            groups = {
-                f"/{group}": xr.open_zarr(store, group=group, **decoding)
-                for group in ("", MODEL, OBSERVATIONS)
-            }
+            groups = {"/": xr.open_zarr(store, **decoding)}
+            for group in (MODEL, OBSERVATIONS) if "variables" in groups["/"].attrs else ():
+                groups[f"/{group}"] = xr.open_zarr(store, group=group, **decoding)
         elif output.is_local:
             groups = xr.open_groups(output.path, engine="netcdf4", **decoding)
         else:

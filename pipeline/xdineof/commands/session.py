@@ -67,7 +67,7 @@ def workspace(
     def connect_workers() -> Iterator[Executor]:
         with connected(settings) as cluster:
             cluster.check_visible([], [work_folder(guard.resolved(output))])
-            yield _workers(Runner(cluster), many_objects=True)
+            yield executor(Runner(cluster), many_objects=True)
 
     file = export_format(output) is not None
     with Workspace.open(
@@ -82,7 +82,7 @@ def workspace(
         yield opened
 
 
-def _workers(runner: Runner, many_objects: bool) -> Executor:
+def executor(runner: Runner, many_objects: bool) -> Executor:
     def spread(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         for start in range(0, len(items), _TASKS_PER_GRAPH):
             batch = items[start : start + _TASKS_PER_GRAPH]
@@ -156,7 +156,7 @@ def begin(
         for each in plan.layouts
     )
     job = Job(settings, plan.cluster, stages, checkpoints=place)
-    if place.begin(fingerprint, _workers(job.runner, objects > MANY_OBJECTS)) == "finished":
+    if place.begin(fingerprint, executor(job.runner, objects > MANY_OBJECTS)) == "finished":
         return None
     plan.cluster.check_visible(sources_of(inputs), [place.folder, place.scratch])
     job.scratch = None if plan.in_memory else place.scratch  # It depends on what is resumed.

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from xdineof.cubes.record import Record
 from xdineof.execution.job import Job
 from xdineof.stages.local import LocalModel
 from xdineof.stages.validation_tiles import FOR_ERRORS, ValidationTiles
+from xdineof_tasks.ensembles.correlation_fit import CalibratedMisses
 from xdineof_tasks.errors.calibration import Score
 
 
@@ -30,6 +31,17 @@ class TrialAnalysis:
     noise: float
     misses: np.ndarray
     """The misses at the points of `Fitting.error_tiles`."""
+
+
+class AmplitudesAtPoints(NamedTuple):
+    """What the uncertain amplitudes of a reduced-space analysis do at the validation points."""
+
+    loadings: np.ndarray
+    """The patterns there, as (mode, point)."""
+    covariances: np.ndarray
+    """The calibrated, packed covariance of each image's amplitudes."""
+    variance: np.ndarray
+    """The error variance that this causes at each point."""
 
 
 @dataclass(eq=False)
@@ -69,6 +81,9 @@ class Fitting:
         self.eofs: FittedEofs | None = None
         self.blend: Blend | None = None
         self.score: Score | None = None
+        self.calibrated_misses: CalibratedMisses | None = None
+        """The points that the errors were calibrated on, if there were enough."""
+        self.amplitudes_at_points: AmplitudesAtPoints | None = None
         self.analysis: Analysis | None = None
         """The analysis of all observations, which is there once the errors are fitted."""
         self.go_on_with(record)

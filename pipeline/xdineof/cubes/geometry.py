@@ -57,13 +57,23 @@ class Geometry:
         return rows * (along_y or along_x or 1.0), columns * (along_x or along_y or 1.0)
 
     @cached_property
-    def pixel(self) -> float:
-        """The side of a typical cell."""
+    def _steps(self) -> list[float]:
+        """The usual distance between rows and between columns, or 0 where there is only one."""
         height, width = self.grid.shape
         middle = int(np.argsort(self.shrinking, kind="stable")[height // 2])
         axes = self.positions(np.arange(height), np.arange(width), middle)
-        steps = [np.median(abs(np.diff(axis))) for axis in axes if len(axis) > 1]
+        return [float(np.median(abs(np.diff(axis)))) if len(axis) > 1 else 0.0 for axis in axes]
+
+    @property
+    def pixel(self) -> float:
+        """The side of a typical cell."""
+        steps = list(filter(None, self._steps))
         return float(np.prod(steps) ** (1 / len(steps))) if steps else 1.0
+
+    @property
+    def spacing(self) -> tuple[float, float]:
+        """The height and the width of a typical cell."""
+        return self._steps[0] or self.pixel, self._steps[1] or self.pixel
 
 
 def _spacing(north: np.ndarray, east: np.ndarray, axis: int) -> float:

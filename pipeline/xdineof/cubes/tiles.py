@@ -107,7 +107,7 @@ def _clip(part: slice, margin: int, within: slice) -> slice:
     return slice(max(part.start - margin, within.start), min(part.stop + margin, within.stop))
 
 
-def _taper(core: slice, patch: slice, margin: int, bounds: slice) -> np.ndarray:
+def taper_of(core: slice, patch: slice, margin: int, bounds: slice) -> np.ndarray:
     """Weights that add up to one with those of the neighbouring tiles."""
     centres, weights = indices_of(patch) + 0.5, np.ones(patch.stop - patch.start)
     for inward, shared in (
@@ -158,7 +158,7 @@ def _find_areas(grid: Grid, domain: np.ndarray, tiling: Tiling) -> list[Area]:
 
     def taper(axis: int, core: slice, patch: slice) -> np.ndarray:
         if (key := f"{axis} {core} {patch}") not in known:
-            known[key] = _taper(core, patch, margins[axis], bounds[axis])
+            known[key] = taper_of(core, patch, margins[axis], bounds[axis])
         return known[key]
 
     for cores in product(*([slice(*pair) for pair in pairwise(each)] for each in edges)):

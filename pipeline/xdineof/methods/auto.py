@@ -7,6 +7,7 @@ from xdineof.components.backgrounds.smooth_means import SmoothMeans
 from xdineof.components.backgrounds.wide_scales import WideScales
 from xdineof.components.corrections.other_fields import OtherFields
 from xdineof.components.corrections.wild_values import WildValues
+from xdineof.components.ensembles.local_draws import LocalDraws
 from xdineof.components.errors.error_map import ErrorMap
 from xdineof.components.preparation.climatology import Climatology
 from xdineof.components.preparation.screening import Screening
@@ -24,4 +25,5 @@ AUTO = Method(
     residuals=[LocalOI(), LocalPatterns()],
     errors=ErrorMap(),
     voids=[EmptyImages(), UnseenPixels(), UnseenSeasons()],
+    ensembles=LocalDraws(),
 )

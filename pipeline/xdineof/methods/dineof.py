@@ -1,6 +1,8 @@
 """`dineof`, and `dineofoi`, which combines it with a local OI (Beckers et al. 2014)."""
 
 from xdineof.components.backgrounds.dineof import Dineof
+from xdineof.components.ensembles.local_draws import LocalDraws
+from xdineof.components.ensembles.reduced_draws import ReducedDraws
 from xdineof.components.errors.amplitude_errors import AmplitudeErrors
 from xdineof.components.errors.error_map import ErrorMap
 from xdineof.components.preparation.climatology import Climatology
@@ -16,6 +18,7 @@ DINEOF = Method(
     backgrounds=[Dineof()],
     errors=AmplitudeErrors(),
     voids=[EmptyImages(only_for_cycles=True), UnseenSeasons()],
+    ensembles=ReducedDraws(Dineof()),
 )
 
 DINEOFOI = Method(
@@ -24,4 +27,5 @@ DINEOFOI = Method(
     residuals=[TwoScaleOI()],
     errors=ErrorMap(simulates_observed_cells=False),
     voids=[EmptyImages(), UnseenPixels(interpolates=True), UnseenSeasons()],
+    ensembles=LocalDraws(),
 )

@@ -54,6 +54,7 @@ def _fit_analysis(method: Method, run: RunFit) -> None:
     for variable in variables:
         variable.candidates.discard_fill()
     method.errors.fit_all(variables)
+    method.ensembles.fit_all(variables)
 
 
 def _model(run: RunFit, staged: Sequence[VariableModel]) -> Model:

@@ -1,6 +1,7 @@
 """`projection`, `oi`, `kalman` and `smoother`: the four analyses of Kaplan et al. (1997)."""
 
 from xdineof.components.backgrounds.kaplan import Kaplan
+from xdineof.components.ensembles.reduced_draws import ReducedDraws
 from xdineof.components.errors.amplitude_errors import AmplitudeErrors
 from xdineof.components.preparation.climatology import Climatology
 from xdineof.components.preparation.screening import Screening
@@ -17,6 +18,7 @@ def _with_estimator(estimator: estimators.Estimator) -> Method:
         backgrounds=[Kaplan(estimator)],
         errors=AmplitudeErrors(),
         voids=[kriging, UnseenSeasons()] if estimator.uses_earlier_images else [UnseenSeasons()],
+        ensembles=ReducedDraws(Kaplan(estimator)),
     )
 
 

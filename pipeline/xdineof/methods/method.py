@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from xdineof.components.component import BaseComponent
+from xdineof.components.ensembles.simulator import Draws
 from xdineof.cubes.cost import Cost
 from xdineof.execution.forecast import Outline
 from xdineof.reading import Series
@@ -23,11 +24,13 @@ class Method:
     errors: BaseComponent
     voids: Sequence[BaseComponent] = ()
     """These revise the values and errors where there are no data at all."""
+    ensembles: Draws
+    """This learns how the errors are correlated, and draws the members of a finished fill."""
 
     @property
     def components(self) -> list[BaseComponent]:
         analysis = *self.corrections, *self.backgrounds, *self.residuals, self.errors
-        return [*self.preparation, *analysis, *self.voids]
+        return [*self.preparation, *analysis, *self.voids, self.ensembles]
 
     @property
     def heeded_settings(self) -> set[str]:

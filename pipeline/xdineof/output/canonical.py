@@ -93,9 +93,11 @@ class Canonical:
         self, path: str, first: np.ndarray, rows: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
         """These times or modes, rows and columns of an array on this variable's grid."""
+        return self.cube(path).take(first, rows, columns)
+
+    def cube(self, path: str) -> StoredCube:
         array = self.array(path)
-        cube = StoredCube(array, tuple(self._axes(array)), self.grid.rows, self.grid.columns)
-        return cube.take(first, rows, columns)
+        return StoredCube(array, tuple(self._axes(array)), self.grid.rows, self.grid.columns)
 
     def _axes(self, array: Any) -> list[int]:
         known = dict(zip(self.grid.dims[::-1], (2, 1), strict=False))
@@ -113,6 +115,9 @@ class InStore(Field):
         return self.variable.read(self.path, *map(indices_of, region))
 
     __getitem__ = read
+
+    def reads(self, region: Region) -> Iterator[Fetch]:
+        return self.variable.cube(self.path).reads(region)
 
 
 def stored_time(result: Result, path: str) -> TimeAxis:

@@ -5,7 +5,7 @@ import numpy as np
 from xdineof.conventions import flag_values
 
 
-def _inwards(low: float, high: float) -> tuple[np.float32, np.float32]:
+def inwards(low: float, high: float) -> tuple[np.float32, np.float32]:
     """As float32, rounded so that they lie within the exact ones."""
     largest = float(np.finfo(np.float32).max)
     lower, upper = np.clip([low, high], -largest, largest).astype(np.float32)
@@ -24,7 +24,7 @@ def bound(
     The error does not shrink at a bound: an analysis that overshoots is no surer of the truth for
     it. Only the distance to the further bound limits it.
     """
-    low, high = _inwards(*bounds)
+    low, high = inwards(*bounds)
     if np.fmin.reduce(values, None) < low or np.fmax.reduce(values, None) > high:
         beyond = (values < low) | (values > high)
         flags[

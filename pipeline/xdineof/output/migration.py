@@ -3,7 +3,11 @@
 from operator import itemgetter
 from typing import Any
 
+import numpy as np
+
 Tree = dict[str, Any]
+CORRELOGRAM_PIXELS = [1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0]
+"""The lengths at which formats 1 and 2 have the shares of the error's correlation in space."""
 
 
 def migrated(model: Tree, version: int) -> Tree:
@@ -48,6 +52,13 @@ def _from_format_2(model: Tree) -> Tree:
     elif reduced := model.get("reduced"):
         background = "dineof" if reduced["method"] == "dineof" else "kaplan"
         joint = {background: _reduced(reduced), "amplitude_errors": _amplitude_errors(reduced)}
+        # The list also has an entry for each lagged copy, which is all zero.
+        measured = [shares for shares in reduced["correlations"] if np.any(shares)]
+        for number, fit in enumerate(fits):
+            shares = (
+                measured[number] if len(measured) == len(fits) else 0 * reduced["correlations"][0]
+            )
+            fit["states"]["reduced_draws"] = _correlations(shares)
     for fit, voids in zip(fits, model.get("voids", ()), strict=False):
         fit["states"] |= _voids(voids)
     return {"variables": variables, "states": joint}
@@ -107,19 +118,29 @@ def _reduced(old: Tree) -> Tree:
 
 
 def _amplitude_errors(old: Tree) -> Tree:
-    weights, correlations = old["error_weights"], old["correlations"]
-    sparse = old.get("sparse_errors") or [None] * len(weights)
-    members = [
-        {"weights": each[0], "correlation": each[1], "sparse_pixels": each[2]}
-        for each in zip(weights, correlations, sparse, strict=True)
-    ]
+    sparse = old.get("sparse_errors") or [None] * len(old["error_weights"])
+    pairs = zip(old["error_weights"], sparse, strict=True)
+    members = [{"weights": weights, "sparse_pixels": errors} for weights, errors in pairs]
     leads = {"lead_days": old.get("outage_days"), "lead_factors": old.get("outage_factors")}
     return {"members": members} | leads
 
 
+def _correlations(in_space: np.ndarray) -> Tree:
+    """Earlier formats measured the truncation error's correlation in space, and none in time."""
+    shares = np.append(max(1 - np.sum(in_space), 0), in_space)[:, None]
+    lengths, days = np.array([0.0, *CORRELOGRAM_PIXELS]), np.zeros(1)
+    return {
+        "simulated": 1.0,
+        "lengths": lengths,
+        "days": days,
+        "shares": shares,
+        "is_fitted": False,
+    }
+
+
 def _error_map(old: Tree) -> Tree:
-    maps = {key: old[key] for key in ("activity", "correlation", "regional") if key in old}
-    parameters = _without(old, *maps)
+    maps = {key: old[key] for key in ("activity", "regional") if key in old}
+    parameters = _without(old, "correlation", *maps)
     parameters = _renamed(
         parameters, resolved_weight="background_weight", observed="observed_factor"
     )

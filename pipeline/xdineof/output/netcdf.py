@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from math import prod
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
@@ -44,6 +44,31 @@ def convert(store: Location, path: Path) -> None:
         set_attrs(file, root.attrs)
         _copy_group(root, file, json.loads(root.attrs["variables"]))
         _copy_group(root[MODEL], file.createGroup(MODEL), [])
+
+
+def convert_root(store: Location, path: Path) -> None:
+    """Copy the arrays of the root alone."""
+    root: Any = retrying(zarr.open_group, store.zarr_store(read_only=True), mode="r")
+    with new_file(path, "NETCDF4") as file:
+        set_attrs(file, root.attrs)
+        _copy_group(root, file, [])
+
+
+def source_of(file: Location) -> str:
+    """Return a file's attribute `source`, and nothing if it is not NetCDF-4."""
+    with retrying(file.fs.open, file.path, "rb") as stream:
+        return source_in(stream)
+
+
+def source_in(stream: IO[bytes]) -> str:
+    import h5py
+
+    try:
+        with h5py.File(stream, "r") as content:
+            source = content.attrs.get("source", "")
+    except OSError:
+        return ""
+    return source.decode(errors="replace") if isinstance(source, bytes) else str(source)
 
 
 @contextlib.contextmanager

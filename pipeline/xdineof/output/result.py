@@ -25,6 +25,9 @@ from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
 from xdineof.storage.zarr_stores import StrictStore
 
+ENSEMBLE = "xdineof ensemble"
+"""The attribute `source` of an ensemble, which is no result to work on."""
+
 
 @dataclass(frozen=True, eq=False)
 class Result:
@@ -42,6 +45,10 @@ class Result:
             # Before the root, so that `require_unchanged` sees whatever replaces that.
             publication = nodes.attributes(location, nodes.PUBLICATION)
             attrs = guard.require_store(location)
+        if attrs.get("source") == ENSEMBLE and "format_version" not in attrs:
+            raise InputError(
+                f"{location} is an ensemble; give the store of the fill that it came from"
+            )
         if attrs.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{location} has format version {attrs.get('format_version')}, which this version "

@@ -74,8 +74,10 @@ class LocalModel:
         )
 
     def on(self, sampling: Sampling, rough: bool = False) -> "TileSolver":
-        lattice = self.regional.lattice(sampling) if self.regional else None
-        return TileSolver(self, lattice, sampling.precision, sampling.sea, rough)
+        return TileSolver(self.covariances(sampling), sampling.precision, sampling.sea, rough)
+
+    def covariances(self, sampling: Sampling) -> "TileCovariances":
+        return TileCovariances(self, self.regional.lattice(sampling) if self.regional else None)
 
 
 def added_variance(job: Job, record: Record, analysis: Mosaic) -> Field | None:
@@ -96,16 +98,13 @@ def added_variance(job: Job, record: Record, analysis: Mosaic) -> Field | None:
 
 
 @dataclass(frozen=True, eq=False)
-class TileSolver:
-    """All that a task needs to solve a `LocalModel` on any tile of one record."""
+class TileCovariances:
+    """All that a task needs to know the covariance of a `LocalModel` on any tile of one record."""
 
     model: LocalModel
     lattice: Lattice | None
-    precision: Field
-    sea: Field
-    rough: bool
 
-    def _covariance(self, tile: Tile) -> Covariance:
+    def on(self, tile: Tile) -> Covariance:
         """Return the mean of the regional covariances over the tile."""
         model, covariance = self.model, self.model.covariance
         region = tile.times, *tile.area.patch
@@ -120,10 +119,20 @@ class TileSolver:
             covariance = tuning.tuned(covariance, model.tuning.pixel, log_noise, tilt)
         return covariance if model.across_images else covariance.within_images()
 
+
+@dataclass(frozen=True, eq=False)
+class TileSolver:
+    """All that a task needs to solve a `LocalModel` on any tile of one record."""
+
+    covariances: TileCovariances
+    precision: Field
+    sea: Field
+    rough: bool
+
     def on(self, tile: Tile) -> TileAnalysis:
         tolerance = solver.ROUGH_TOLERANCE if self.rough else solver.TOLERANCE
         sea = tile.read(self.sea, slice(0, 1))[0]
-        return TileAnalysis(self._covariance(tile), tile.axes, sea, tolerance)
+        return TileAnalysis(self.covariances.on(tile), tile.axes, sea, tolerance)
 
     def analyse(self, residual: Field, tile: Tile) -> NotedCube:
         analysis = self.on(tile)

@@ -5,7 +5,6 @@ One is the error of the amplitudes, and the other the signal that the modes leav
 
 import numpy as np
 
-from xdineof_tasks import normal
 from xdineof_tasks.errors.calibration import thinned, variance_weights
 
 LARGEST_WEIGHT = 20.0
@@ -31,13 +30,6 @@ def predicted(
     few = thinned(used)
     *factors, constant = weights(terms[:, few], misses[few], known[few])
     return factors @ terms + constant + known
-
-
-def covariance_between(
-    design: np.ndarray, covariances: np.ndarray, image: int, points: np.ndarray
-) -> np.ndarray:
-    """Return the covariance that the amplitudes' errors cause between some points of one image."""
-    return design[:, points].T @ normal.unpack(covariances[image]) @ design[:, points]
 
 
 def unknown_shares(powers: np.ndarray, residual: float, fewest: int) -> np.ndarray:

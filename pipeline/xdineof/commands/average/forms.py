@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import tempfile
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,9 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xdineof.output import cf, levels
+from xdineof.commands.average.periods import Periods
+from xdineof.output import cf, levels, netcdf
 from xdineof.reading import TimeAxis
 from xdineof.version import __version__
+from xdineof_tasks.ensembles import lognormal
 
 SIGNATURE = "xdineof average"
 HEADER = ("time", "variable", "mean", "standard_error", "units")
@@ -26,13 +29,32 @@ class Mean:
     name: str
     attrs: dict[str, Any]
     """Those of the variable in the store."""
-    time: TimeAxis
+    periods: Periods
     values: np.ndarray
     errors: np.ndarray
     coverage: np.ndarray | None = None
     """The share of the region that has values, if the store may have empty cells."""
     level: tuple[levels.Stack, xr.Variable] | None = None
     """For one of several levels: them all, and its own coordinate."""
+    log: bool = False
+    grid: xr.Dataset | None = None
+    """The coordinates of maps, whose values are (period, row, column)."""
+    grid_dims: tuple[str, ...] = ()
+
+    @property
+    def time(self) -> TimeAxis:
+        return self.periods.starts
+
+    def is_partial(self) -> np.ndarray:
+        """Tell the periods in which any cell was left empty."""
+        assert self.coverage is not None
+        return np.asarray((self.coverage < 1).reshape(len(self.time), -1).any(axis=1))
+
+    def band(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the range of two standard errors."""
+        if self.log:
+            return lognormal.band(self.values, self.errors, 2)
+        return self.values - 2 * self.errors, self.values + 2 * self.errors
 
     @property
     def units(self) -> str:
@@ -61,37 +83,72 @@ def _labels(time: TimeAxis) -> list[str]:
 def as_csv(means: Sequence[Mean], region: str = "") -> bytes:
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(HEADER + ("coverage",) * any(mean.coverage is not None for mean in means))
+    has_periods = means[0].periods.ends is not None
+    has_coverage = any(mean.coverage is not None for mean in means)
+    writer.writerow(HEADER + ("coverage",) * has_coverage + ("images",) * has_periods)
     for mean in means:
         name, units = _inert(mean.name), _inert(mean.units)
+        images = mean.periods.images
         for t, time in enumerate(_labels(mean.time)):
             value, error = mean.values[t], mean.errors[t]
             figures = ("", "") if np.isnan(value) else (f"{value:.8g}", f"{error:.5g}")
             coverage = () if mean.coverage is None else (f"{mean.coverage[t]:.5g}",)
-            writer.writerow((time, name, *figures, units, *coverage))
+            writer.writerow((time, name, *figures, units, *coverage, *[images[t]] * has_periods))
     return stream.getvalue().encode(errors="replace")
+
+
+def _time_variables(periods: Periods) -> dict[str, xr.Variable]:
+    """A period is dated by its start, and has bounds and a count of images."""
+    time = periods.starts
+    clock = cf.encoded_time(cf.time_coordinate(time, time.dim), time)
+    if periods.ends is None:
+        return {time.dim: clock}
+    ends = TimeAxis.from_days(time.dim, periods.ends, time.calendar)
+    edges = np.column_stack(
+        [clock.values, cf.encoded_time(cf.time_coordinate(ends, time.dim), ends)]
+    )
+    clock.attrs["bounds"] = f"{time.dim}_bounds"
+    count = {"long_name": "number of images in the period", "units": "1"}
+    return {
+        time.dim: clock,
+        f"{time.dim}_bounds": xr.Variable((time.dim, "bounds"), edges),
+        f"{time.dim}_images": xr.Variable(time.dim, periods.images.astype("i4"), count),
+    }
+
+
+def _variables(mean: Mean) -> dict[str, xr.Variable]:
+    name, dims = mean.name, (mean.time.dim, *mean.grid_dims)
+    kept = {k: v for k, v in mean.attrs.items() if k.startswith(("units", "standard_name"))}
+    about = (
+        f"{'' if mean.grid_dims else 'area-weighted '}mean of {mean.attrs.get('long_name', name)}"
+    )
+    error = cf.difference_attrs(f"standard error of the {about}", kept, log=False)
+    if "standard_name" in kept:
+        error["standard_name"] = f"{kept['standard_name']} standard_error"
+    over = ["area"] * (not mean.grid_dims) + [mean.time.dim] * (mean.periods.ends is not None)
+    methods = {"long_name": about, "cell_methods": " ".join(f"{dim}: mean" for dim in over)}
+    arrays = {
+        name: (mean.values, kept | methods | {"ancillary_variables": f"{name}_error"}),
+        f"{name}_error": (mean.errors, error),
+    }
+    if mean.coverage is not None:
+        share = {"long_name": f"share of the cells in which {name} has values", "units": "1"}
+        arrays[f"{name}_coverage"] = mean.coverage, share
+    mapping = {k: v for k, v in mean.attrs.items() if k == "grid_mapping" and mean.grid_dims}
+    return {
+        # The maps of stations have one row, which is no dimension.
+        key: xr.Variable(dims, values[:, 0] if len(dims) == 2 else values, attrs | mapping)
+        for key, (values, attrs) in arrays.items()
+    }
 
 
 def as_dataset(means: Sequence[Mean], region: str) -> xr.Dataset:
     """With its times still encoded."""
-    variables = {}
+    variables: dict[str, xr.Variable] = {}
+    coords: dict[Any, xr.Variable] = {}
     for mean in means:
-        name, time = mean.name, mean.time
-        clock = cf.encoded_time(cf.time_coordinate(time, time.dim), time)
-        variables[time.dim] = clock
-        kept = {k: v for k, v in mean.attrs.items() if k.startswith(("units", "standard_name"))}
-        about = f"area-weighted mean of {mean.attrs.get('long_name', name)}"
-        error = cf.difference_attrs(f"standard error of the {about}", kept, log=False)
-        if "standard_name" in kept:
-            error["standard_name"] = f"{kept['standard_name']} standard_error"
-        own = {"long_name": about, "cell_methods": "area: mean"}
-        variables[name] = xr.Variable(
-            time.dim, mean.values, kept | own | {"ancillary_variables": f"{name}_error"}
-        )
-        variables[f"{name}_error"] = xr.Variable(time.dim, mean.errors, error)
-        if mean.coverage is not None:
-            share = {"long_name": f"share of the region in which {name} has values", "units": "1"}
-            variables[f"{name}_coverage"] = xr.Variable(time.dim, mean.coverage, share)
+        variables |= _time_variables(mean.periods) | _variables(mean)
+        coords |= mean.grid.variables if mean.grid is not None else {}
     attrs = {
         "Conventions": cf.CONVENTIONS,
         "title": f"Means over {region}",
@@ -99,7 +156,7 @@ def as_dataset(means: Sequence[Mean], region: str) -> xr.Dataset:
         "history": f"averaged by xdineof {__version__}",
         "xdineof_version": __version__,
     }
-    return _along_levels(xr.Dataset(variables, attrs=attrs), means)
+    return _along_levels(xr.Dataset(variables, coords, attrs), means)
 
 
 def _along_levels(dataset: xr.Dataset, means: Sequence[Mean]) -> xr.Dataset:
@@ -146,8 +203,7 @@ def as_png(means: Sequence[Mean], region: str) -> bytes:
             time = mean.time
             dated = time.values.dtype == "datetime64[ns]"
             x = time.values if dated else time.days
-            band = mean.values - 2 * mean.errors, mean.values + 2 * mean.errors
-            axes.fill_between(x, *band, alpha=0.3, linewidth=0, label="two standard errors")
+            axes.fill_between(x, *mean.band(), alpha=0.3, linewidth=0, label="two standard errors")
             axes.plot(x, mean.values, linewidth=1.2, marker="." * (len(x) <= 60), label="mean")
             axes.set_ylabel(_short(mean.name, 24) + (mean.units and f" ({_short(mean.units, 16)})"))
             if dated:
@@ -173,17 +229,11 @@ def _short(text: str, most: int) -> str:
 
 def _is_our_csv(file: Any) -> bool:
     header = ",".join(HEADER).encode()
-    return bool(file.read(200).startswith((header + b"\n", header + b",coverage\n")))
+    return bool(re.match(re.escape(header) + rb"(,coverage)?(,images)?\n", file.read(200)))
 
 
 def _is_our_netcdf(file: Any) -> bool:
-    import h5py
-
-    try:
-        with h5py.File(file, "r") as content:
-            return str(content.attrs.get("source", "")).strip("b'") == SIGNATURE
-    except OSError:
-        return False
+    return netcdf.source_in(file) == SIGNATURE
 
 
 def _is_our_png(file: Any) -> bool:

@@ -2,18 +2,26 @@
 
 import logging
 from dataclasses import replace
+from math import prod
 from typing import Annotated, Any
 
+import numpy as np
 import xarray as xr
-from pydantic import BeforeValidator
+from dask.utils import format_bytes
+from pydantic import BeforeValidator, Field
 
 from xdineof.commands.average import forms
-from xdineof.commands.average.regional import regional_mean
+from xdineof.commands.average.periods import Periods
 from xdineof.commands.average.selection import Selection
+from xdineof.commands.average.sums import Averager
+from xdineof.commands.ensemble.parts import Part
+from xdineof.commands.ensemble.stored_fills import Drawable, cluster_for, drawables, settings_for
 from xdineof.commands.keywords import listed
 from xdineof.conventions.references import covariate_files, named_files
 from xdineof.errors import InputError
-from xdineof.output import levels
+from xdineof.execution.job import Job
+from xdineof.execution.progress import Stages
+from xdineof.output import cf, levels
 from xdineof.output.filled import Filled
 from xdineof.output.result import Result
 from xdineof.settings import Execution, Place, TextOrArray
@@ -22,6 +30,10 @@ from xdineof.storage.locations import Location
 
 log = logging.getLogger(__name__)
 
+MOST_MAP_BYTES = 2_000_000_000
+"""Maps are put together in memory, where each cell takes about `BYTES_PER_MAP_CELL`."""
+BYTES_PER_MAP_CELL = 12
+
 
 class Averaging(Execution):
     var: Annotated[tuple[str, ...], BeforeValidator(listed)] = ()
@@ -29,9 +41,12 @@ class Averaging(Execution):
     mask: TextOrArray | None = None
     output: Annotated[tuple[Place, ...], BeforeValidator(listed)] = ()
     overwrite: bool = False
+    period: str | None = None
+    maps: bool = False
+    members: int = Field(default=20, ge=2, le=1000)
 
 
-def average(store: str, settings: Averaging) -> tuple[list[forms.Mean], str]:
+def average(store: str, settings: Averaging, stages: Stages) -> tuple[list[forms.Mean], str]:
     """The means, and their region in words."""
     options, selection = settings.storage_options, Selection(settings.bbox, settings.mask)
     result = Result.open(Location.parse(store, options))
@@ -44,33 +59,72 @@ def average(store: str, settings: Averaging) -> tuple[list[forms.Mean], str]:
         side_outputs.require_free(target, _inputs(result, selection), foreign, settings.overwrite)
         if _form(target) is forms.FORMS["png"] and len(runs) > forms.MOST_PANELS:
             raise InputError(f"a plot shows at most {forms.MOST_PANELS} variables; use --var")
+        if settings.maps and _form(target) is not forms.FORMS["nc"]:
+            raise InputError(f"maps are written as NetCDF; end the name {target} in .nc")
     weights = [selection.weights(run.grid, options) for run in runs]
-    means = [
-        forms.Mean(
-            run.name,
-            dict(run.array(run.name).attrs),
-            run.time,
-            *regional_mean(result, run.name, own, settings),
-            level=_level(run),
-        )
-        for run, own in zip(runs, weights, strict=True)
+    periods = [
+        Periods.of(run.time, settings.period or ("all" if settings.maps else None)) for run in runs
     ]
+    parts = [Part.of(run, settings.bbox) if settings.maps else None for run in runs]
+    _require_room(periods, parts)
+    with cluster_for(result, settings) as cluster:
+        job = Job(settings_for(result, settings), cluster, stages)
+        every = zip(
+            drawables(job, result, [run.name for run in runs]), weights, periods, parts, strict=True
+        )
+        with job.stage("average"):
+            means = [_mean(job, *each, settings.members) for each in every]
     result.require_unchanged()
     limits = map(result.settings.variable, result.names)
     if not any(own.max_gap or own.max_error for own in limits):
         means = [replace(mean, coverage=None) for mean in means]
     for mean in means:
-        if mean.coverage is not None and (partial := int((mean.coverage < 1).sum())):
+        if mean.coverage is not None and (partial := int(mean.is_partial().sum())):
             log.warning(
-                "%s: %d images have cells that were left empty, and their means and errors are of "
+                "%s: %d %s have cells that were left empty, and their means and errors are of "
                 "the rest only; see the coverage",
-                *(mean.name, partial),
+                *(mean.name, partial, "images" if mean.periods.ends is None else "periods"),
             )
     for target in targets:
         data = _form(target).render(means, str(selection))
         with guard.explained(target):
             target.write_bytes(data)
     return means, str(selection)
+
+
+def _require_room(periods: list[Periods], parts: list[Part | None]) -> None:
+    pairs = zip(periods, parts, strict=True)
+    size = BYTES_PER_MAP_CELL * sum(
+        len(each) * prod(part.shape[1:]) for each, part in pairs if part
+    )
+    if size > MOST_MAP_BYTES:
+        raise InputError(
+            f"these maps would take {format_bytes(size)}, and the limit is "
+            f"{format_bytes(MOST_MAP_BYTES)}; choose a --bbox, a longer --period or one --var"
+        )
+
+
+def _mean(
+    job: Job,
+    drawable: Drawable,
+    weights: np.ndarray,
+    periods: Periods,
+    part: Part | None,
+    members: int,
+) -> forms.Mean:
+    """Average over the region, or at every cell of a `part`."""
+    run, averager = drawable.variable, Averager(job, drawable, weights, members)
+    if not averager.tiles:
+        raise InputError(f"the region holds no sea cell of {run.name}; widen the box or the mask")
+    averages = averager.at_every_cell(periods, part) if part else averager.over_region(periods)
+    mean = forms.Mean(
+        run.name, dict(run.array(run.name).attrs), periods, *averages, _level(run), run.log
+    )
+    if not part:
+        return mean
+    grid = cf.grid_coordinates(run.grid).isel(part.indexers(run), missing_dims="ignore")
+    grid = grid.drop_vars([mean.level[0].dim] if mean.level else [])
+    return replace(mean, grid=grid, grid_dims=run.grid.dims)
 
 
 def _level(run: Filled) -> tuple[levels.Stack, xr.Variable] | None:

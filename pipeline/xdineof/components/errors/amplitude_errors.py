@@ -13,7 +13,7 @@ import numpy as np
 
 from xdineof.components.component import JointComponent
 from xdineof.components.filling import Filling
-from xdineof.components.fitting import Fitting
+from xdineof.components.fitting import AmplitudesAtPoints, Fitting
 from xdineof.components.reduced.fit import ReducedFit
 from xdineof.components.reduced.model import ReducedAnalysis, ReducedModel
 from xdineof.cubes.fields import Apply, Constant, Field, LowRankVariance, Static
@@ -25,7 +25,8 @@ from xdineof.stages.compare import at_points
 from xdineof.stages.sample import values_at
 from xdineof.storage.fetching import Fetch
 from xdineof_tasks import gains
-from xdineof_tasks.errors import correlogram, two_terms
+from xdineof_tasks.ensembles.correlation_fit import CalibratedMisses
+from xdineof_tasks.errors import two_terms
 from xdineof_tasks.errors.calibration import Score, cross_fitted
 from xdineof_tasks.reduced import consistency, estimators, inflation, outages, priors, truncation
 from xdineof_tasks.reduced.outages import LeadFactors
@@ -35,8 +36,6 @@ from xdineof_tasks.reduced.outages import LeadFactors
 class MemberErrors:
     weights: np.ndarray
     """The factors on the amplitudes' error variance and on the truncation's, and a constant."""
-    correlation: np.ndarray
-    """The share of the truncation error that is correlated over each of `correlogram.LENGTHS`."""
     sparse_pixels: Array | None = None
     """The result of `sparse_pixels.errors`, or None if every pixel has loadings of its own."""
 
@@ -48,7 +47,7 @@ class MemberErrors:
         return scaled if self.sparse_pixels is None else _AtSparsePixels(scaled, self.sparse_pixels)
 
 
-UNCALIBRATED = MemberErrors(np.array([1.0, 1.0, 0.0]), np.zeros(len(correlogram.LENGTHS)))
+UNCALIBRATED = MemberErrors(np.array([1.0, 1.0, 0.0]))
 
 
 @dataclass(frozen=True)
@@ -105,10 +104,11 @@ def _lead_factors(analysis: ReducedAnalysis, columns: np.ndarray) -> LeadFactors
 
 class _Calibration(NamedTuple):
     weights: np.ndarray
-    correlation: np.ndarray
     score: Score
     area_means: dict[str, Any] | None
     """The check of Kaplan et al. (1997), eq. 18, as JSON data."""
+    misses: CalibratedMisses | None = None
+    amplitudes: AmplitudesAtPoints | None = None
 
 
 def _calibrate(reduced: ReducedFit, member: int, leads: LeadFactors | None) -> _Calibration:
@@ -132,16 +132,21 @@ def _calibrate(reduced: ReducedFit, member: int, leads: LeadFactors | None) -> _
     predicted = cross_fitted(points.images, partial(two_terms.predicted, terms, misses, known))
     score = Score.of(misses, predicted)
     if not len(misses):
-        return _Calibration(UNCALIBRATED.weights, UNCALIBRATED.correlation, score, None)
+        return _Calibration(UNCALIBRATED.weights, score, None)
 
     weights = two_terms.weights(terms, misses, known)
-    correlation = correlogram.fit(
+    of_amplitudes = weights[0] * terms[0] + of_empty_images
+    rows, columns = np.divmod(sample.pixels[member][points.pixels], record.layout.shape[2])
+    calibrated = CalibratedMisses(
         points.images,
-        np.column_stack(np.divmod(sample.pixels[member][points.pixels], record.layout.shape[2])),
-        misses,
-        np.sqrt(weights[1] * terms[1] + weights[2]),
-        partial(two_terms.covariance_between, design, split.weighed(weights[0])),
+        analysis.matrix.days[points.images],
+        rows,
+        columns,
+        misses=misses,
+        variances=of_amplitudes + weights[1] * terms[1] + weights[2],
+        noise=noise,
     )
+    at_those = AmplitudesAtPoints(design, split.weighed(weights[0]), of_amplitudes)
     # Of so many pixels that share their error, the sample holds only a part.
     sharing = inflation.per_image(model.error_inflation, reduced.matrix.clustering())
     sharing = 1 + (sharing - 1) / sample.panels[member].stands_for
@@ -154,7 +159,7 @@ def _calibrate(reduced: ReducedFit, member: int, leads: LeadFactors | None) -> _
         "rms_bound": gains.rmse(bounds) * record.scaling.scale,
         "within_bound": gains.rmse(means) <= gains.rmse(bounds),
     }
-    return _Calibration(weights, correlation, score, check)
+    return _Calibration(weights, score, check, calibrated, at_those)
 
 
 def _check_residuals(job: Job, analysis: ReducedAnalysis, variable: int) -> dict[str, float]:
@@ -199,13 +204,14 @@ class AmplitudeErrors(JointComponent[ReducedErrors]):
             leads_in_trial = _lead_factors(reduced.on_sample, columns)
             for number, (member, _) in enumerate(reduced.matrix.primaries()):
                 fitted, variable = _calibrate(reduced, member, leads_in_trial), variables[number]
-                variable.score = fitted.score
+                variable.score, variable.calibrated_misses = fitted.score, fitted.misses
+                variable.amplitudes_at_points = fitted.amplitudes
                 departures = _check_residuals(job, reduced.final, number)
                 variable.report(
                     "checks", {"residuals": departures, "area_means": fitted.area_means}
                 )
                 sparse = _sparse_pixels(reduced, member)
-                errors[member] = MemberErrors(fitted.weights, fitted.correlation, sparse)
+                errors[member] = MemberErrors(fitted.weights, sparse)
         return ReducedErrors(errors, *(_lead_factors(reduced.final, columns) or ()))
 
     def apply(self, errors: ReducedErrors, variables: Sequence[Filling]) -> None:

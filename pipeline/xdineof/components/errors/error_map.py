@@ -7,7 +7,6 @@ and works it out tile by tile.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 
 import numpy as np
 
@@ -24,7 +23,6 @@ from xdineof.cubes.outcome import Analysis
 from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Record
 from xdineof.cubes.regional import Interpolated, Regional, lattice_of
-from xdineof.cubes.regions import spans
 from xdineof.cubes.tiles import Tile
 from xdineof.execution.job import Array, Job
 from xdineof.reading import Series
@@ -32,7 +30,8 @@ from xdineof.settings import Settings
 from xdineof.stages import means, tiles, windows
 from xdineof.stages.local import TileSolver
 from xdineof.stages.validation_tiles import Cells
-from xdineof_tasks.errors import correlogram, fit, remoteness
+from xdineof_tasks.ensembles.correlation_fit import CalibratedMisses
+from xdineof_tasks.errors import fit, remoteness
 from xdineof_tasks.errors.calibration import Score
 from xdineof_tasks.errors.fit import ErrorFit, MissedPoints
 from xdineof_tasks.errors.model import ErrorParameters, Predictors, TileErrors
@@ -49,9 +48,6 @@ VALIDATED_SHARE, USUAL_GAP = 0.98, (2, 2)
 so many time steps and bins."""
 SIMULATED_TILES = 2
 LEAST_OBSERVED_FACTOR = 0.2
-CORRELOGRAM_GROUPS, GROUPS_IN_A_TASK = 1200, 150
-"""With no modes to carry it, the error of a regional mean rests on the correlogram's faint tail,
-which takes many groups of points to measure."""
 CALIBRATION_BYTES = 100_000_000
 
 
@@ -60,8 +56,6 @@ class ErrorModel:
     parameters: ErrorParameters
     activity: Array
     """The (1, row, column) map of the small scales' usual variance, relative to the domain's."""
-    correlation: np.ndarray
-    """The share of the error in gaps that is correlated over each of `correlogram.LENGTHS`."""
     regional: Regional | None = None
     """The logs of three factors for each region and season: on the error variance, on the noise,
     and on the activity."""
@@ -157,7 +151,6 @@ def _uncalibrated(variable: Fitting, lattice: Lattice) -> ErrorModel:
     return ErrorModel(
         ErrorParameters.uncalibrated(pixel, training.step, trial.noise, ceiling),
         activity,
-        np.zeros(len(correlogram.LENGTHS)),
         Regional.of(job, lattice, np.log([np.ones(lattice.nodes), noisier, seasonal])),
     )
 
@@ -171,20 +164,6 @@ def _at_points(variable: Fitting, model: ErrorModel) -> tuple[MissedPoints, Pred
     misses = fit.without_gap_factors(trial.misses, variable.gap_factors[points.images], trial.noise)
     missed = MissedPoints(points.images, points.pixels, points.precision, misses)
     return missed, Predictors.from_rows(points.fields)
-
-
-def _pair_sums(groups: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> np.ndarray:
-    return np.array([correlogram.pair_sums(*group) for group in groups])
-
-
-def correlation(job: Job, points: MissedPoints, deviations: np.ndarray, width: int) -> np.ndarray:
-    """Fit the correlogram on a grid of this `width`. Tasks share the pairs, most of the work."""
-    positions = np.column_stack(np.divmod(points.pixels, width))
-    drawn = correlogram.draw_groups(points.images, positions, CORRELOGRAM_GROUPS)
-    groups = [(positions[at], points.misses[at], deviations[at]) for at in drawn]
-    sums = job.map(_pair_sums, [groups[part] for part in spans(len(groups), GROUPS_IN_A_TASK)])
-    images = [int(points.images[at[0]]) for at in drawn]
-    return correlogram.from_sums(images, chain.from_iterable(sums))
 
 
 def _calibrated(variable: Fitting) -> ErrorModel:
@@ -219,12 +198,15 @@ def _calibrated(variable: Fitting) -> ErrorModel:
         background_weight=fitted.background_weight,
         growth=np.maximum(growth - validated, 0).astype(np.float32),
     )
-    return ErrorModel(
-        parameters,
-        model.activity,
-        correlation(job, points, fitted.deviations, lattice.grid_shape[1]),
-        Regional.of(job, lattice, log_factors),
+    variable.calibrated_misses = CalibratedMisses(
+        points.images,
+        variable.record.days[points.images],
+        *np.divmod(points.pixels, lattice.grid_shape[1]),
+        misses=points.misses,
+        variances=fitted.deviations**2 * optimism,
+        noise=parameters.noise * predictors.noise_factor / points.precision,
     )
+    return ErrorModel(parameters, model.activity, Regional.of(job, lattice, log_factors))
 
 
 def _with_observed_cells(variable: Fitting, model: ErrorModel) -> ErrorModel:
