@@ -265,7 +265,7 @@ def average(store: PathOrURL, **options: Unpack[AverageOptions]) -> xr.Dataset:
         - `period`: also average in time, by `month`, `season`, `year`, `all` or a duration such as
           `8d`.
         - `maps`: average each cell in time alone, by the `period` or else over all images.
-        - `members`: how many members of an ensemble give the errors. Default: 20.
+        - `members`: how many members of an ensemble give the errors. Default: 20 to 100.
         - `output`: a `.csv`, `.nc` or `.png` file or URL to write, or a list of them.
         - `overwrite`: replace a file that is not an earlier series.
         - `workers`, `scheduler`, `memory_limit` and `storage_options`, as in `Settings`.

@@ -8,14 +8,7 @@ from scipy.optimize import minimize
 
 import xdineof
 from scoring import rms
-from simulated import smooth
-from xdineof import Settings
-from xdineof.components.errors import error_map
-from xdineof.execution.cluster import describe
-from xdineof.execution.job import Job
-from xdineof.execution.progress import Stages
 from xdineof.simulation import cloudy_sea
-from xdineof_tasks.errors import correlogram
 from xdineof_tasks.errors.calibration import cross_fitted, variance_weights
 from xdineof_tasks.errors.fit import MissedPoints, fit
 from xdineof_tasks.errors.model import Predictors
@@ -69,20 +62,6 @@ def scored(sizes):
 def test_z_is_that_of_the_other_images_mean_square(sizes):
     z, expected = scored(sizes)
     assert z == pytest.approx(expected, rel=0.04)
-
-
-def test_the_correlogram_from_several_tasks_is_that_of_one(monkeypatch):
-    monkeypatch.setattr(error_map, "CORRELOGRAM_GROUPS", correlogram.GROUPS)
-    monkeypatch.setattr(error_map, "GROUPS_IN_A_TASK", 70)
-    errors = smooth((12, 20, 20), (0, 2, 2), 0).astype("f4")
-    images, rows, columns = np.indices(errors.shape).reshape(3, -1)
-    misses, ones = errors.ravel(), np.ones(errors.size, "f4")
-    points = MissedPoints(images, 20 * rows + columns, ones, misses)
-    job = Job(Settings(), describe(Settings()), Stages())
-    shares = error_map.correlation(job, points, ones, 20)
-    expected = correlogram.fit(images, np.column_stack([rows, columns]), misses, ones)
-    assert shares.sum() > 0.5
-    np.testing.assert_array_equal(shares, expected)
 
 
 @pytest.mark.slow

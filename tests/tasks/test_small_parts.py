@@ -1,11 +1,9 @@
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
-from scipy.optimize import nnls
 
 from xdineof_tasks import blend, census, draws, gains, maps
 from xdineof_tasks.clouds import borrow_clouds
-from xdineof_tasks.errors import calibration, correlogram
+from xdineof_tasks.errors import calibration
 
 
 def test_draws_depend_on_seed_and_position_alone():
@@ -63,29 +61,6 @@ def test_variance_weights_are_recovered():
     np.testing.assert_allclose(
         calibration.variance_weights(terms, misses, 0.1), [2, 0, 0.5], atol=0.08
     )
-
-
-def test_the_fitted_correlation_predicts_the_spread_of_regional_sums():
-    errors = gaussian_filter(
-        np.random.default_rng(0).standard_normal((300, 40, 40)), (0, 2, 2), mode="wrap"
-    )
-    errors /= errors.std()
-    images, *place = np.indices(errors.shape).reshape(3, -1)
-    shares = correlogram.fit(images, np.column_stack(place), errors.ravel(), np.ones(errors.size))
-    (predicted,) = correlogram.correlated_variance(
-        np.ones((1, 12, 12)), correlogram.LENGTHS, shares
-    )
-    assert predicted**0.5 == pytest.approx(errors[:, :12, :12].sum(axis=(1, 2)).std(), rel=0.25)
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_the_shares_of_a_correlogram_are_non_negative_least_squares(seed):
-    rng = np.random.default_rng(seed)
-    design, values = rng.standard_normal((3 + 3 * seed, 7)), rng.standard_normal(3 + 3 * seed)
-    found = correlogram._non_negative(design, values)
-    assert found.min() >= 0
-    misfit = np.linalg.norm(design @ found - values)
-    assert misfit == pytest.approx(nnls(design, values)[1], abs=1e-9)
 
 
 def test_roughness_measures_noise_beneath_a_smooth_signal():

@@ -33,8 +33,9 @@ def average(
         Parameter(help="Average each cell in time alone. Needs -o FILE.nc.", show_default=False),
     ] = False,
     members: Annotated[
-        int, Parameter(help="How many members of an ensemble give the errors.")
-    ] = 20,
+        int | None,
+        Parameter(help="How many members of an ensemble give the errors. Default: 20 to 100."),
+    ] = None,
     output: Annotated[
         list[str] | None,
         Parameter(

@@ -100,7 +100,7 @@ class FillOptions(RefitOptions, UpdateOptions, total=False):
 class AverageOptions(ClusterOptions, total=False):
     period: str | None
     maps: bool
-    members: int
+    members: int | None
     var: Names
     bbox: Box | None
     mask: PathOrURL | xr.DataArray | None

@@ -202,6 +202,9 @@ def fit(
     misses = _Misses(points, simulated, further, step)
     statistics = [*misses.differences(), *misses.windows()]
     measured, doubt, noise, design = map(np.array, zip(*statistics, strict=True))
+    # A variance that rests on few windows is raised, as that of Student's t is. Otherwise the cases
+    # in which it comes out too small by chance would outweigh the others.
+    measured = noise + (measured - noise) * (1 + doubt**2)
     prior = np.zeros(design.shape[1])
     prior[:2] = unmeasured.simulated, unmeasured.shares.sum()
     least = LEAST_SIMULATED * prior

@@ -13,17 +13,20 @@ from xdineof_tasks.ensembles.random_fields import GridWindow, RandomField
 from xdineof_tasks.ensembles.white_noise import Key
 from xdineof_tasks.errors import unexplained
 from xdineof_tasks.errors.calibration import variance_weights
-from xdineof_tasks.local import solver
 from xdineof_tasks.local.analysis import TileAnalysis
 from xdineof_tasks.local.binning import interpolation
 from xdineof_tasks.local.covariance import Covariance
 from xdineof_tasks.local.spectrum import along_space
 
+TOLERANCE = 1.2e-2
+"""The solver stops once it is within about a tenth of the error, which adds 1% to its variance."""
+KEPT_NOISE_STEPS = 16.0
+"""Half of `Correlations.kept_noise` is fixed, and half follows amplitudes that last so long."""
 FITTED_CELLS = 12_000
 """The variance of the draws is fitted to about so many cells, in the gaps and outside them."""
 FAR_CELLS = 0.01
 """This share of made-up cells tells the fit that far from data the variance is the field's."""
-TRIAL_CELLS, MOST_TRIALS = 1_000_000, 12
+TRIAL_CELLS, MOST_TRIALS = 600_000, 12
 """The variance is fitted to as many draws as make up so many cells."""
 
 
@@ -31,12 +34,20 @@ class LocalErrors:
     """Draws errors, and tells their variance. `weights` is each observation's, or 0 in a gap."""
 
     def __init__(
-        self, covariance: Covariance, window: GridWindow, weights: np.ndarray, sea: np.ndarray
+        self,
+        covariance: Covariance,
+        window: GridWindow,
+        weights: np.ndarray,
+        sea: np.ndarray,
+        kept_noise: float = 0.0,
     ) -> None:
         self.covariance, self.window, self.weights, self.sea = covariance, window, weights, sea
         self.observed = weights > 0
         self._field = RandomField(covariance, window)
-        self._analysis = TileAnalysis(covariance, window.axes, np.ones_like(sea), solver.TOLERANCE)
+        in_time = np.array([[np.inf, 2.0, np.inf], [KEPT_NOISE_STEPS * window.step, 2.0, np.inf]])
+        kept = Covariance(np.zeros((1, 2)), in_time, np.full((1, 2), kept_noise / 2), 0.0)
+        self._kept_noise = RandomField(kept, window)
+        self._analysis = TileAnalysis(covariance, window.axes, np.ones_like(sea), TOLERANCE)
 
     @cached_property
     def _noise_deviations(self) -> np.ndarray:
@@ -44,10 +55,10 @@ class LocalErrors:
         return np.sqrt(np.float32(self.covariance.noise) / weights)
 
     def draw(self, key: Key) -> np.ndarray:
-        """Return a simulated truth less its analysis."""
+        """Return a simulated truth less its analysis, with the noise that a background keeps."""
         truth = self._field.draw((*key, 0))
         observations = truth + self._noise_deviations * self.window.noise((*key, 1))
-        return truth - self._analysis(observations, self.weights)
+        return truth - self._analysis(observations, self.weights) + self._kept_noise.draw((*key, 2))
 
     def trials(self, key: Key, count: int | None = None) -> list[np.ndarray]:
         """Return so many draws, or enough for `fit_variance`."""

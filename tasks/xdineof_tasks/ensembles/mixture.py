@@ -34,6 +34,8 @@ class Correlations:
     """The share of each (length, time scale)."""
     is_fitted: bool = True
     """False for a model of a release that did not measure them."""
+    kept_noise: float = 0.0
+    """The variance of the noise that a background has taken into each pixel's mean and loadings."""
 
     @classmethod
     def assumed(cls, uncorrelated: float = 0.0, is_fitted: bool = True) -> "Correlations":

@@ -43,7 +43,7 @@ class Averaging(Execution):
     overwrite: bool = False
     period: str | None = None
     maps: bool = False
-    members: int = Field(default=20, ge=2, le=1000)
+    members: int | None = Field(default=None, ge=2, le=1000)
 
 
 def average(store: str, settings: Averaging, stages: Stages) -> tuple[list[forms.Mean], str]:
@@ -110,12 +110,10 @@ def _mean(
     weights: np.ndarray,
     periods: Periods,
     part: Part | None,
-    members: int,
+    members: int | None,
 ) -> forms.Mean:
     """Average over the region, or at every cell of a `part`."""
     run, averager = drawable.variable, Averager(job, drawable, weights, members)
-    if not averager.tiles:
-        raise InputError(f"the region holds no sea cell of {run.name}; widen the box or the mask")
     averages = averager.at_every_cell(periods, part) if part else averager.over_region(periods)
     mean = forms.Mean(
         run.name, dict(run.array(run.name).attrs), periods, *averages, _level(run), run.log

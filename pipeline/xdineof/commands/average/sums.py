@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +19,11 @@ from xdineof.commands.ensemble.parts import Part
 from xdineof.commands.ensemble.stored_fills import Drawable
 from xdineof.commands.ensemble.tiling import TaperedTile, tapered_tiles
 from xdineof.components.ensembles.simulator import Simulator
+from xdineof.conventions import flag_values
 from xdineof.cubes.fields import Field
 from xdineof.cubes.reads import with_reads
-from xdineof.cubes.regions import indices_of
+from xdineof.cubes.regions import extent, indices_of
+from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.output.canonical import InStore
 from xdineof.storage.fetching import Declared
@@ -28,6 +31,8 @@ from xdineof_tasks.census import without_gaps
 from xdineof_tasks.ensembles import lognormal
 from xdineof_tasks.local.spectrum import along_time
 
+DRAWN_CELLS, FEWEST_MEMBERS, MOST_MEMBERS = 20_000_000, 20, 100
+"""By default there are as many members as make up so many cells, within these limits."""
 PERIODS_IN_A_TASK = 24
 """A task of maps holds so many for each member."""
 
@@ -68,16 +73,20 @@ class _TileSums:
         if self.log:
             values, gain = lognormal.mean_and_gain(values, errors)
             values = values.clip(max=self.bounds[1])
-        sums = [reduce(cube) for cube in (known.astype(np.float32), values, (gain * errors) ** 2)]
+        sums = [reduce(known.astype(np.float32)), reduce(values)]
         if not self.simulator:
-            return np.array([*sums, *[0 * sums[0]] * (1 + self.members)])
+            return np.array([*sums, *[0 * sums[0]] * (2 + self.members)])
         draw, squares, of_members = self.simulator.on(tile.tile), np.zeros_like(errors), []
         for member in range(self.members):
             drawn = draw(key_of(0, member), None if of_images is None else of_images[member])
             drawn = tile.cut(drawn) * gain
             squares += drawn**2
             of_members.append(reduce(drawn))
-        return np.array([*sums, reduce(squares / self.members), *of_members])
+        squares /= self.members
+        # At an observed cell the members know more than the error map, from the observation itself.
+        flags = self.simulator.fill.flags.read_wrapped(tile.patch, width)
+        variances = np.where(flags == flag_values.OBSERVED, squares, (gain * errors) ** 2)
+        return np.array([*sums, reduce(variances), reduce(squares), *of_members])
 
 
 def _means(sums: np.ndarray) -> np.ndarray:
@@ -105,13 +114,23 @@ def _finish_maps(total: tuple) -> np.ndarray:
 class Averager:
     """Averages one variable with these (row, column) `weights`, zero outside the region."""
 
-    def __init__(self, job: Job, drawable: Drawable, weights: np.ndarray, members: int) -> None:
+    def __init__(
+        self, job: Job, drawable: Drawable, weights: np.ndarray, members: int | None
+    ) -> None:
         self.job, self.drawable, self.weights = job, drawable, weights * drawable.record.domain
         record, simulator = drawable.record, drawable.simulator
         every = tapered_tiles(record, record.layout.tile)
         areas = {tile.tile.area for tile in every}
         self._weights = {area: self._on_patch(area.patch) for area in areas}
         self.tiles = [tile for tile in every if self._weights[tile.tile.area].any()]
+        if not self.tiles:
+            raise InputError(
+                f"the region holds no sea cell of {record.name}; widen the box or the mask"
+            )
+        cells = sum(prod(extent(tile.window)) for tile in self.tiles)
+        members = members or int(
+            np.clip(DRAWN_CELLS // max(cells, 1), FEWEST_MEMBERS, MOST_MEMBERS)
+        )
         values, log = InStore(drawable.variable, record.name), record.scaling.log
         self._sums = _TileSums(
             values, drawable.fill.errors, log, record.options.interval(), simulator, members

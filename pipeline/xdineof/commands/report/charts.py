@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from xdineof.commands.report.colours import data_url
 from xdineof.reading import TimeAxis
+from xdineof_tasks.ensembles import lognormal
 
 MOST_POINTS = 800
 INK, BLUE, RED = "#44515c", "#14668f", "#c2502f"
@@ -80,9 +81,8 @@ def mean_series(time: TimeAxis, mean: np.ndarray, error: np.ndarray, log: bool) 
     chart = Chart(WIDE)
     axes, x, mean, error = chart.axes, chart.along(time), binned(mean), binned(error)
     low, high = mean - 2 * error, mean + 2 * error
-    if log:  # The same band to first order, and it stays positive.
-        factor = np.exp(np.minimum(2 * error / mean, 10))
-        low, high = mean / factor, mean * factor
+    if log:
+        low, high = lognormal.band(mean, error, 2)
         axes.set_yscale("log")
         axes.grid(which="minor", axis="y")
         axes.yaxis.set_major_formatter("{x:g}")

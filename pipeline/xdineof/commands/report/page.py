@@ -4,22 +4,27 @@ import base64
 import hashlib
 import json
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.resources import files
 from itertools import islice
+from math import prod
 from typing import Any
 
 import jinja2
 import numpy as np
 import xarray as xr
 
-from xdineof.commands.average.regional import regional_mean
+from xdineof.commands.average.periods import Periods
+from xdineof.commands.average.sums import Averager, Averages
 from xdineof.commands.display import gain_in_words
+from xdineof.commands.ensemble.stored_fills import cluster_for, drawables, settings_for
 from xdineof.commands.report import charts, colours
 from xdineof.commands.report.canvas import canvas_for
 from xdineof.commands.report.maps import Mapper
 from xdineof.conventions.units import temperature_unit
 from xdineof.cubes.time_axis import OutputAxis
+from xdineof.execution.job import Job
+from xdineof.execution.progress import Stages
 from xdineof.output.canonical import Canonical, stored_time
 from xdineof.output.observations import with_image_days
 from xdineof.output.result import Result
@@ -31,15 +36,30 @@ SIGNATURE = '<meta name="generator" content="xdineof report">'
 FRAME_BYTES = 4_000_000
 """For the sliders' images, over all variables."""
 LEADING_MODES = 3
+BAND_MEMBERS, BAND_CELLS = 10, 100_000_000
+"""The band of the mean comes from so many members, in a record of at most so many cells."""
 LONGEST_TEXT, MOST_ROWS = 300, 400
 _SYMBOLS = {"K": "K", "degree_Celsius": "°C", "degree_Fahrenheit": "°F"}
 
 
+def _domain_means(result: Result, names: list[str], settings: Execution) -> list[Averages]:
+    with cluster_for(result, settings) as cluster:
+        job, means = Job(settings_for(result, settings), cluster, Stages()), []
+        for drawable in drawables(job, result, names):
+            variable = drawable.variable
+            if prod(variable.shape) > BAND_CELLS:
+                drawable = replace(drawable, simulator=None)
+            averager = Averager(job, drawable, variable.grid.areas(), BAND_MEMBERS)
+            means.append(averager.over_region(Periods.of(variable.time, None)))
+    return means
+
+
 def render(result: Result, names: list[str], settings: Execution) -> str:
+    means = _domain_means(result, names, settings)
     with charts.styled():
         sections = [
-            _section(Canonical.of(result, name), FRAME_BYTES // len(names), settings)
-            for name in names
+            _section(Canonical.of(result, name), FRAME_BYTES // len(names), mean)
+            for name, mean in zip(names, means, strict=True)
         ]
     script, style = _asset("slider.js"), _asset("style.css")
     environment = jinja2.Environment(
@@ -93,7 +113,7 @@ def _units(attrs: dict[str, Any]) -> str:
     return _SYMBOLS.get(temperature_unit(attrs) or "", "" if text == "1" else text)
 
 
-def _section(variable: Canonical, budget: int, settings: Execution) -> dict[str, Any]:
+def _section(variable: Canonical, budget: int, mean: Averages) -> dict[str, Any]:
     result, name, time = variable.result, variable.name, variable.time
     model = result.dataset(MODEL, name)
     attrs, error_attrs = (dict(variable.array(path).attrs) for path in (name, ERROR.path(name)))
@@ -102,7 +122,6 @@ def _section(variable: Canonical, budget: int, settings: Execution) -> dict[str,
     coverage = mapper.coverage()
     frames, values, errors = mapper.frames(coverage, log, budget)
     percent = colours.Scale("tempo", 0, 100)
-    mean, error, _ = regional_mean(result, name, variable.grid.areas(), settings)
     options, axis = (
         result.settings.variable(name),
         OutputAxis.of(with_image_days(result, name, time)),
@@ -127,7 +146,8 @@ def _section(variable: Canonical, budget: int, settings: Execution) -> dict[str,
         "noise": error_attrs.get("noise_std"),
         "frames": [asdict(frame) for frame in frames],
         "scales": {"values": values, "errors": errors, "coverage": percent},
-        "mean": charts.mean_series(time, mean, error, log),
+        "mean": charts.mean_series(time, mean.values, mean.errors, log),
+        "has_band": prod(variable.shape) <= BAND_CELLS,
         "coverage": charts.coverage(time, coverage.per_image),
         "coverage_map": mapper.picture(percent, 100 * coverage.per_cell, coverage.land),
         "eofs": _eofs(mapper, model, coverage.land),

@@ -1,12 +1,13 @@
 """The ensembles of a method with a local OI: conditional simulation with that OI's covariance."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from xdineof.components.backgrounds.pixel_means import PixelMeans
 from xdineof.components.ensembles.simulator import (
     TRIAL_KEY,
     Draws,
@@ -35,6 +36,8 @@ from xdineof_tasks.ensembles import correlation_fit
 from xdineof_tasks.ensembles.local_errors import LocalErrors
 from xdineof_tasks.ensembles.mixture import Correlations, Mixture
 
+KEPT_MODES = 2
+"""So many modes are taken to last through a month, each with as much noise as a mean has."""
 TRIAL_CELLS, TRIAL_DRAWS = 2_000_000, 4
 """The misses are compared with as many draws as make up so many cells, and at most so many."""
 
@@ -45,13 +48,34 @@ def _further_share(variance: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return np.maximum(1 - at_data / variance, 0) * ~observed
 
 
+def _kept_noise(variable: Fitting) -> float:
+    """Return the variance of the noise in a pixel's own mean, times the weight of such backgrounds.
+
+    It is far too faint for validation to show, but it is what remains of the error in a long mean.
+    """
+    background, counts = variable.trial.background, variable.record.census.per_pixel
+    weight = float(bool(background.eofs))
+    if background.blend:
+        by_pixel = [
+            c for c in background.blend.candidates if c.modes or c.background == PixelMeans.name
+        ]
+        weight = sum(candidate.weight for candidate in by_pixel)
+    return float(KEPT_MODES * weight**2 * variable.trial.noise / counts[counts > 0].mean())
+
+
 def _at_points(
-    solver: TileSolver, scales: RecordScales, values: Field, draws: int, tile: Tile, cells: Cells
+    solver: TileSolver,
+    scales: RecordScales,
+    kept_noise: float,
+    values: Field,
+    draws: int,
+    tile: Tile,
+    cells: Cells,
 ) -> Iterator[np.ndarray]:
     """Yield the `_further_share` at the points, and then draws of unit variance."""
     weights = ~np.isnan(tile.read(values)) * tile.read(solver.precision)
     sea = tile.read(solver.sea, slice(0, 1))[0]
-    errors = LocalErrors(solver.covariances.on(tile), scales.window(tile), weights, sea)
+    errors = LocalErrors(solver.covariances.on(tile), scales.window(tile), weights, sea, kept_noise)
     trials = errors.trials(TRIAL_KEY, draws)
     variance = errors.variance(errors.fit_variance(trials))
     yield _further_share(variance, errors.observed)[cells]
@@ -65,7 +89,8 @@ class _LocalSimulator(Simulator):
 
     def _errors(self, stored: FillOnTile) -> LocalErrors:
         weights = stored.observed * stored.precision
-        return LocalErrors(self.covariances.on(stored.tile), stored.window, weights, stored.sea)
+        covariance, kept_noise = self.covariances.on(stored.tile), self.correlations.kept_noise
+        return LocalErrors(covariance, stored.window, weights, stored.sea, kept_noise)
 
     def prepare(self, tile: Tile) -> np.ndarray:
         errors = self._errors(FillOnTile(self.fill, tile))
@@ -94,7 +119,8 @@ class LocalDraws(Draws):
         solver = variable.trial.local.on(training)
         cells = sum(np.prod(extent(tile.window)) for tile in tiles.tiles)
         draws = int(np.clip(TRIAL_CELLS // cells, 1, TRIAL_DRAWS))
-        simulate = partial(_at_points, solver, RecordScales.of(training), training.anomaly, draws)
+        scales, kept_noise = RecordScales.of(training), _kept_noise(variable)
+        simulate = partial(_at_points, solver, scales, kept_noise, training.anomaly, draws)
         with job.stage("calibrate"):
             reads = training.anomaly, solver.precision, solver.sea
             share, *simulated = tiles.run(with_reads(simulate, training.layout, *reads)).fields
@@ -106,7 +132,7 @@ class LocalDraws(Draws):
                 training.step,
                 Correlations.assumed(),
             )
-            return job.step(fit, Correlations)
+            return replace(job.step(fit, Correlations), kept_noise=kept_noise)
 
     def simulators(
         self,
