@@ -55,7 +55,12 @@ def _watch(pid: int, scratch: Path | None, peaks: Counter, done: threading.Event
                 return
 
 
-def run(*arguments: object, scratch: Path | None = None, source: Path | None = None) -> dict:
+def run(
+    *arguments: object,
+    scratch: Path | None = None,
+    source: Path | None = None,
+    summarised: bool = True,
+) -> dict:
     """The run's JSON summary, and what was measured from its start to its exit.
 
     That is `seconds`, `core_seconds` and `peak_mb` of all processes together, `client_seconds`
@@ -70,7 +75,7 @@ def run(*arguments: object, scratch: Path | None = None, source: Path | None = N
         peaks = Counter(peak_mb=0, client_mb=0, worker_mb=0, scratch_mb=0)
         start, done, names = time.perf_counter(), threading.Event(), list(peaks)
         other = {"PYTHONPATH": f"{source}/pipeline{os.pathsep}{source}/tasks"} if source else {}
-        command += ["--quiet", "--summary", str(summary)]
+        command += ["--quiet", *["--summary", str(summary)] * summarised]
         process = subprocess.Popen(command, env=os.environ | other)
         watcher = threading.Thread(target=_watch, args=(process.pid, scratch, peaks, done))
         watcher.start()
@@ -84,7 +89,7 @@ def run(*arguments: object, scratch: Path | None = None, source: Path | None = N
         if process.wait():
             raise subprocess.CalledProcessError(process.returncode, command)
         own = times.user + times.system
-        return json.loads(summary.read_text()) | {
+        return (json.loads(summary.read_text()) if summarised else {}) | {
             "seconds": seconds,
             "client_seconds": own,
             "core_seconds": own + times.children_user + times.children_system,

@@ -70,7 +70,9 @@ def test_a_field_with_a_halo_rolls_with_the_record(field_of):
 
 
 @pytest.mark.slow
-def test_a_record_with_a_covariate_rolled_by_180_degrees_has_no_seam():
+def test_a_record_with_a_covariate_rolled_by_180_degrees_has_no_seam(monkeypatch):
+    # The two fills have other validation points, and must still take the same steps.
+    monkeypatch.setattr("xdineof.components.validator.LEAST_T", 0)
     wind = periodic((0, 6, 6), 1) + periodic((0, 1.5, 1.5), 2)
     # The variable follows the wide and the fine parts of its covariate with opposite signs.
     truth = 2 * gaussian_filter(wind, (0, 2, 2), mode="wrap") - wind + 0.3 * periodic((3, 8, 8), 3)

@@ -103,5 +103,4 @@ def test_monthly_maps_have_honest_errors(store, method, options, log):
     xdineof.fill(sea.sst, output=store, method=method, log=log, max_modes=15)
     maps = xdineof.average(store, period="month", maps=True, members=30)
     z = ((maps.sst - sea.truth.resample(time="MS").mean()) / maps.sst_error).values
-    print("Z", rms(z[np.isfinite(z)]))
     assert z.shape == (4, 40, 48) and 0.8 < rms(z[np.isfinite(z)]) < 1.25

@@ -14,7 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xdineof.commands.average.periods import Periods
-from xdineof.commands.ensemble.members import key_of
+from xdineof.commands.ensemble.members import (
+    draw_of_images,
+    draw_patches,
+    groups_of,
+    in_window,
+    keys_of,
+)
 from xdineof.commands.ensemble.parts import Part
 from xdineof.commands.ensemble.stored_fills import Drawable
 from xdineof.commands.ensemble.tiling import TaperedTile, tapered_tiles
@@ -76,10 +82,9 @@ class _TileSums:
         sums = [reduce(known.astype(np.float32)), reduce(values)]
         if not self.simulator:
             return np.array([*sums, *[0 * sums[0]] * (2 + self.members)])
-        draw, squares, of_members = self.simulator.on(tile.tile), np.zeros_like(errors), []
-        for member in range(self.members):
-            drawn = draw(key_of(0, member), None if of_images is None else of_images[member])
-            drawn = tile.cut(drawn) * gain
+        squares, of_members = np.zeros_like(errors), []
+        for drawn in draw_patches(self.simulator, tile, keys_of(0, self.members), None, of_images):
+            drawn *= gain
             squares += drawn**2
             of_members.append(reduce(drawn))
         squares /= self.members
@@ -135,15 +140,17 @@ class Averager:
         self._sums = _TileSums(
             values, drawable.fill.errors, log, record.options.interval(), simulator, members
         )
-        keys = [key_of(0, member) for member in range(members)]
-        drawn = job.map(simulator.of_images, keys) if simulator else [None]
-        self._of_images = None if drawn[0] is None else np.array(drawn)
+        drawn = (
+            job.map(partial(draw_of_images, simulator), groups_of(0, members)) if simulator else []
+        )
+        shared = [of_group for of_group in drawn if of_group is not None]
+        self._of_images = np.concatenate(shared) if shared else None
 
     def _on_patch(self, patch: tuple[slice, slice]) -> np.ndarray:
         return self.weights[patch[0]].take(indices_of(patch[1]), axis=1, mode="wrap")
 
     def _call(self, first: np.ndarray, tile: TaperedTile) -> tuple:
-        return first, tile, None if self._of_images is None else self._of_images[:, tile.window[0]]
+        return first, tile, in_window(self._of_images, tile)
 
     def _declared(self, function: Callable[..., tuple]) -> Declared:
         sums = self._sums

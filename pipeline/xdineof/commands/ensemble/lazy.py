@@ -10,7 +10,14 @@ import xarray as xr
 from dask.task_spec import DataNode, Task, TaskRef
 
 from xdineof.commands.ensemble.layout import MEMBER, EnsembleVariable, arranged, member_coordinate
-from xdineof.commands.ensemble.members import Assembler, Members, draw_patch, key_of
+from xdineof.commands.ensemble.members import (
+    Assembler,
+    Members,
+    draw_of_images,
+    draw_patches,
+    groups_of,
+    in_window,
+)
 from xdineof.commands.ensemble.parts import Part
 from xdineof.commands.ensemble.tiling import TaperedTile
 from xdineof.components.ensembles.simulator import Simulator
@@ -25,29 +32,29 @@ def _prepare(simulator: Simulator, tile: TaperedTile) -> np.ndarray:
         return simulator.prepare(tile.tile)
 
 
-def _of_images(simulator: Simulator, member: Key) -> np.ndarray | None:
+def _of_images(simulator: Simulator, members: list[Key]) -> np.ndarray | None:
     with single_threaded():
-        return simulator.of_images(member)
+        return draw_of_images(simulator, members)
 
 
-def _patch(
+def _patches(
     simulator: Simulator,
     tile: TaperedTile,
-    member: Key,
+    members: list[Key],
     prepared: np.ndarray,
     of_images: np.ndarray | None,
 ) -> np.ndarray:
-    of_window = None if of_images is None else of_images[tile.window[0]]
     with single_threaded():
-        return draw_patch(simulator, tile, member, prepared, of_window)
+        drawn = draw_patches(simulator, tile, members, prepared, in_window(of_images, tile))
+        return np.array(list(drawn)) * tile.taper()
 
 
 def _block(
-    assembler: Assembler, part: Part, regions: list[Region], *patches: np.ndarray
+    assembler: Assembler, part: Part, count: int, regions: list[Region], *patches: np.ndarray
 ) -> np.ndarray:
-    values = assembler.block(part, list(zip(regions, patches, strict=True)))
+    values = assembler.block(part, count, list(zip(regions, patches, strict=True)))
     assembler.variable.result.require_unchanged()
-    return values[None]
+    return values
 
 
 def _level(members: Members, count: int, seed: int) -> dask.array.Array:
@@ -69,19 +76,30 @@ def _level(members: Members, count: int, seed: int) -> dask.array.Array:
         add("prepare-tile", (n,), _prepare, simulator, tile) for n, tile in enumerate(tiles)
     ]
     parts = {index: members.part.within(members.region(index)) for index in members.blocks}
-    for member in range(count):
-        key = key_of(seed, member)
-        of_images = add("draw-amplitudes", (member,), _of_images, simulator, key) if tiles else None
+    groups = groups_of(seed, count)
+    for number, keys in enumerate(groups):
+        of_images = (
+            add("draw-amplitudes", (number,), _of_images, simulator, keys) if tiles else None
+        )
         patches = [
-            add("draw-errors", (member, n), _patch, simulator, tile, key, prepared[n], of_images)
+            add("draw-errors", (number, n), _patches, simulator, tile, keys, prepared[n], of_images)
             for n, tile in enumerate(tiles)
         ]
         for index, needed in members.blocks.items():
             regions, inputs = [tiles[n].patch for n in needed], (patches[n] for n in needed)
-            add("member", (member, *index), _block, assembler, parts[index], regions, *inputs)
+            add(
+                "member",
+                (number, *index),
+                _block,
+                assembler,
+                parts[index],
+                len(keys),
+                regions,
+                *inputs,
+            )
     chunks = [tuple(span.stop - span.start for span in along) for along in members.spans]
     meta = np.empty((0,) * 4, np.float32)
-    return dask.array.Array(graph, f"member-{token}", ((1,) * count, *chunks), meta=meta)
+    return dask.array.Array(graph, f"member-{token}", (tuple(map(len, groups)), *chunks), meta=meta)
 
 
 def as_dataset(variables: Sequence[EnsembleVariable], count: int, seed: int) -> xr.Dataset:

@@ -1,7 +1,7 @@
 """The members of one variable: errors that are drawn tile by tile, and blocks that add them up."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -21,21 +21,48 @@ from xdineof_tasks.ensembles.white_noise import Key
 
 BLOCK = 32, 256, 256
 """The images, rows and columns in a chunk of a member."""
+MEMBERS_IN_A_TASK = 4
+"""They share the reading of a tile and the setting up of its solver, which is half of the work."""
 
 
-def key_of(seed: int, member: int) -> Key:
-    return 1, seed, member
+def keys_of(seed: int, count: int) -> list[Key]:
+    return [(1, seed, member) for member in range(count)]
 
 
-def draw_patch(
+def groups_of(seed: int, count: int) -> list[list[Key]]:
+    """Return the keys of the members that each task draws."""
+    keys = keys_of(seed, count)
+    return [keys[span] for span in spans(count, MEMBERS_IN_A_TASK)]
+
+
+def draw_of_images(simulator: Simulator, members: Sequence[Key]) -> np.ndarray | None:
+    """Return what all tiles share of these members, if anything, as (member, image, ...)."""
+    drawn = [simulator.of_images(member) for member in members]
+    return None if drawn[0] is None else np.array(drawn)
+
+
+def in_window(of_images: np.ndarray | None, tile: TaperedTile) -> np.ndarray | None:
+    return None if of_images is None else of_images[:, tile.window[0]]
+
+
+def draw_patches(
     simulator: Simulator,
     tile: TaperedTile,
-    member: Key,
-    prepared: np.ndarray,
+    members: Sequence[Key],
+    prepared: np.ndarray | None,
     of_images: np.ndarray | None,
-) -> np.ndarray:
-    """Return one member's errors on a tile, tapered. `of_images` is for the tile's window."""
-    return tile.cut(simulator.on(tile.tile, prepared)(member, of_images)) * tile.taper()
+) -> Iterator[np.ndarray]:
+    """Yield each member's errors on a tile's patch. `of_images` is for the tile's window."""
+    draw = simulator.on(tile.tile, prepared)
+    for number, member in enumerate(members):
+        yield tile.cut(draw(member, None if of_images is None else of_images[number]))
+
+
+def _as_key(indices: Sequence[np.ndarray]) -> tuple:
+    """Return an index for every combination of these. Slices are much the faster."""
+    if all(len(along) and (np.diff(along) == 1).all() for along in indices):
+        return tuple(slice(along[0], along[-1] + 1) for along in indices)
+    return np.ix_(*indices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,18 +73,20 @@ class Assembler:
     log: bool
     bounds: tuple[float, float]
 
-    def block(self, part: Part, patches: Sequence[tuple[Region, np.ndarray]]) -> np.ndarray:
-        """Return a part of a member, from each patch that meets it, with that one's region."""
-        errors = np.zeros(part.shape, np.float32)
+    def block(
+        self, part: Part, count: int, patches: Sequence[tuple[Region, np.ndarray]]
+    ) -> np.ndarray:
+        """Return a part of so many members, from the region and the errors of each patch."""
+        errors = np.zeros((count, *part.shape), np.float32)
         for region, patch in patches:
             in_part, in_patch = part.overlap(region)
-            errors[np.ix_(*in_part)] += patch[np.ix_(*in_patch)]
+            errors[:, *_as_key(in_part)] += patch[:, *_as_key(in_patch)]
         name = self.variable.name
         values = self.variable.read(name, part.images, part.rows, part.columns).astype(np.float32)
         if self.log:
             values = 10 ** (np.log10(values) + errors).clip(-MAX_EXPONENT, MAX_EXPONENT)
         else:
-            values += errors
+            values = values + errors
         return values.clip(*limits.inwards(*self.bounds))
 
 

@@ -9,7 +9,16 @@ import numpy as np
 import xarray as xr
 
 from xdineof.commands.ensemble.layout import MEMBER, EnsembleVariable, arranged, member_coordinate
-from xdineof.commands.ensemble.members import BLOCK, Assembler, Members, draw_patch, key_of
+from xdineof.commands.ensemble.members import (
+    BLOCK,
+    MEMBERS_IN_A_TASK,
+    Assembler,
+    Members,
+    draw_of_images,
+    draw_patches,
+    groups_of,
+    in_window,
+)
 from xdineof.commands.ensemble.parts import Part
 from xdineof.commands.ensemble.tiling import TaperedTile
 from xdineof.components.ensembles.simulator import Simulator
@@ -30,11 +39,13 @@ def _prepare(simulator: Simulator, tile: TaperedTile) -> np.ndarray:
 
 
 def _stage(
-    simulator: Simulator, target: Array, place: tuple[int, int], tile: TaperedTile, *draw: Any
+    simulator: Simulator, target: Array, first: int, number: int, tile: TaperedTile, *draw: Any
 ) -> None:
-    patch, cells = draw_patch(simulator, tile, *draw), np.zeros(target.shape[2:], np.float32)
-    cells[tuple(map(slice, patch.shape))] = patch
-    target[place] = cells
+    """Store the patches of the members from the `first` on, for the tile of this `number`."""
+    for member, patch in enumerate(draw_patches(simulator, tile, *draw), first):
+        cells = np.zeros(target.shape[2:], np.float32)
+        cells[tuple(map(slice, patch.shape))] = patch * tile.taper()
+        target[member, number] = cells
 
 
 def _staged_errors(job: Job, members: Members, count: int, seed: int) -> Array | None:
@@ -49,20 +60,12 @@ def _staged_errors(job: Job, members: Members, count: int, seed: int) -> Array |
     size = np.max([extent(tile.patch) for tile in tiles], axis=0).tolist()
     target = job.array((count, len(tiles), *size), (1, 1, PATCH_DEPTH, *size[1:]))
     prepared = job.map(with_reads(partial(_prepare, simulator), layout, *simulator.sources), tiles)
-    keys = [key_of(seed, member) for member in range(count)]
-    of_images = job.map(simulator.of_images, keys)
+    groups = groups_of(seed, count)
+    of_images = job.map(partial(draw_of_images, simulator), groups)
     calls = [
-        [
-            (
-                (member, number),
-                tile,
-                keys[member],
-                prepared[number],
-                drawn if drawn is None else drawn[tile.window[0]],
-            )
-        ]
+        [(group * MEMBERS_IN_A_TASK, number, tile, keys, prepared[number], in_window(drawn, tile))]
         for number, tile in enumerate(tiles)
-        for member, drawn in enumerate(of_images)
+        for group, (keys, drawn) in enumerate(zip(groups, of_images, strict=True))
     ]
     stage = with_reads(partial(_stage, simulator, target), layout, *simulator.sources)
     list(job.totals(stage, calls, staged=True))
@@ -86,9 +89,9 @@ def _render(
     for number, (times, *area) in chunk.patches:
         first, stop = max(times.start, int(images[0])), min(times.stop, int(images[-1]) + 1)
         patch = errors[chunk.member, number, first - times.start : stop - times.start]
-        patches.append(((slice(first, stop), area[0], area[1]), patch))
+        patches.append(((slice(first, stop), area[0], area[1]), patch[None]))
     place = slice(chunk.member, chunk.member + 1), slice(level, level + 1), *chunk.region
-    values = assembler.block(chunk.part, patches)[None, None]
+    values = assembler.block(chunk.part, 1, patches)[None]
     yield path, tuple(place[axis] for axis in axes), arranged(values, axes)
 
 
