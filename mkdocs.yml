@@ -11,6 +11,7 @@ nav:
       - input.md
       - output.md
       - uncertainty.md
+      - ensembles.md
       - fortran.md
   - Notebooks:
       - notebooks/1-first-fill.md
@@ -18,6 +19,7 @@ nav:
       - notebooks/3-historical-record.md
       - notebooks/4-cluster-and-updates.md
       - notebooks/5-ndvi-from-geotiffs.md
+      - notebooks/6-ensembles.md
   - In production:
       - operations.md
       - stored-input.md

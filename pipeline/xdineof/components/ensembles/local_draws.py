@@ -32,9 +32,10 @@ from xdineof.reading import Series
 from xdineof.settings import Settings
 from xdineof.stages.local import TileCovariances, TileSolver
 from xdineof.stages.validation_tiles import Cells
-from xdineof_tasks.ensembles import correlation_fit
+from xdineof_tasks.ensembles import correlation_fit, roughness
 from xdineof_tasks.ensembles.local_errors import LocalErrors
 from xdineof_tasks.ensembles.mixture import Correlations, Mixture
+from xdineof_tasks.ensembles.white_noise import Key
 
 KEPT_MODES = 2
 """So many modes are taken to last through a month, each with as much noise as a mean has."""
@@ -73,14 +74,15 @@ def _at_points(
     cells: Cells,
 ) -> Iterator[np.ndarray]:
     """Yield the `_further_share` at the points, and then draws of unit variance."""
-    weights = ~np.isnan(tile.read(values)) * tile.read(solver.precision)
+    weights = ~np.isnan(observations := tile.read(values)) * tile.read(solver.precision)
     sea = tile.read(solver.sea, slice(0, 1))[0]
     errors = LocalErrors(solver.covariances.on(tile), scales.window(tile), weights, sea, kept_noise)
     trials = errors.trials(TRIAL_KEY, draws)
     variance = errors.variance(errors.fit_variance(trials))
     yield _further_share(variance, errors.observed)[cells]
+    factors = roughness.factors(observations)
     for trial in trials:
-        yield trial[cells] / np.sqrt(variance[cells])
+        yield roughness.applied(trial, factors, ~errors.observed)[cells] / np.sqrt(variance[cells])
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +103,14 @@ class _LocalSimulator(Simulator):
         variance = errors.variance(prepared)
         further = variance * _further_share(variance, stored.observed)
         mixture = Mixture(self.correlations, stored.window, variance, further)
-        return lambda key, _: mixture.draw(errors.draw((*key, 0)), (*key, 1))
+        observations = stored.tile.read(self.fill.observations)
+        factors = roughness.factors(np.where(stored.observed, observations, np.nan).astype("f4"))
+
+        def draw(key: Key, of_images: np.ndarray | None) -> np.ndarray:
+            simulated = roughness.applied(errors.draw((*key, 0)), factors, ~stored.observed)
+            return mixture.draw(simulated, (*key, 1))
+
+        return draw
 
 
 class LocalDraws(Draws):

@@ -55,7 +55,7 @@ class _ReducedSimulator(Simulator):
 
     @property
     def sources(self) -> list[Any]:
-        return [*super().sources, self.of_amplitudes, self.fill.observations, self.fill.values]
+        return [*super().sources, self.of_amplitudes, self.fill.values]
 
     def of_images(self, member: Key) -> np.ndarray:
         # The key does not name the variable, since all variables share their amplitudes.

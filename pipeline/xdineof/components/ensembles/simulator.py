@@ -101,7 +101,7 @@ class Simulator(ABC):
     @property
     def sources(self) -> list[Any]:
         """All that a tile reads."""
-        return [self.fill.flags, self.fill.errors, self.fill.precision]
+        return [self.fill.flags, self.fill.errors, self.fill.precision, self.fill.observations]
 
     def of_images(self, member: Key) -> np.ndarray | None:
         """Draw what all tiles of a member share, if anything, with a row for each image."""
