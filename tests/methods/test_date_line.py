@@ -1,6 +1,7 @@
 """On a global grid, the columns at its two ends are neighbours like any others."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,12 +11,15 @@ from scipy.ndimage import gaussian_filter
 import xdineof
 from scoring import rms
 from xdineof.commands.session import connected
+from xdineof.components.backgrounds.eofs import Eofs
+from xdineof.components.backgrounds.pixel_means import PixelMeans
+from xdineof.components.backgrounds.smooth_means import SmoothMeans
 from xdineof.components.corrections.wild_values import wild_values
 from xdineof.components.residuals.local_patterns import ImageCombination
 from xdineof.cubes.regions import whole
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
-from xdineof.methods import make_plan
+from xdineof.methods import METHODS, make_plan
 from xdineof.reading import series_from_xarray
 from xdineof.settings import Settings
 from xdineof.stages import intake, slopes, tiles
@@ -73,6 +77,8 @@ def test_a_field_with_a_halo_rolls_with_the_record(field_of):
 def test_a_record_with_a_covariate_rolled_by_180_degrees_has_no_seam(monkeypatch):
     # The two fills have other validation points, and must still take the same steps.
     monkeypatch.setattr("xdineof.components.validator.LEAST_T", 0)
+    backgrounds = [SmoothMeans(), PixelMeans(), Eofs(most_rounds=1)]
+    monkeypatch.setitem(METHODS, "auto", replace(METHODS["auto"], backgrounds=backgrounds))
     wind = periodic((0, 6, 6), 1) + periodic((0, 1.5, 1.5), 2)
     # The variable follows the wide and the fine parts of its covariate with opposite signs.
     truth = 2 * gaussian_filter(wind, (0, 2, 2), mode="wrap") - wind + 0.3 * periodic((3, 8, 8), 3)

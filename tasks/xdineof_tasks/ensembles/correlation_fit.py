@@ -25,6 +25,8 @@ PAIRS = 1500
 WINDOW_DOUBT, DIFFERENCE_DOUBT = 0.1, 0.03
 """The relative error that a measured variance has beyond that of sampling. Similar windows repeat
 one another, and so each counts for less."""
+MOST_RAISED = 0.5
+"""The largest share by which a variance is raised for resting on few windows."""
 PRIOR_SPREAD = 0.5
 """How far the shares are expected to lie from those of the simulated errors alone."""
 LEAST_SIMULATED, FEWEST_POINTS = 0.05, 100
@@ -204,7 +206,7 @@ def fit(
     measured, doubt, noise, design = map(np.array, zip(*statistics, strict=True))
     # A variance that rests on few windows is raised, as that of Student's t is. Otherwise the cases
     # in which it comes out too small by chance would outweigh the others.
-    measured = noise + (measured - noise) * (1 + doubt**2)
+    measured = noise + (measured - noise) * (1 + np.minimum(doubt**2, MOST_RAISED))
     prior = np.zeros(design.shape[1])
     prior[:2] = unmeasured.simulated, unmeasured.shares.sum()
     least = LEAST_SIMULATED * prior

@@ -98,6 +98,8 @@ class LocalErrors:
         weights = variance_weights(with_far, sizes, np.full(len(sizes), least + 1e-20))
         weights[:-1] *= weights[:-1] > 1e-3 * least
         weights[-1] += least + 1e-20
+        if gaps:  # The made-up cells must not change the level among the real ones.
+            weights *= np.mean(squares[:gaps] / (weights @ terms[:, :gaps])) + 1e-6
         if not len(at_data):
             return np.append(weights, 1.0)
         expected = self._with_own_observation(

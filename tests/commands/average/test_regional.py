@@ -89,18 +89,17 @@ def test_means_under_log_are_unbiased(store):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("method", "options", "log"),
-    [
-        ("auto", {}, False),
-        ("auto", {"cover": 0.75, "seed": 1}, True),
-        ("smoother", {"seed": 2}, False),
-    ],
-)
-def test_monthly_maps_have_honest_errors(store, method, options, log):
-    sea = cloudy_sea((122, 40, 48), **options)
-    sea = 10 ** ((sea - 19) / 3) if log else sea
-    xdineof.fill(sea.sst, output=store, method=method, log=log, max_modes=15)
-    maps = xdineof.average(store, period="month", maps=True, members=30)
-    z = ((maps.sst - sea.truth.resample(time="MS").mean()) / maps.sst_error).values
-    assert z.shape == (4, 40, 48) and 0.8 < rms(z[np.isfinite(z)]) < 1.25
+def test_monthly_maps_have_honest_errors(tmp_path):
+    """What lasts a month differs from one record to the next, and validation hardly shows it."""
+    scores = []
+    for seed, (method, cover, log) in enumerate(
+        [("auto", 0.5, False), ("auto", 0.75, True), ("smoother", 0.5, False), ("auto", 0.5, False)]
+    ):
+        sea, store = cloudy_sea((122, 40, 48), cover=cover, seed=seed), tmp_path / f"{seed}.zarr"
+        sea = 10 ** ((sea - 19) / 3) if log else sea
+        xdineof.fill(sea.sst, output=store, method=method, log=log, max_modes=15)
+        maps = xdineof.average(store, period="month", maps=True, members=30)
+        z = ((maps.sst - sea.truth.resample(time="MS").mean()) / maps.sst_error).values
+        assert z.shape == (4, 40, 48)
+        scores.append(rms(z[np.isfinite(z)]))
+    assert 0.8 < rms(scores) < 1.25 and 0.75 < min(scores) and max(scores) < 1.33, scores

@@ -84,12 +84,12 @@ def test_there_are_no_seams_between_tiles_or_at_the_date_line(globe):
 @pytest.mark.parametrize("layout", slow_except(LAYOUTS, "turned", "stations"))
 def test_every_layout_in_every_form(layout, store, tmp_path):
     assert fill(saved(LAYOUTS[layout](sea()), tmp_path), store) == 0
-    result, lazy = load(store), xdineof.ensemble(store, members=3).compute()
+    result, lazy = load(store), xdineof.ensemble(store, members=12).compute()
     errors = ((lazy.sst - result.sst) / result.sst_error).where(result.sst_flag > 1)
     assert float((errors**2).mean()) == pytest.approx(1, abs=0.3)
     assert set(lazy.sst.coords) == {"member", *result.sst.coords}
     for name in ("members.zarr", "members.nc"):
-        assert command("ensemble", store, "-o", tmp_path / name, "--members", 3) == 0
+        assert command("ensemble", store, "-o", tmp_path / name, "--members", 12) == 0
         with xr.open_dataset(tmp_path / name) as written:
             xr.testing.assert_equal(written, lazy)
             assert written.member.standard_name == "realization"

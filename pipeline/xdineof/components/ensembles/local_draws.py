@@ -37,8 +37,8 @@ from xdineof_tasks.ensembles.local_errors import LocalErrors
 from xdineof_tasks.ensembles.mixture import Correlations, Mixture
 from xdineof_tasks.ensembles.white_noise import Key
 
-KEPT_MODES = 2
-"""So many modes are taken to last through a month, each with as much noise as a mean has."""
+KEPT_MODES = 9
+"""The noise in the loadings of about so many modes outlasts a month, in simulated records."""
 TRIAL_CELLS, TRIAL_DRAWS = 2_000_000, 4
 """The misses are compared with as many draws as make up so many cells, and at most so many."""
 
@@ -50,18 +50,22 @@ def _further_share(variance: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 
 def _kept_noise(variable: Fitting) -> float:
-    """Return the variance of the noise in a pixel's own mean, times the weight of such backgrounds.
+    """Return the variance of the noise that the background has in each pixel's mean and loadings.
 
     It is far too faint for validation to show, but it is what remains of the error in a long mean.
     """
-    background, counts = variable.trial.background, variable.record.census.per_pixel
-    weight = float(bool(background.eofs))
+    background, census = variable.trial.background, variable.record.census
+    of_means, of_eofs = 0.0, float(bool(background.eofs))
     if background.blend:
-        by_pixel = [
-            c for c in background.blend.candidates if c.modes or c.background == PixelMeans.name
-        ]
-        weight = sum(candidate.weight for candidate in by_pixel)
-    return float(KEPT_MODES * weight**2 * variable.trial.noise / counts[counts > 0].mean())
+        candidates = background.blend.candidates
+        of_means = sum(each.weight for each in candidates if each.background == PixelMeans.name)
+        of_eofs = sum(each.weight for each in candidates if each.modes)
+    count = census.per_pixel[census.per_pixel > 0].mean()
+    # Loadings are sums over a fill, of which only the observed cells hold noise.
+    coverage = count / np.count_nonzero(census.per_image)
+    return float(
+        variable.trial.noise / count * (of_means**2 + KEPT_MODES * (coverage * of_eofs) ** 2)
+    )
 
 
 def _at_points(
