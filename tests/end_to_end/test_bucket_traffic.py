@@ -9,7 +9,7 @@ from aiobotocore.client import AioBaseClient
 
 import xdineof
 from archives import assert_same_result, save_daily, sea
-from xdineof.api import fill_output
+from xdineof.api.filling import fill_output
 from xdineof.cubes import plan
 from xdineof.execution import scratch
 from xdineof.output.result import Result

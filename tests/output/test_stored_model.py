@@ -52,7 +52,9 @@ def test_no_number_or_map_of_format_2_is_lost_in_its_migration(tmp_path, kind, s
     result = unpacked(tmp_path, f"2{kind}", store)
     # The EOFs of `auto` and `dineofoi` had weights for errors of their own, which nothing used.
     is_reduced = result.settings.method in ("dineof", "smoother")
-    unused = () if is_reduced else ("/error_weights/", "/correlations/", "/outage_")
+    unused = () if is_reduced else ("/error_weights/", "/outage_")
+    # The correlations of errors served means alone. The next test follows those that still do.
+    unused += ("/correlations/", "/correlation/")
     before, after = (
         Counter(
             value
@@ -63,6 +65,15 @@ def test_no_number_or_map_of_format_2_is_lost_in_its_migration(tmp_path, kind, s
         for model in (result.model(), stored_model.read(result))
     )
     assert before.total() > 10 and not before - after
+
+
+def test_the_truncation_errors_correlation_of_format_2_goes_to_the_members(tmp_path):
+    result = unpacked(tmp_path, "2", "dineof.zarr")
+    before = result.model()["reduced"]["correlations"][0]
+    (variable,) = stored_model.read(result).variables
+    shares = variable.state("reduced_draws").shares
+    assert before.any() and shares[1:, 0].tolist() == before.tolist()
+    assert shares.sum() == pytest.approx(1)
 
 
 def test_the_branches_of_format_1_become_a_blend_with_the_same_weights(tmp_path):

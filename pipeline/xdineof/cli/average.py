@@ -53,7 +53,7 @@ def average(
     if maps and not output:
         raise InputError("--maps writes NetCDF; give an output, as in -o means.nc")
     console.start(Execution.parse(options).quiet)
-    from xdineof.api import average_series
+    from xdineof.api.deriving import average_series
     from xdineof.commands.average.forms import as_csv
 
     options |= {"period": period, "maps": maps, "members": members}

@@ -38,7 +38,7 @@ def ensemble(
     options = given(flags)
     quiet = Execution.parse(options).quiet
     console.start(quiet)
-    from xdineof.api import ensemble_output
+    from xdineof.api.deriving import ensemble_output
 
     asked = {"seed": seed, "var": var or (), "bbox": bbox, "start": start, "end": end}
     written = ensemble_output(

@@ -10,6 +10,6 @@ def fill(*inputs: Inputs, output: Output, **flags: Any) -> None:
     """Fill the gaps, and write a Zarr store or a NetCDF file."""
     settings = Settings.parse(given(flags))
     console.start(settings.quiet)
-    from xdineof.api import fill_output
+    from xdineof.api.filling import fill_output
 
     console.show(fill_output(inputs, output, settings), settings.quiet)

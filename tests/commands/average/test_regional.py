@@ -102,4 +102,4 @@ def test_monthly_maps_have_honest_errors(tmp_path):
         z = ((maps.sst - sea.truth.resample(time="MS").mean()) / maps.sst_error).values
         assert z.shape == (4, 40, 48)
         scores.append(rms(z[np.isfinite(z)]))
-    assert 0.8 < rms(scores) < 1.25 and 0.75 < min(scores) and max(scores) < 1.33, scores
+    assert 0.8 < rms(scores) < 1.25 and min(scores) > 0.75 and max(scores) < 1.33, scores
