@@ -11,6 +11,10 @@ import numpy as np
 GROUPS = 16
 PRIOR_POINTS = 30
 """The RMS miss of a group of points is drawn towards the typical one, as by so many points."""
+LEAST_GAIN = 0.005
+"""A clear gain lowers the RMSE by at least this share."""
+LEAST_T = 2.0
+"""A clear gain also holds throughout the record: it is so many times its standard error."""
 
 
 class Gain(NamedTuple):
@@ -18,6 +22,19 @@ class Gain(NamedTuple):
     """The share by which the RMSE falls. It is negative for a change that harms."""
     t: float
     """The mean gain of the groups, over its standard error."""
+
+    @property
+    def is_clear(self) -> bool:
+        return self.share >= LEAST_GAIN and self.t > LEAST_T
+
+    @classmethod
+    def of_groups(cls, sums: np.ndarray) -> "Gain":
+        """Compare the sums of squared misses in each group, given as (group, before and after)."""
+        sums = sums + 1e-20
+        gains = np.log(sums[:, 0] / sums[:, 1])
+        error = gains.std(ddof=1) / np.sqrt(len(sums)) + 1e-12
+        share = 1 - np.sqrt(sums[:, 1].sum() / sums[:, 0].sum())
+        return cls(float(share), float(gains.mean() / error))
 
 
 def standardised(misses: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -34,12 +51,8 @@ def measure(before: np.ndarray, after: np.ndarray, images: np.ndarray) -> Gain:
     if len(images) < GROUPS:
         return Gain(0.0, 0.0)
     squares = standardised(np.array([before, after]), images) ** 2
-    sums = np.array([group.sum(axis=1) for group in np.array_split(squares, GROUPS, 1)]) + 1e-20
-    gains = np.log(sums[:, 0] / sums[:, 1])
-    error = gains.std(ddof=1) / np.sqrt(GROUPS) + 1e-12
-    return Gain(
-        float(1 - np.sqrt(sums[:, 1].sum() / sums[:, 0].sum())), float(gains.mean() / error)
-    )
+    groups = np.array_split(squares, GROUPS, axis=1)
+    return Gain.of_groups(np.array([group.sum(axis=1) for group in groups]))
 
 
 def steps(misses: np.ndarray, changes: np.ndarray, spread: float) -> np.ndarray:

@@ -5,8 +5,9 @@ import pytest
 
 import xdineof
 from scoring import choices, rms
-from xdineof.components.validator import LEAST_GAIN, LEAST_T, Validator
+from xdineof.components.validator import Validator
 from xdineof.simulation import cloudy_sea
+from xdineof_tasks.gains import LEAST_GAIN, LEAST_T
 
 MISSES = np.random.default_rng(0).standard_normal(3200)
 IMAGES = np.arange(3200) // 100

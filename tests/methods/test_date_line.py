@@ -76,7 +76,7 @@ def test_a_field_with_a_halo_rolls_with_the_record(field_of):
 @pytest.mark.slow
 def test_a_record_with_a_covariate_rolled_by_180_degrees_has_no_seam(monkeypatch):
     # The two fills have other validation points, and must still take the same steps.
-    monkeypatch.setattr("xdineof.components.validator.LEAST_T", 0)
+    monkeypatch.setattr("xdineof_tasks.gains.LEAST_T", 0)
     backgrounds = [SmoothMeans(), PixelMeans(), Eofs(most_rounds=1)]
     monkeypatch.setitem(METHODS, "auto", replace(METHODS["auto"], backgrounds=backgrounds))
     wind = periodic((0, 6, 6), 1) + periodic((0, 1.5, 1.5), 2)

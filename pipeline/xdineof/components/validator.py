@@ -10,11 +10,6 @@ from xdineof_tasks import gains
 
 log = logging.getLogger(__name__)
 
-LEAST_GAIN = 0.005
-"""A clear gain lowers the RMSE by at least this share."""
-LEAST_T = 2.0
-"""A clear gain also holds throughout the record: it is so many times its standard error."""
-
 
 @dataclass(frozen=True)
 class Decision:
@@ -44,7 +39,7 @@ class Validator:
         `scale` turns the misses into the variable's units.
         """
         gain = gains.measure(before, after, images)
-        taken = gain.share >= LEAST_GAIN and gain.t > LEAST_T
+        taken = gain.is_clear
         without, with_it = (gains.rmse(misses) * scale for misses in (before, after))
         self.decisions.append(Decision(step, taken, without, with_it, gain.share, gain.t))
         log.debug("%s: %s", self.name, self.decisions[-1])

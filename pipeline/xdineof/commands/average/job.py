@@ -14,7 +14,7 @@ from xdineof.commands.average import forms
 from xdineof.commands.average.periods import Periods
 from xdineof.commands.average.selection import Selection
 from xdineof.commands.average.sums import Averager
-from xdineof.commands.ensemble.parts import Part
+from xdineof.commands.ensemble.cutouts import Cutout
 from xdineof.commands.ensemble.stored_fills import Drawable, cluster_for, drawables, settings_for
 from xdineof.commands.keywords import listed
 from xdineof.conventions.references import covariate_files, named_files
@@ -65,7 +65,7 @@ def average(store: str, settings: Averaging, stages: Stages) -> tuple[list[forms
     periods = [
         Periods.of(run.time, settings.period or ("all" if settings.maps else None)) for run in runs
     ]
-    parts = [Part.of(run, settings.bbox) if settings.maps else None for run in runs]
+    parts = [Cutout.of(run, settings.bbox) if settings.maps else None for run in runs]
     _require_room(periods, parts)
     with cluster_for(result, settings) as cluster:
         job = Job(settings_for(result, settings), cluster, stages)
@@ -92,7 +92,7 @@ def average(store: str, settings: Averaging, stages: Stages) -> tuple[list[forms
     return means, str(selection)
 
 
-def _require_room(periods: list[Periods], parts: list[Part | None]) -> None:
+def _require_room(periods: list[Periods], parts: list[Cutout | None]) -> None:
     pairs = zip(periods, parts, strict=True)
     size = BYTES_PER_MAP_CELL * sum(
         len(each) * prod(part.shape[1:]) for each, part in pairs if part
@@ -109,7 +109,7 @@ def _mean(
     drawable: Drawable,
     weights: np.ndarray,
     periods: Periods,
-    part: Part | None,
+    part: Cutout | None,
     members: int | None,
 ) -> forms.Mean:
     """Average over the region, or at every cell of a `part`."""

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xdineof.commands.average.periods import Periods
+from xdineof.commands.ensemble.cutouts import Cutout
 from xdineof.commands.ensemble.members import (
     draw_of_images,
     draw_patches,
@@ -21,7 +22,6 @@ from xdineof.commands.ensemble.members import (
     in_window,
     keys_of,
 )
-from xdineof.commands.ensemble.parts import Part
 from xdineof.commands.ensemble.stored_fills import Drawable
 from xdineof.commands.ensemble.tiling import TaperedTile, tapered_tiles
 from xdineof.components.ensembles.simulator import Simulator
@@ -171,7 +171,7 @@ class Averager:
         coverage = np.round(known / (self.weights.sum() * periods.images), 6)
         return Averages(means, np.sqrt(variances), coverage)
 
-    def at_every_cell(self, periods: Periods, part: Part) -> Averages:
+    def at_every_cell(self, periods: Periods, part: Cutout) -> Averages:
         """Return (period, row, column) maps of a part of the grid, with NaN outside the region."""
         groups = defaultdict(list)
         for tile in self.tiles:

@@ -10,9 +10,9 @@ from pydantic import BeforeValidator, Field
 
 from xdineof.commands import session
 from xdineof.commands.ensemble import lazy, writing
+from xdineof.commands.ensemble.cutouts import Box, Cutout
 from xdineof.commands.ensemble.layout import EnsembleVariable, root_attrs
 from xdineof.commands.ensemble.members import Members
-from xdineof.commands.ensemble.parts import Box, Part
 from xdineof.commands.ensemble.stored_fills import cluster_for, drawables, settings_for
 from xdineof.commands.keywords import listed
 from xdineof.cubes.plan import PROCESS_BYTES
@@ -51,7 +51,7 @@ class Drawing(Execution):
 def _variables(job: Job, result: Result, request: Drawing) -> list[EnsembleVariable]:
     names = list(dict.fromkeys(result.with_levels(request.var) or result.names))
     parts = [
-        Part.of(Filled.open(result, name), request.bbox, request.start, request.end)
+        Cutout.of(Filled.open(result, name), request.bbox, request.start, request.end)
         for name in names
     ]
     by_variable: dict[str, list[Members]] = {}

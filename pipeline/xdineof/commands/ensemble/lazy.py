@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from dask.task_spec import DataNode, Task, TaskRef
 
+from xdineof.commands.ensemble.cutouts import Cutout
 from xdineof.commands.ensemble.layout import MEMBER, EnsembleVariable, arranged, member_coordinate
 from xdineof.commands.ensemble.members import (
     Assembler,
@@ -18,7 +19,6 @@ from xdineof.commands.ensemble.members import (
     groups_of,
     in_window,
 )
-from xdineof.commands.ensemble.parts import Part
 from xdineof.commands.ensemble.tiling import TaperedTile
 from xdineof.components.ensembles.simulator import Simulator
 from xdineof.cubes.regions import Region
@@ -50,7 +50,7 @@ def _patches(
 
 
 def _block(
-    assembler: Assembler, part: Part, count: int, regions: list[Region], *patches: np.ndarray
+    assembler: Assembler, part: Cutout, count: int, regions: list[Region], *patches: np.ndarray
 ) -> np.ndarray:
     values = assembler.block(part, count, list(zip(regions, patches, strict=True)))
     assembler.variable.result.require_unchanged()

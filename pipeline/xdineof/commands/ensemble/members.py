@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from xdineof.commands.ensemble.parts import Part
+from xdineof.commands.ensemble.cutouts import Cutout
 from xdineof.commands.ensemble.stored_fills import Drawable
 from xdineof.commands.ensemble.tiling import TaperedTile, tapered_tiles
 from xdineof.components.ensembles.simulator import Simulator
@@ -74,7 +74,7 @@ class Assembler:
     bounds: tuple[float, float]
 
     def block(
-        self, part: Part, count: int, patches: Sequence[tuple[Region, np.ndarray]]
+        self, part: Cutout, count: int, patches: Sequence[tuple[Region, np.ndarray]]
     ) -> np.ndarray:
         """Return a part of so many members, from the region and the errors of each patch."""
         errors = np.zeros((count, *part.shape), np.float32)
@@ -95,7 +95,7 @@ class Members:
     """How the wanted part of one variable is cut into blocks, and which tiles each block needs."""
 
     drawable: Drawable
-    part: Part
+    part: Cutout
 
     @property
     def assembler(self) -> Assembler:

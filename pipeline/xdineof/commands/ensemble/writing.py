@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xdineof.commands.ensemble.cutouts import Cutout
 from xdineof.commands.ensemble.layout import MEMBER, EnsembleVariable, arranged, member_coordinate
 from xdineof.commands.ensemble.members import (
     BLOCK,
@@ -19,7 +20,6 @@ from xdineof.commands.ensemble.members import (
     groups_of,
     in_window,
 )
-from xdineof.commands.ensemble.parts import Part
 from xdineof.commands.ensemble.tiling import TaperedTile
 from xdineof.components.ensembles.simulator import Simulator
 from xdineof.cubes.reads import with_reads
@@ -77,7 +77,7 @@ class _Chunk:
     member: int
     region: Region
     """Its place in the wanted part."""
-    part: Part
+    part: Cutout
     patches: list[tuple[int, Region]]
     """The number and the region of each patch that it needs."""
 

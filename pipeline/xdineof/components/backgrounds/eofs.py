@@ -1,6 +1,6 @@
 """The EOFs of one variable's first fill, with a Kalman smoother for their amplitudes.
 
-While they clearly beat the background of the fill that they came from, they make a new fill, whose
+While they beat the background of the fill that they came from by far, they make a new fill, whose
 EOFs are tried in turn.
 """
 
@@ -22,6 +22,11 @@ from xdineof.cubes.matrix import Matrix
 from xdineof.reading import Series
 from xdineof.settings import Settings
 from xdineof.stages import covariances, decomposition, dineof
+from xdineof_tasks.gains import LEAST_GAIN
+
+NEXT_ROUND = 0.07
+"""A round gains up to this share of what the one before it gained. Since each takes a fifth of the
+run's time, none is begun that could not be a clear gain."""
 
 
 def _refit_local(variable: Fitting, background: Field, misses: np.ndarray) -> None:
@@ -83,7 +88,8 @@ class Eofs(Component[ReducedModel]):
             if gains or number == 1:  # The first EOFs may still earn a weight in the blend.
                 candidates.enter(self.name, offer)
                 model, variable.eofs = fitted.analysis.model, fitted.reported
-            if not gains or number == self.most_rounds:
+            hoped_for = NEXT_ROUND * variable.validator.decisions[-1].gain
+            if not gains or hoped_for < LEAST_GAIN or number == self.most_rounds:
                 break
             _refit_local(variable, best, after)
             candidates.refill(best)

@@ -12,7 +12,7 @@ from xdineof.output.canonical import Canonical
 Box = tuple[float, float, float, float]
 
 
-class Overlap(NamedTuple):
+class SharedCells(NamedTuple):
     """The cells that a part and a patch have in common, as indices along each axis of both."""
 
     in_part: tuple[np.ndarray, ...]
@@ -20,7 +20,7 @@ class Overlap(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Cutout:
     """Canonical indices, in the order in which the store has them."""
 
     images: np.ndarray
@@ -32,7 +32,7 @@ class Part:
     @classmethod
     def of(
         cls, variable: Canonical, bbox: Box | None, start: str | None = None, end: str | None = None
-    ) -> "Part":
+    ) -> "Cutout":
         grid, time = variable.grid, variable.time
         first = time.day_of(start) if start else -np.inf
         last = time.day_of(end, end=True) if end else np.inf
@@ -60,9 +60,9 @@ class Part:
         positions = grid.rows[self.rows], grid.columns[self.columns]
         return dict(zip(grid.dims, positions[-len(grid.dims) :], strict=True))
 
-    def within(self, region: Region) -> "Part":
+    def within(self, region: Region) -> "Cutout":
         times, rows, columns = region
-        return Part(self.images[times], self.rows[rows], self.columns[columns], self.width)
+        return Cutout(self.images[times], self.rows[rows], self.columns[columns], self.width)
 
     def along(self, axis: int, span: slice) -> tuple[np.ndarray, np.ndarray]:
         """Return where a span of canonical indices meets an axis, counted in the part and in it."""
@@ -71,7 +71,7 @@ class Part:
         inside = np.flatnonzero((offsets >= 0) & (offsets < span.stop - span.start))
         return inside, offsets[inside]
 
-    def overlap(self, patch: Region) -> Overlap:
-        return Overlap(
+    def overlap(self, patch: Region) -> SharedCells:
+        return SharedCells(
             *zip(*(self.along(axis, span) for axis, span in enumerate(patch)), strict=True)
         )
