@@ -10,7 +10,18 @@ from xdineof.settings import Settings, Variable
 from xdineof.version import __version__
 
 if TYPE_CHECKING:
-    from xdineof.api import average, ensemble, fill, plan, refit, report, run, update, validate
+    from xdineof.api import (
+        average,
+        ensemble,
+        fill,
+        merge,
+        plan,
+        refit,
+        report,
+        run,
+        update,
+        validate,
+    )
 
 __all__ = [
     "InputError",
@@ -20,6 +31,7 @@ __all__ = [
     "average",
     "ensemble",
     "fill",
+    "merge",
     "plan",
     "refit",
     "report",

@@ -5,5 +5,17 @@ Each imports its command when it is called, so that none pays for the libraries 
 
 from xdineof.api.deriving import average, ensemble, report, validate
 from xdineof.api.filling import fill, plan, refit, run, update
+from xdineof.api.merging import merge
 
-__all__ = ["average", "ensemble", "fill", "plan", "refit", "report", "run", "update", "validate"]
+__all__ = [
+    "average",
+    "ensemble",
+    "fill",
+    "merge",
+    "plan",
+    "refit",
+    "report",
+    "run",
+    "update",
+    "validate",
+]

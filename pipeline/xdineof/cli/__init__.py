@@ -13,6 +13,7 @@ from xdineof.cli import (
     demo,
     ensemble,
     fill,
+    merge,
     plan,
     process,
     refit,
@@ -31,7 +32,8 @@ app = App(
     default_parameter=Parameter(negative=()),
     result_action="return_value",
 )
-for module in (demo, fill, update, refit, run, plan, average, ensemble, validate, report, classic):
+_MAKING = demo, merge, fill, update, refit, run, plan
+for module in (*_MAKING, average, ensemble, validate, report, classic):
     app.command(getattr(module, module.__name__.rpartition(".")[2]))
 
 

@@ -40,6 +40,11 @@ def show(summary: dict[str, Any], quiet: bool) -> None:
     """Print a job's closing summary."""
     if quiet:
         return
+    for name, source in summary.get("merge", summary).get("sources", {}).items():
+        print(
+            f"Source {name}: noise {source['noise']:.3g}, further error "
+            f"{source['unexplained']:.3g}, gain {source['gain']:.2f}"
+        )
     if choices := summary.get("choices"):
         modes = f", {choices['modes']} modes" if choices["modes"] else ""
         print(f"Method {summary['method']}{modes}")

@@ -97,6 +97,27 @@ class FillOptions(RefitOptions, UpdateOptions, total=False):
     ghrsst: bool
 
 
+class MergeOptions(ClusterOptions, total=False):
+    bbox: Box | None
+    start: str | date | None
+    end: str | date | None
+    log: bool
+    missing_value: float | Sequence[float]
+    skip_bad_files: bool
+    date_pattern: str | None
+    level: float | None
+    keep_where: Names
+    min_quality: int
+    sses_bias: bool
+    sses_error: bool
+    error_var: str | None
+    variance_var: str | None
+    count_var: str | None
+    overwrite: bool
+    scratch: PathOrURL | None
+    summary: PathOrURL | None
+
+
 class AverageOptions(ClusterOptions, total=False):
     period: str | None
     maps: bool

@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+WEIGHED_BY = "weighed_by"
+"""The attribute by which a merged variable names its errors, so that a fill needs no flag."""
+
 
 def text_of(attrs: Mapping[str, Any], attribute: str) -> str:
     """A text attribute in lower case, or nothing."""

@@ -1,4 +1,4 @@
-"""Factors between units, for differences such as errors. Offsets play no part in those."""
+"""Converting values between units, and differences such as errors, which take no offset."""
 
 import re
 from collections import Counter
@@ -69,6 +69,15 @@ def factor_between(source: str, target: str, power: int = 1) -> float | None:
     if not given or not wanted or given[1] != _raised(wanted, power)[1]:
         return None
     return float(f"{given[0] / wanted[0] ** power:.12g}")
+
+
+def linear_conversion(source: str, target: str) -> tuple[float, float] | None:
+    """The factor and the offset that turn a value in `source` into one in `target`, if any do."""
+    theirs, ours = (TO_KELVIN.get(temperature_scale(text) or "") for text in (source, target))
+    if theirs and ours:
+        return theirs[0] / ours[0], (theirs[1] - ours[1]) / ours[0]
+    factor = 1.0 if comparable(source) == comparable(target) else factor_between(source, target)
+    return (factor, 0.0) if factor else None
 
 
 def pure_number(units: str) -> float | None:

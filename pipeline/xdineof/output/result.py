@@ -27,6 +27,8 @@ from xdineof.storage.zarr_stores import StrictStore
 
 ENSEMBLE = "xdineof ensemble"
 """The attribute `source` of an ensemble, which is no result to work on."""
+MERGE = "xdineof merge"
+"""The same of a merge."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,10 @@ class Result:
         if attrs.get("source") == ENSEMBLE and "format_version" not in attrs:
             raise InputError(
                 f"{location} is an ensemble; give the store of the fill that it came from"
+            )
+        if attrs.get("source") == MERGE and "format_version" not in attrs:
+            raise InputError(
+                f"{location} is a merge; fill it first, and give the store of the fill"
             )
         if attrs.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise InputError(
@@ -155,6 +161,7 @@ class Result:
             raise InputError(f"{self.location} has lost its array {path}; restore it from a backup")
         # Writing the root back with xarray, to add a variable, drops its empty chunks.
         vital = path.startswith((f"{OBSERVATIONS}/", f"{MODEL}/"))
+        vital |= self.attrs.get("source") == MERGE and "format_version" not in self.attrs
         store = StrictStore(
             self._store(),
             str(self.location),

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from xdineof.conventions.attributes import WEIGHED_BY
 from xdineof.output import cf
 
 OBSERVATIONS, MODEL = "observations", "model"
@@ -67,7 +68,8 @@ class CubeVariable(ResultVariable):
 
 def _value_attrs(about: Description) -> Attrs:
     linked = f"{ERROR.name(about.name)} {FLAG.name(about.name)}"
-    return about.value_attrs() | {"ancillary_variables": linked}
+    kept = {key: value for key, value in about.value_attrs().items() if key != WEIGHED_BY}
+    return kept | {"ancillary_variables": linked}
 
 
 def _error_attrs(about: Description) -> Attrs:

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xdineof.reading.formats.faults import stamp_of
+from xdineof.reading.formats.faults import from_storage, stamp_of, storage_errors
 from xdineof.reading.formats.sources import FileSource, Source
 from xdineof.reading.parts import Part
 from xdineof.reading.rasters.raster import Raster
@@ -45,6 +45,16 @@ def listed_stamp(source: Source) -> str | None:
         return stamp_of(os.stat(source.location.path))
     except OSError:  # Opening the file will tell what is wrong.
         return None
+
+
+def current_stamp(source: Source) -> str | None:
+    """Like `listed_stamp`, but a remote file that was named and not listed is asked."""
+    if (stamp := listed_stamp(source)) or not isinstance(source, FileSource):
+        return stamp
+    if not (_stands_alone(source) and source.location.is_object_store):
+        return None
+    with storage_errors(source.location), from_storage():
+        return stamp_of(source.location.info())
 
 
 def with_fingerprints(

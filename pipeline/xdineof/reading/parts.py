@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xdineof.conventions.attributes import WEIGHED_BY
 from xdineof.conventions.levels import at_level
 from xdineof.conventions.projections import wkt_of
 from xdineof.conventions.roles import role_of
@@ -85,6 +86,8 @@ class Describer:
         attrs = descriptive(variable.attrs)
         for key in ("grid_mapping", *(ON_CODES if own_codes(variable) else ())):
             attrs.pop(key, None)
+        if not derivation.has_errors:  # A merged variable may have been taken without its errors.
+            attrs.pop(WEIGHED_BY, None)
         if (mapping := variable.listed("grid_mapping")) and mapping[0] in grid.coords.variables:
             attrs["grid_mapping"] = mapping[0]
         names = derivation.names("errors")

@@ -1,7 +1,7 @@
 """Read the input once, into chunks that serve both images and time series, and count it."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import product
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from xdineof.conventions.attributes import WEIGHED_BY
 from xdineof.cubes.fields import Constant, Field, Static, Stored
 from xdineof.cubes.plan import Layout
 from xdineof.cubes.reads import with_reads
@@ -128,9 +129,10 @@ def _read(job: Job, series: Series, intake: _Intake, layout: Layout) -> Iterator
     yield from job.step(partial(job.runner.compute, tasks), list[Any], staged=True)
 
 
-def weighs_by_errors(options: Variable) -> bool:
+def weighs_by_errors(options: Variable, attrs: Mapping[str, Any]) -> bool:
     """A store goes on holding errors that its settings have ceased to use."""
-    return bool(options.error_var or options.sses_error or options.variance_var)
+    asked = options.error_var or options.sses_error or options.variance_var
+    return bool(asked or WEIGHED_BY in attrs)
 
 
 def _prepare(job: Job, series: Series, layout: Layout, outside: Field | None) -> _Intake:
@@ -143,7 +145,7 @@ def _prepare(job: Job, series: Series, layout: Layout, outside: Field | None) ->
     dtype = series.dtype if job.settings.keep_observed else np.float32
     observations = as_read if unaltered and dtype == series.dtype else cube(dtype)
     errors = errors_as_read = None if series.errors is None else cube(series.dtype)
-    if errors is None or not weighs_by_errors(options):
+    if errors is None or not weighs_by_errors(options, series.attrs):
         errors = None
     elif not (unaltered and series.dtype == np.float32):
         errors = cube(np.float32)

@@ -39,14 +39,17 @@ def stored_record(job: Job, variable: Canonical, prepared: VariableModel) -> Rec
     as_read = InStore(variable, OBSERVATION.path(name))
     dims = (variable.time.dim, *variable.grid.dims)
     dtype = variable.array(as_read.path).dtype
-    series = Series(name, {}, dims, variable.time, variable.grid, as_read, dtype, variable.chunks)
+    attrs = dict(variable.array(as_read.path).attrs)
+    series = Series(
+        name, attrs, dims, variable.time, variable.grid, as_read, dtype, variable.chunks
+    )
     layout = lay_out(
         series, job.settings, Cost(passes_over_tiles=1), job.cluster.memory_per_thread // 2
     )
     usable = Apply(partial(gaps.usable, log), as_read, outside_domain(prepared.gap_flags))
     observations = Apply(np.log10, usable) if log else usable
     errors = errors_as_read = None
-    if weighs_by_errors(options):
+    if weighs_by_errors(options, attrs):
         errors_as_read = InStore(variable, OBSERVATION_ERROR.path(name))
         errors = Apply(partial(_weighing_errors, log), errors_as_read, usable)
     domain = prepared.gap_flags[0] != flag_values.LAND

@@ -29,6 +29,7 @@ MAX_FILES = 1_000_000
 _MAX_DEPTH = 16
 NETCDF_NAME = re.compile(r"\.(nc[34]?|cdf|netcdf|h5|hdf5|he5)(\.gz|\.bz2)?$", re.IGNORECASE)
 TIFF_NAME = re.compile(r"\.(tiff?|gtiff?|geotiff|cog)(\.gz|\.bz2)?$", re.IGNORECASE)
+_TABLE_NAME = re.compile(r"\.(csv|tsv|txt|sb)(\.gz)?$", re.IGNORECASE)
 _SNIFFED_FILES = 20
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zmetadata", ".zarray")
 
@@ -46,12 +47,19 @@ class _FolderEntry(NamedTuple):
         return FileSource(location, found=True, access=Access(listed=self.listed))
 
 
-def discover(inputs: Sequence[str], storage_options: Mapping[str, Any] | None) -> list[FileSource]:
-    """Each source once, in the natural order of names, whatever the order of `inputs`."""
+def discover(
+    inputs: Sequence[str], storage_options: Mapping[str, Any] | None, tables: bool = False
+) -> list[FileSource]:
+    """Each source once, in the natural order of names, whatever the order of `inputs`.
+
+    With `tables`, a folder or glob that has no gridded files gives its tables of points.
+    """
     sources: dict[str, FileSource] = {}
     for text in inputs:
         location = Location.parse(text, storage_options)
         found = retrying(_listed, location)
+        if tables and not found:
+            found = retrying(_listed, location, lambda name: bool(_TABLE_NAME.search(name)))
         if not all(map(has_tiff_name, found)):
             found = [replace(s, spare=True) if has_tiff_name(s) else s for s in found]
         for source in found:
@@ -101,9 +109,9 @@ def _refuse_other_formats(location: Location) -> None:
         raise InputError(f"{place} {fault}; {fault.remedy}")
 
 
-def _listed(location: Location) -> list[FileSource]:
+def _listed(location: Location, takes: Filter = _is_read) -> list[FileSource]:
     with storage_errors(location):
-        return list(islice(_expand(location), MAX_FILES + 1))
+        return list(islice(_expand(location, takes), MAX_FILES + 1))
 
 
 def _natural(name: str) -> tuple[list[Any], str]:

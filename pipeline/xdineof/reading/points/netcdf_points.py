@@ -12,7 +12,7 @@ from xdineof.conventions.roles import role_of
 from xdineof.errors import InputError
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.raw import RawDataset, RawVariable
-from xdineof.reading.formats.sources import FileSource
+from xdineof.reading.formats.sources import FileSource, Source
 from xdineof.reading.points import cells
 from xdineof.reading.points.dates import in_calendar
 from xdineof.reading.points.in_situ import (
@@ -54,8 +54,13 @@ def find_variable(source: FileSource, wanted: Wanted) -> tuple[str, bool]:
         raise InputError(f"{source} {fault}; replace it") from None
 
 
+def is_scattered(dataset: RawDataset, name: str) -> bool:
+    """Whether a variable is at points with latitudes and longitudes, rather than on a grid."""
+    return _layout(dataset, name, Wanted(name, name, GEOGRAPHIC, None)) is not None
+
+
 def read_points(
-    sources: Sequence[FileSource], name: str, wanted: Wanted, options: PointOptions
+    sources: Sequence[Source], name: str, wanted: Wanted, options: PointOptions
 ) -> InSituPoints:
     parts: list[InSituPoints] = []
     room = MAX_POINTS

@@ -54,18 +54,25 @@ def _read_texts(
     return InSituPoints.joined(parts)
 
 
-def _text(source: FileSource) -> bytes | None:
-    """The file's bytes, unless it is NetCDF or Zarr."""
+def is_text(source: FileSource) -> bool:
+    """Whether a file is neither NetCDF, Zarr nor GeoTIFF."""
     place = source.location
-    if source.is_zarr or NETCDF_NAME.search(place.name):
-        return None
+    if source.is_zarr or NETCDF_NAME.search(place.name) or has_tiff_name(source):
+        return False
 
     def start(size: int) -> bytes:
         with place.fs.open(place.path, "rb") as stream:
             return bytes(stream.read(size))
 
     with storage_errors(place), from_storage():
-        if re.match(rb"CDF[\x01\x02\x05]|\x89HDF", retrying(start, 4)):
-            return None
+        return not re.match(rb"CDF[\x01\x02\x05]|\x89HDF", retrying(start, 4))
+
+
+def _text(source: FileSource) -> bytes | None:
+    """The file's bytes, if it is text."""
+    if not is_text(source):
+        return None
+    place = source.location
+    with storage_errors(place), from_storage():
         table.require_small(retrying(place.fs.size, place.path) or 0, place)
         return place.read_bytes()

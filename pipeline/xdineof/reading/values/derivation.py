@@ -8,6 +8,7 @@ from typing import Literal, Self
 
 import numpy as np
 
+from xdineof.conventions.attributes import WEIGHED_BY
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.raw import RawDataset, RawVariable
 from xdineof.reading.values import error_units, rejections
@@ -108,6 +109,9 @@ class Derivation:
             for flag in ancillaries
             if flag.name not in governed and (meanings := bad_meanings(flag, variable))
         )
+        error_var, declared = settings.error_var, str(variable.attrs.get(WEIGHED_BY, ""))
+        if not (error_var or settings.variance_var) and beside(declared):
+            error_var = declared
         keep_all = KEEP_ALL in settings.keep_where
         derivation = cls(
             variable.name,
@@ -116,7 +120,7 @@ class Derivation:
             settings.min_quality,
             flags,
             named("sses_bias" if settings.sses_bias else None),
-            named("sses_standard_deviation" if settings.sses_error else settings.error_var),
+            named("sses_standard_deviation" if settings.sses_error else error_var),
             named(settings.variance_var),
             named(settings.count_var),
             keep=keep,

@@ -27,6 +27,11 @@ _CODE_SHARE = 0.01
 _INTEGER_LIMITS = ("32767", "32768", "65535", "2147483647", "2147483648")
 
 
+def is_lognormal(name: str, attrs: Mapping[str, Any]) -> bool:
+    """Whether a variable is named as one of the quantities that are analysed in log10."""
+    return bool(_LOGNORMAL.search(f"{name} {text_of(attrs, 'standard_name')}".lower()))
+
+
 def check_values(
     name: str,
     minimum: float,

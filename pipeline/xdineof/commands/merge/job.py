@@ -1,0 +1,340 @@
+"""Merge sources into a Dataset, a new store or file, or a store that an earlier run began."""
+
+import json
+import logging
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+import xarray as xr
+from dask.utils import format_bytes
+
+from xdineof.commands import session
+from xdineof.commands.inputs import files_behind
+from xdineof.commands.merge import store as stores
+from xdineof.commands.merge.layout import TIME, MergeLayout, StepMaker, StepWork
+from xdineof.commands.merge.request import MergeRequest
+from xdineof.commands.merge.staging import Listing, Staged
+from xdineof.commands.merge.store import MergedStore
+from xdineof.commands.merge.target import BinningGrid
+from xdineof.commands.session import Report
+from xdineof.conventions.calendars import GREGORIAN
+from xdineof.errors import InputError
+from xdineof.execution.job import Job
+from xdineof.execution.progress import Stages
+from xdineof.merging import fitting
+from xdineof.merging.fitting import Findings, SourceModel, Staging
+from xdineof.merging.intake import Binner
+from xdineof.merging.ledger import Arrivals, Ledger, by_step
+from xdineof.output import cf, netcdf
+from xdineof.output.result import MERGE
+from xdineof.output.writing import run_tasks
+from xdineof.reading import TimeAxis
+from xdineof.reading.time.axis import day_of
+from xdineof.settings import Execution, Settings, duration_in_days
+from xdineof.settings.merging import READING_RULES
+from xdineof.storage import guard, nodes
+from xdineof.storage.draft import Draft
+from xdineof.storage.exports import export_format
+from xdineof.storage.locations import Location
+from xdineof.version import __version__
+
+log = logging.getLogger(__name__)
+
+MOST_STEPS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A merge whose sources are staged and fitted. Only its time steps remain to be made."""
+
+    layout: MergeLayout
+    attrs: dict[str, Any]
+    ledger: Ledger
+    model: SourceModel
+    maker: StepMaker
+    work: list[StepWork]
+    files_read: int
+
+    def summary(self) -> dict[str, Any]:
+        described = self.layout.source_variables(self.model)
+        prefix = f"{self.layout.name}_"
+        sources = {
+            name: {
+                key.removeprefix(prefix): float(v.values[number]) for key, v in described.items()
+            }
+            for number, name in enumerate(self.layout.sources)
+        }
+        steps = sum(bool(step.scenes) for step in self.work)
+        return {"sources": sources, "files_read": self.files_read, "steps_merged": steps}
+
+
+def _deciding(request: MergeRequest) -> dict[str, Any]:
+    """Return the settings that a later run has to repeat, as JSON data."""
+    run, rules = request.settings, set(READING_RULES) - {"skip_bad_files"}
+    sources = [
+        source.model_dump(mode="json", exclude_defaults=True, exclude={"inputs", "skip_bad_files"})
+        for source in request.sources
+    ]
+    return run.model_dump(mode="json", include={*rules, "log", "bbox"}) | {
+        "sources": sources,
+        "grid": run.grid if isinstance(run.grid, float) else None,
+        "step": duration_in_days(run.step),
+        "reference": request.names[request.reference],
+    }
+
+
+def _require_same_settings(request: MergeRequest, store: MergedStore) -> None:
+    stored, asked = store.record["settings"], json.loads(json.dumps(_deciding(request)))
+    if changed := [key for key in asked if asked[key] != stored.get(key, asked[key])]:
+        raise InputError(
+            f"{store.result.location} was merged with other settings: {', '.join(changed)}; repeat "
+            "those, or merge anew from all the files, with --overwrite or into another store"
+        )
+
+
+def _time_steps(staged: Staged, store: MergedStore | None, step_days: float) -> range:
+    steps = {*staged.steps_of_images, *(scene.step for scene in staged.scenes)}
+    steps |= {store.steps[0], store.steps[-1]} if store else set()
+    if max(steps) - min(steps) >= MOST_STEPS:
+        ends = TimeAxis.from_days(TIME, np.array([min(steps), max(steps)]) * step_days, GREGORIAN)
+        raise InputError(
+            f"the sources run from {ends.label(0)} to {ends.label(1)}, which is over "
+            f"{MOST_STEPS:,} time steps; give --start and --end, or a longer --step"
+        )
+    return range(min(steps), max(steps) + 1)
+
+
+def _require_overlap(listing: Listing, staged: Staged) -> None:
+    """For a first run. Later, a night's swaths may well all miss the grid."""
+    for source in sorted(staged.with_values - {scene.source for scene in staged.scenes}):
+        raise InputError(
+            f"source {listing.request.names[source]}: none of its values lies on the grid; check "
+            "its positions, --grid and --bbox, or leave the source out"
+        )
+    if not staged.scenes:
+        raise InputError(
+            f"no usable value is in {', '.join(listing.request.names)}; check --start, --end, "
+            "--min-quality and --keep-where"
+        )
+
+
+def _work(
+    steps: range, arrivals: Arrivals, scenes: dict, model: SourceModel, store: MergedStore | None
+) -> list[StepWork]:
+    """An earlier first step moves every stored image, and otherwise only the changed are made."""
+    held, work = store.steps if store else range(0), []
+    for place, step in enumerate(steps):
+        new = scenes[step] if step in arrivals.anew else arrivals.added.get(step, [])
+        if new or step not in held or held.start != steps.start:
+            stored = held.index(step) if step in held and step not in arrivals.anew else None
+            work.append(StepWork(place, new, model.slow_fields(step) if new else None, stored))
+    return work
+
+
+def _prepare(
+    job: Job, listing: Listing, store: MergedStore | None, scratch: Location
+) -> Prepared | None:
+    """Return None if the store has everything already."""
+    request, run = listing.request, listing.request.settings
+    step_days, lead = duration_in_days(run.step), next(iter(listing.readers.values()))
+    attrs = dict(store.result.array(store.name).attrs) if store else lead.attrs
+    units = store.record["units"] if store else lead.units
+    listing.require_units_like(units)
+    in_log = store.record["log"] if store else listing.works_in_log()
+    target = BinningGrid.of(listing, store, job.cluster)
+    period = (
+        day_of(run.start, GREGORIAN) if run.start else -np.inf,
+        day_of(run.end, GREGORIAN, end=True) if run.end else np.inf,
+    )
+    folder = scratch / "scenes"
+    binner = Binner(target.locator(), target.globe, step_days, period, units, in_log, folder)
+
+    ledger = store.ledger() if store else Ledger()
+    fresh = [entry for entry in listing.entries if not ledger.has(entry)]
+    unchanged = {entry.key: entry for entry in listing.entries if ledger.has(entry)}
+    staged = listing.stage(job, binner, fresh)
+    if not store:
+        _require_overlap(listing, staged)
+    arrivals = ledger.arrivals(staged.scenes, unchanged)
+    steps, final = (
+        _time_steps(staged, store, step_days),
+        target.final(staged.scenes, store, job.cluster),
+    )
+    again = [unchanged[key] for key in sorted(ledger.files_in(arrivals.anew)) if key in unchanged]
+    restaged = listing.stage(job, binner, again, arrivals.anew)
+    if restaged.skipped:
+        raise InputError("a file that was merged before cannot be read now; restore or remove it")
+    read = [*staged.scenes, *restaged.scenes]
+    after = ledger.after(
+        [e for e in listing.entries if e.key not in staged.skipped], read, arrivals
+    )
+    if arrivals.refused:
+        log.warning(
+            "A changed file is not taken into %d time steps, since other files of them are gone",
+            len(arrivals.refused),
+        )
+    has_news = after.scenes != ledger.scenes or after.versions.items() - ledger.versions.items()
+    if store and steps == store.steps and not has_news:
+        return None
+
+    name = store.name if store else lead.variable
+    attrs = {**attrs, "units": units} if units else attrs
+    layout = MergeLayout(name, attrs, final.grid, steps, step_days, request.names, in_log)
+    staging = Staging(folder, final.crop)
+    scenes = {step: own for step, own in by_step(read).items() if step in arrivals.anew}
+    earlier = store.findings() if store else Findings.none(len(request.names), layout.boxes)
+    model = fitting.fit(job, staging, scenes, earlier, layout.boxes, request.reference, step_days)
+    fitting.warn_of_sources(model, request.names)
+    names = list(layout.large_variables())
+    arrays = [store.result.array(name) for name in names] if store else []
+    order = final.grid.rows, final.grid.columns
+    maker = StepMaker(names, staging, model.combiner, *order, in_log, arrays)
+    record = {"units": units, "log": in_log, "degrees": final.degrees}
+    record["settings"] = _deciding(request)
+    work = _work(steps, arrivals, scenes, model, store)
+    root = stores.root_attrs(layout, record)
+    return Prepared(layout, root, after, model, maker, work, len(fresh) + len(again))
+
+
+def execution_of(request: MergeRequest) -> Settings:
+    given = request.settings.model_fields_set & set(Execution.model_fields)
+    return Settings.parse({key: getattr(request.settings, key) for key in given})
+
+
+def _listed(request: MergeRequest, store: MergedStore | None, stages: Stages) -> Listing:
+    with stages.stage("open"):
+        listing = Listing.of(request, store.name if store else None)
+    if not store:
+        listing.require_rules_to_apply()
+    return listing
+
+
+@contextmanager
+def _temporary(settings: Settings) -> Iterator[Location]:
+    root = Location.parse(settings.scratch or tempfile.gettempdir(), settings.storage_options)
+    folder = root / f"xdineof-scratch-{uuid4().hex}"
+    try:
+        yield folder
+    finally:
+        folder.remove()
+
+
+def merge_dataset(request: MergeRequest, stages: Stages) -> tuple[xr.Dataset, Report]:
+    """Merge into memory, without a lock or checkpoints."""
+    report, settings = Report(None, "merged", stage_seconds=stages.seconds), execution_of(request)
+    listing = _listed(request, None, stages)
+    with session.connected(settings) as cluster, _temporary(settings) as scratch:
+        cluster.check_visible(listing.paths, [scratch])
+        job = Job(settings, cluster, stages)
+        prepared = _prepare(job, listing, None, scratch)
+        assert prepared
+        layout, large = prepared.layout, prepared.layout.large_variables()
+        if (size := sum(4 * prod(v.shape) for v in large.values())) > cluster.memory_limit:
+            raise InputError(
+                f"the merge is {format_bytes(size)}, too large to hold; give an output"
+            )
+        cubes = [np.empty(variable.shape, np.float32) for variable in large.values()]
+        with job.stage("write"):
+            made = job.totals(prepared.maker.layers, [[(step,)] for step in prepared.work])
+            for place, layers in enumerate(made):
+                for cube, layer in zip(cubes, layers, strict=True):
+                    cube[place] = layer
+    variables = {
+        name: xr.Variable(v.dims, cube, {k: a for k, a in v.attrs.items() if k != "coordinates"})
+        for (name, v), cube in zip(large.items(), cubes, strict=True)
+    }
+    coords = {TIME: cf.time_coordinate(layout.time, TIME), **layout.coordinates()}
+    report.details = prepared.summary()
+    variables |= layout.source_variables(prepared.model)
+    return xr.Dataset(variables, coords, prepared.attrs), report
+
+
+def _require_no_other_result(target: Location) -> None:
+    """A fill may hold the only copy of its observations, so not even `--overwrite` replaces one."""
+    with guard.explained(target):
+        if guard.is_vacant(target):
+            return
+        is_file = target.kind() == "file"
+        source = (
+            netcdf.source_of(target) if is_file else nodes.root_attributes(target).get("source")
+        )
+    if source != MERGE:
+        raise InputError(f"{target} exists and is not a merge; choose another output")
+
+
+def _keep_the_rest(draft: Draft, prepared: Prepared, store: MergedStore, output: Location) -> None:
+    draft.stored = nodes.walk(output)
+    draft.kept = set(draft.stored) - set(draft.paths())
+    # While steps are only appended, the old metadata goes on describing a sound store.
+    draft.hide = any(step.place < len(store.steps) for step in prepared.work)
+
+
+def merge_into(request: MergeRequest, output: str, stages: Stages) -> Report:
+    """Write a merge, or add to one. An interrupted run goes on where it was."""
+    run, settings = request.settings, execution_of(request)
+    target = Location.parse(output, run.storage_options)
+    report = Report(str(target), "unchanged", stage_seconds=stages.seconds)
+    with guard.explained(target):
+        kind = export_format(target)
+    if kind == "GeoTIFF":
+        raise InputError("a merge is written as Zarr or NetCDF; end its name in .zarr or .nc")
+    session.settle(target, settings)
+    _require_no_other_result(target)
+    before = None if run.overwrite else MergedStore.open(target)
+    if before:
+        _require_same_settings(request, before)
+    listing = _listed(request, before, stages)
+    mode: session.Mode = "overwrite" if run.overwrite else "update" if before else "create"
+    protected = [*listing.paths, *(f for data in request.data.values() for f in files_behind(data))]
+    with (
+        session.workspace(target, mode, protected, settings) as place,
+        session.connected(settings) as cluster,
+    ):
+        if run.overwrite and not kind:
+            guard.require_only_nodes(place.output, nodes.walk(place.output))
+        store = before and MergedStore.open(place.output)  # Now that no other run can change it.
+        job = Job(settings, cluster, stages, checkpoints=place)
+        versions = [
+            (e.key, uuid4().hex if e.version is None else e.version) for e in listing.entries
+        ]
+        grid = uuid4().hex if isinstance(run.grid, xr.DataArray | xr.Dataset) else str(run.grid)
+        fingerprint = {
+            "version": __version__,
+            "inputs": versions,
+            "settings": [_deciding(request), grid],
+        }
+        if place.begin(fingerprint, session.executor(job.runner, False)) == "finished":
+            return report
+        cluster.check_visible(listing.paths, [place.folder, place.scratch])
+        if not (prepared := _prepare(job, listing, store, place.scratch)):
+            return report
+        draft = stores.draft_of(
+            prepared.layout,
+            prepared.attrs,
+            prepared.ledger,
+            prepared.model,
+            prepared.maker,
+            prepared.work,
+            store,
+        )
+        with job.stage("write"):
+            run_tasks(job, place, draft)
+        with job.stage("publish"):
+            if kind:
+                place.publish_file(draft, netcdf.convert_root)
+            else:
+                if store:
+                    _keep_the_rest(draft, prepared, store, place.output)
+                else:
+                    draft.stored = nodes.walk(place.output)
+                place.publish(draft)
+    report.details = prepared.summary()
+    if prepared.work:
+        report.action = "updated" if store else "merged"
+    return report

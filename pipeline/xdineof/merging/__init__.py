@@ -1,0 +1,1 @@
+"""Merging: swaths, grids and points onto one grid and time axis, without their biases."""

@@ -1,0 +1,1 @@
+"""The mathematics of putting several sources on one grid, without their biases."""
