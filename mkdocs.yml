@@ -9,6 +9,7 @@ nav:
   - Guide:
       - choosing.md
       - input.md
+      - merging.md
       - output.md
       - uncertainty.md
       - ensembles.md
@@ -20,6 +21,7 @@ nav:
       - notebooks/4-cluster-and-updates.md
       - notebooks/5-ndvi-from-geotiffs.md
       - notebooks/6-ensembles.md
+      - notebooks/7-merging.md
   - In production:
       - operations.md
       - stored-input.md

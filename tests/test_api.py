@@ -22,7 +22,18 @@ from xdineof.commands.validate.request import Request
 from xdineof.settings import Execution
 
 OPTIONS = {"method": "smoother", "modes": 3, "filter_alpha": 0}
-FUNCTIONS = ["fill", "update", "refit", "run", "plan", "average", "ensemble", "validate", "report"]
+FUNCTIONS = [
+    "merge",
+    "fill",
+    "update",
+    "refit",
+    "run",
+    "plan",
+    "average",
+    "ensemble",
+    "validate",
+    "report",
+]
 DATA = sea(24, 12, 14)
 FIRST = DATA.isel(time=slice(20))
 
@@ -103,7 +114,7 @@ def test_a_function_takes_the_flags_of_its_command_and_documents_itself(name):
     function = getattr(xdineof, name)
     parameters = inspect.signature(function).parameters
     (kind,) = parameters["options"].annotation.__args__
-    flags = {flag.replace("-", "_") for flag in flags_of(name)} - {"o", "json", "output"}
+    flags = {flag.replace("-", "_") for flag in flags_of(name)} - {"o", "json", "output", "set"}
     flags -= set(parameters)
     assert set(kind.__annotations__) - {"variables", "output"} == flags
     lines = inspect.getdoc(function).replace("**", "").splitlines()

@@ -46,7 +46,8 @@ def merge(
         `bbox`, `start`, `end`, `log` and `overwrite`. The rules for reading `keep_where`,
         `min_quality`, `sses_bias`, `sses_error`, `error_var`, `variance_var`, `count_var`,
         `missing_value`, `level`, `date_pattern` and `skip_bad_files`. And `workers`, `scheduler`,
-        `memory_limit`, `scratch`, `storage_options` and `summary`. All are as in `Settings`.
+        `memory_limit`, `scratch`, `disk_cache`, `storage_options` and `summary`. All are as in
+        `Settings`.
 
     Returns
     -------
@@ -62,8 +63,8 @@ def merge(
 
     Examples
     --------
-    >>> sources = {"viirs": "swaths/", "buoys": "drifters.csv"}
-    >>> merged = xdineof.merge(sources, grid=0.05, reference="buoys")
+    >>> sources = {"satellite": "daily/*.nc", "buoys": "buoys.csv"}
+    >>> merged = xdineof.merge(sources, reference="buoys")
     >>> filled = xdineof.fill(merged)
     """
     from xdineof.commands.merge.job import execution_of, merge_dataset

@@ -31,7 +31,7 @@ OwnSettings = Annotated[
 ]
 
 
-@with_flags([*SELECTION, *READING_RULES, *(k for k in Execution.model_fields if k != "disk_cache")])
+@with_flags([*SELECTION, *READING_RULES, *Execution.model_fields])
 def merge(
     *sources: Source,
     output: Output,

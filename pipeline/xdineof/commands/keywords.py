@@ -97,7 +97,7 @@ class FillOptions(RefitOptions, UpdateOptions, total=False):
     ghrsst: bool
 
 
-class MergeOptions(ClusterOptions, total=False):
+class MergeOptions(RunOptions, total=False):
     bbox: Box | None
     start: str | date | None
     end: str | date | None
@@ -114,8 +114,6 @@ class MergeOptions(ClusterOptions, total=False):
     variance_var: str | None
     count_var: str | None
     overwrite: bool
-    scratch: PathOrURL | None
-    summary: PathOrURL | None
 
 
 class AverageOptions(ClusterOptions, total=False):

@@ -187,10 +187,12 @@ def _lined_up(new: Series, result: Result, settings: Settings) -> Changes | None
         if terms.changed:
             log.warning("The change of %s does not reach the %s", " and ".join(terms.changed), what)
 
-    # On its own grid, a store keeps its layout.
+    # On its own grid, a store keeps its layout, and the masks of the images that only it has.
     like = new
     if not moved:
         like = replace(new, dims=old.dims, grid=old.grid, time=replace(new.time, dim=old.time.dim))
+        if new.changing_mask:
+            like = replace(like, changing_mask=new.changing_mask.before(old.changing_mask))
     old = overlap.on_new_grid(old, like.grid)
     like = replace(
         like, dtype=np.result_type(old.dtype, new.dtype), errors=old.errors or new.errors

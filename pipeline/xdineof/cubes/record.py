@@ -205,6 +205,8 @@ class Record(Sampling):
     """The parts that `taking_out` has subtracted from the anomaly, in units of `scaling.scale`."""
     rejected: Field | None = None
     """True at the observations that the anomaly leaves out."""
+    masked: Field | None = None
+    """True in the cells that a changing mask leaves out of the fit and of the result."""
     points: Field = Constant(False)  # noqa: RUF009
     """True at the observations that are set aside for validation."""
     covariates: tuple[Covariate, ...] = ()

@@ -1,5 +1,6 @@
 """The files of one source, and their pixels in the units of the merge."""
 
+import re
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import xarray as xr
 from xdineof.conventions.calendars import GREGORIAN
 from xdineof.conventions.conversion import linear_conversion
 from xdineof.conventions.levels import at_level
+from xdineof.conventions.roles import role_of
 from xdineof.errors import AccessError, InputError
 from xdineof.reading import Grid
 from xdineof.reading.assembly import placements
@@ -30,6 +32,7 @@ from xdineof.reading.swaths import PixelImage, Swath, gregorian_days
 from xdineof.reading.values.decoding import descriptive
 from xdineof.reading.values.hints import is_lognormal
 from xdineof.reading.values.rules import named_in
+from xdineof.reading.values.variables import candidates
 from xdineof.settings.merging import READING_RULES, MergeSource, Merging
 
 Kind = Literal["points", "swaths", "grids"]
@@ -76,6 +79,9 @@ class SourceReader:
 
     @property
     def variable(self) -> str:
+        """Its name, without a group or the units that the heading of a column may have."""
+        if self.kind == "points":
+            return re.sub(r"\W+", "_", re.split(r"(?<=.)[(\[]", str(self.settings.var))[0].strip())
         return str(self.settings.var).rpartition("/")[2]
 
     @property
@@ -206,6 +212,9 @@ def _variable_among(files: Sequence[Source], first: Source, like: str, pattern: 
     with first.open() as dataset:
         if like and look_up(first, dataset, like):
             return like
+        measured = [n for n in candidates(dataset) if not role_of(n, dataset.variables[n].attrs)]
+        if len(measured) == 1 and netcdf_points.is_scattered(dataset, measured[0]):
+            return measured[0]
     try:
         return choose_variable(files, (), pattern)
     except InputError as error:

@@ -130,11 +130,11 @@ class Additions:
         written = draft.record["written"] = dict(self.written)
         draft.set_node("", nodes.group(self.stored[""]["attributes"]))
         # An older store does not list the flags that its new images may have.
-        flags = {key: value for key, value in cf.flag_attrs("").items() if key.startswith("flag_")}
-        for path, own in {
-            "": attrs,
-            **{FLAG.path(n): flags for n in self._result.variables},
-        }.items():
+        flags = {}
+        for path in map(FLAG.path, self._result.variables):
+            listed = cf.flag_attrs("", cf.masked_meaning(self.stored[path].get("attributes", {})))
+            flags[path] = {key: value for key, value in listed.items() if key.startswith("flag_")}
+        for path, own in {"": attrs, **flags}.items():
             if path in written:
                 node = draft.node(path)
                 draft.set_node(path, node | {"attributes": {**node["attributes"], **own}})

@@ -1,7 +1,7 @@
 """CF attributes for coordinates and results."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import xarray as xr
 
 from xdineof.conventions.attributes import numbers
 from xdineof.conventions.calendars import DAY
-from xdineof.conventions.flag_values import FLAG_MEANINGS
+from xdineof.conventions.flag_values import FLAG_MEANINGS, MASKED
 from xdineof.conventions.quantities import is_anomaly
 from xdineof.conventions.roles import role_of
 from xdineof.conventions.units import temperature_unit as temperature_unit
@@ -157,10 +157,16 @@ def difference_attrs(description: str, attrs: dict[str, Any], log: bool) -> dict
     return result
 
 
-def flag_attrs(name: str) -> dict[str, Any]:
+def flag_attrs(name: str, masked_meaning: str = "") -> dict[str, Any]:
+    meanings = f"{FLAG_MEANINGS} {masked_meaning}".strip()
     return {
         "long_name": f"origin of {name}",
         "standard_name": "status_flag",
-        "flag_values": list(range(len(FLAG_MEANINGS.split()))),
-        "flag_meanings": FLAG_MEANINGS,
+        "flag_values": list(range(len(meanings.split()))),
+        "flag_meanings": meanings,
     }
+
+
+def masked_meaning(attrs_of_flag: Mapping[str, Any]) -> str:
+    """Return the meaning of the flag for a mask that changes, or nothing if a result has none."""
+    return "".join(str(attrs_of_flag.get("flag_meanings", "")).split()[MASKED : MASKED + 1])

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from netCDF4 import Dataset
 
 FILL, LARGEST = -32768, 32767
-WATER, LAND = 1, 2
+WATER, LAND, ICE = 1, 2, 8
 EPOCH_DAYS = 4018
 """From 1970 to 1981, which GHRSST counts from."""
 SAMPLED_IMAGES, SAMPLED_SIDE, STRAY_SHARE = 5, 512, 0.01
@@ -132,6 +132,10 @@ def convert(store: Location, path: Path) -> None:
     standard = source.get("standard_name")
     standard = standard if standard in _SST_NAMES else _SST_NAMES[0]
     noise = factor * float(str(result.array(variables.ERROR.path(name)).attrs["noise_std"]))
+    masked = cf.masked_meaning(result.array(variables.FLAG.path(name)).attrs)
+    surfaces = np.full(flag_values.MASKED + 1, WATER, np.int8)
+    surfaces[flag_values.LAND] = LAND
+    surfaces[flag_values.MASKED] |= ICE * (masked == flag_values.ICE_MEANING)
 
     with new_file(path, "NETCDF4_CLASSIC") as file:
         _write_time(file, view.time)
@@ -141,7 +145,7 @@ def convert(store: Location, path: Path) -> None:
         chunks = (1, *view.chunks[1:])
         sst, error, mask, flag = (
             new_variable(file, key, dtype, sizes, attrs | {"coordinates": "lon lat"}, chunks, fill)
-            for key, dtype, fill, attrs in _variables(str(standard), noise)
+            for key, dtype, fill, attrs in _variables(str(standard), noise, masked)
         )
         for block in blocks(view.shape, view.chunks):
             cells = indices_of(block[0]), indices_of(block[1]), columns[block[2]]
@@ -150,11 +154,13 @@ def convert(store: Location, path: Path) -> None:
                 view.read(variables.ERROR.path(name), *cells).astype(float) * factor
             )
             flag[block] = origins = view.read(variables.FLAG.path(name), *cells)
-            mask[block] = np.where(origins == flag_values.LAND, np.int8(LAND), np.int8(WATER))
+            mask[block] = surfaces[origins]
         set_attrs(file, result.attrs | _global_attrs(file, view.time))
 
 
-def _variables(standard: str, noise: float) -> list[tuple[str, str, int | None, dict[str, Any]]]:
+def _variables(
+    standard: str, noise: float, masked: str
+) -> list[tuple[str, str, int | None, dict[str, Any]]]:
     sst = {
         "long_name": "analysed sea surface temperature",
         "standard_name": standard,
@@ -171,15 +177,16 @@ def _variables(standard: str, noise: float) -> list[tuple[str, str, int | None, 
         "long_name": "sea/land field composite mask",
         "valid_min": np.int8(1),
         "valid_max": np.int8(31),
-        "flag_masks": [WATER, LAND, 4, 8, 16],
+        "flag_masks": [WATER, LAND, 4, ICE, 16],
         "flag_meanings": "water land optional_lake_surface sea_ice optional_river_surface",
-        "comment": "Water is the domain that was filled. Ice, lakes and rivers are not marked.",
+        "comment": "Water is the domain of the fill. Lakes and rivers are not marked, and ice only "
+        "where a mask of it was given.",
     }
     return [
         (SST.name, "i2", FILL, sst | SST.attrs()),
         (ERROR.name, "i2", FILL, error | ERROR.attrs()),
         ("mask", "i1", -128, mask),
-        (f"{SST.name}_flag", "i1", None, cf.flag_attrs(SST.name)),
+        (f"{SST.name}_flag", "i1", None, cf.flag_attrs(SST.name, masked)),
     ]
 
 

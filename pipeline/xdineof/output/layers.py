@@ -21,7 +21,7 @@ from xdineof.settings import duration_in_days
 from xdineof.stages import long_gaps
 from xdineof.storage.fetching import Fetch
 
-EXTRAS = ("as_read", "errors_as_read", "points", "errors", "rejected")
+EXTRAS = ("as_read", "errors_as_read", "points", "errors", "rejected", "masked")
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,7 @@ class Renderer:
             has_input_errors="errors_as_read" in self.extras,
             has_scales=self.write_scales,
             has_scale_errors=self.write_scales and self.analysis.scale_variances is not None,
+            masked_meaning=_masked_meaning(record),
         )
         return [
             Layer(variable.path(self.name), variable.dtype(about), variable.attrs(about))
@@ -142,8 +143,12 @@ class Renderer:
             raise ArithmeticError(f"the analysis of {name} is not finite in {region}")
         if np.isfinite(self.bounds).any():
             limits.bound(values, error, flags, self.bounds, scaling.log)
-        if self.max_error or "long_gaps" in extras:
+        if self.max_error or "long_gaps" in extras or "masked" in extras:
             empty = limits.flag_empty(flags, error, self.max_error, extras.get("long_gaps"))
+            if "masked" in extras:
+                masked = extras["masked"] & sea
+                flags[masked] = flag_values.MASKED
+                empty, used = empty | masked, used & ~masked
             blank = np.where(empty, np.float32(np.nan), blank)
             values, error, large = values * blank, error * blank, large * blank
         if self.keep_observed:
@@ -169,6 +174,12 @@ class Renderer:
             for variable, variance in zip(of_scales, analysis.scale_variances or (), strict=False):
                 cubes[variable] = np.sqrt(orientation.read(variance, region)) * blank * scale
         return {key.path(name): orientation.transpose(cube) for key, cube in cubes.items()}
+
+
+def _masked_meaning(record: Record) -> str:
+    if not (mask := record.series.changing_mask):
+        return ""
+    return flag_values.ICE_MEANING if mask.is_ice else flag_values.MASKED_MEANING
 
 
 def outside_domain(flags: Array) -> Field:

@@ -6,15 +6,28 @@ from typing import Any, Self
 import numpy as np
 import zarr
 
+from xdineof.conventions import flag_values
+from xdineof.conventions.times import SECOND
 from xdineof.cubes.time_axis import OutputAxis
-from xdineof.output import levels, stamps
+from xdineof.output import cf, levels, stamps
 from xdineof.output.canonical import StoredCube, stored_time
 from xdineof.output.frame import Orientation
 from xdineof.output.result import Result
 from xdineof.output.splicing import as_given
-from xdineof.output.variables import OBSERVATION, OBSERVATION_ERROR, OBSERVATIONS
-from xdineof.reading import Grid, Series, TimeAxis
+from xdineof.output.variables import FLAG, OBSERVATION, OBSERVATION_ERROR, OBSERVATIONS
+from xdineof.reading import Grid, Region, Series, TimeAxis
+from xdineof.reading.changing_masks import ChangingMask, MaskImages
 from xdineof.reading.series import Level
+
+
+@dataclass(frozen=True, eq=False)
+class _Masked:
+    """A `Lazy` of the cells that a store's flags call masked."""
+
+    flags: StoredCube
+
+    def __getitem__(self, region: Region) -> np.ndarray:
+        return np.asarray(self.flags[region] == flag_values.MASKED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +91,11 @@ class StoredVariable:
             errors=canonical(result.array(OBSERVATION_ERROR.path(name))) if has_errors else None,
             chunks=(chunks[0], chunks.get(1, 1), chunks[2]),
         )
+        flags = result.array(FLAG.path(name))
+        if meaning := cf.masked_meaning(flags.attrs):
+            held = MaskImages(time.days, _Masked(canonical(flags)), SECOND)
+            mask = ChangingMask((held,), is_ice=meaning == flag_values.ICE_MEANING)
+            series = replace(series, changing_mask=mask)
         return cls(as_given(series), time_dim, OutputAxis.of(time))
 
 

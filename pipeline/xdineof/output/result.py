@@ -69,7 +69,10 @@ class Result:
 
     def require_unchanged(self) -> None:
         """For a reader without the lock, once it has read: Zarr itself would not tell."""
-        if Result.open(self.location).replaced != self.replaced:
+        with guard.explained(self.location):
+            publication = nodes.attributes(self.location, nodes.PUBLICATION)
+            guard.require_store(self.location)
+        if publication.get("replaced") != self.replaced:
             raise InputError(f"{self.location} was replaced while it was read; repeat the command")
 
     def prefetch(self, paths: Iterable[str]) -> None:

@@ -30,6 +30,7 @@ class Description:
     has_input_errors: bool
     has_scales: bool
     has_scale_errors: bool
+    masked_meaning: str
 
     def value_attrs(self) -> Attrs:
         return cf.value_attrs(self.name, self.input_attrs)
@@ -113,7 +114,9 @@ CUBES = (
     ),
     ERROR := CubeVariable("_error", attrs=_error_attrs),
     FLAG := CubeVariable(
-        "_flag", attrs=lambda about: cf.flag_attrs(about.name), dtype=lambda about: np.dtype("i1")
+        "_flag",
+        attrs=lambda about: cf.flag_attrs(about.name, about.masked_meaning),
+        dtype=lambda about: np.dtype("i1"),
     ),
     OBSERVATION := CubeVariable(
         "", OBSERVATIONS, attrs=Description.value_attrs, dtype=lambda about: about.input_dtype

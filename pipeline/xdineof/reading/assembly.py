@@ -14,7 +14,7 @@ from xdineof.conventions.units import comparable
 from xdineof.errors import InputError
 from xdineof.reading import notices
 from xdineof.reading.cube import Cube, Images, Placement
-from xdineof.reading.formats.faults import BadFile
+from xdineof.reading.formats.faults import BadFile, NeedsMerging
 from xdineof.reading.formats.sources import FileSource, Source
 from xdineof.reading.grid.grid import Grid, Subgrid
 from xdineof.reading.parts import Part
@@ -145,7 +145,7 @@ def _alike(parts: Sequence[Part], settings: Variable) -> tuple[list[Part], dict[
     known = Counter(comparable(text) for text in spelt.values() if text)
     units = known.most_common(1)[0][0] if known else ""
 
-    def fault(part: Part) -> str | None:
+    def fault(part: Part) -> BadFile | None:
         if part not in spelt:
             shapes = [
                 " x ".join(map(str, g.shape)) for g in (grids.get(part.grid, part.grid), usual)
@@ -155,17 +155,19 @@ def _alike(parts: Sequence[Part], settings: Variable) -> tuple[list[Part], dict[
             )
             if other_projection(part.grid.coords, usual.coords):
                 detail = "its projection differs"
-            return f"is on another grid than {on_grid[0].source} ({detail})"
+            return NeedsMerging(f"is on another grid than {on_grid[0].source} ({detail})")
         if level and levels[part.grid] and levels[part.grid] != level:
-            return f"is at level {levels[part.grid]}, where the others are at {level}"
+            return BadFile(f"is at level {levels[part.grid]}, where the others are at {level}")
         if spelt[part] and comparable(spelt[part]) != units:
             theirs = next(p.attrs["units"] for p in on_grid if comparable(spelt[p]) == units)
-            return f"has {settings.name} in {part.attrs['units']}, where the others have {theirs}"
+            return BadFile(
+                f"has {settings.name} in {part.attrs['units']}, where the others have {theirs}"
+            )
         return None
 
-    faults = {part: text for part in parts if (text := fault(part))}
+    faults = {part: its_fault for part in parts if (its_fault := fault(part))}
     report(
-        [(part.source, BadFile(text)) for part, text in faults.items()],
+        [(part.source, its_fault) for part, its_fault in faults.items()],
         settings.skip_bad_files and len(faults) < len(parts),
     )
     return [part for part in parts if part not in faults], grids

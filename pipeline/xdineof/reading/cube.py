@@ -99,28 +99,36 @@ class Cube:
         if not all(shape):
             return np.empty(shape, self.dtype)
         starts, by_source = self._images_of(times)
-        values: Any = (
-            None if len(by_source) == 1 else np.empty((starts[-1], *shape[1:]), self.dtype)
+        stack = partial(self._stack, by_source, (starts[-1], *shape[1:]), region)
+        if starts[-1] == len(times):
+            return stack(self.quantity)
+        weighed = self.quantity != "domain" and self._placements[0].derivation.has_errors
+        layers = [stack("values"), stack("errors")] if weighed else [stack(self.quantity)]
+        merge = partial(_mean_of_groups, starts, self.quantity == "errors")
+        if not self.lazy:
+            return merge(*layers)
+        first = layers[0].rechunk({0: -1})
+        return first.map_blocks(
+            merge,
+            *(layer.rechunk(first.chunks) for layer in layers[1:]),
+            chunks=((len(times),), *first.chunks[1:]),
+            meta=np.empty((0, 0, 0), first.dtype),
         )
+
+    def _stack(
+        self, by_source: list[_FromSource], shape: tuple, region: Region, quantity: Quantity
+    ) -> Any:
+        """Read every image, also where several have one time."""
+        values: Any = None if len(by_source) == 1 else np.empty(shape, self.dtype)
         for source, placement, places, images in by_source:
             if isinstance(source, FileSource):
                 source = self._for_region(source, region)
-            part = self._read(source, placement, images, region)
+            part = self._read(source, placement, images, region, quantity)
             if values is None:
                 values = part
             else:
                 values[places] = part
-        if starts[-1] == len(times):
-            return values
-        merge = partial(_merged, starts, self.quantity == "errors")
-        if not self.lazy:
-            return merge(values)
-        values = values.rechunk({0: -1})
-        return values.map_blocks(
-            merge,
-            chunks=((len(times),), *values.chunks[1:]),
-            meta=np.empty((0, 0, 0), values.dtype),
-        )
+        return values
 
     def reads(self, region: Region) -> Iterator[Fetch]:
         """The remote files and chunks of a region, as far as they can be told beforehand."""
@@ -167,10 +175,12 @@ class Cube:
             by_source.append(_FromSource(origin, self._placements[kind], places, index[places]))
         return starts - starts[0], by_source
 
-    def _read(self, source: Source, at: Placement, images: np.ndarray, region: Region) -> Any:
+    def _read(
+        self, source: Source, at: Placement, images: np.ndarray, region: Region, quantity: Quantity
+    ) -> Any:
         indices = images, at.rows[region[1]], at.columns[region[2]]
         wanted = list(zip(at.dims, indices, strict=True))
-        names = at.derivation.names(self.quantity)
+        names = at.derivation.names(quantity)
         try:
             with source.open(names) as dataset:
                 variables = dataset.variables
@@ -178,7 +188,7 @@ class Cube:
                 moved = any(sizes.get(dim) != size for dim, size in at.sizes.items())
                 if moved or images.max() >= sizes.get(str(at.dims[0]), 1):
                     raise InputError(f"{source} has changed since the run began; run it again")
-                decoders = at.derivation.decoders(variables, self.quantity)
+                decoders = at.derivation.decoders(variables, quantity)
                 raw = [gather(variables[name], wanted, dict(at.fixed)) for name in names]
         except BadFile as fault:
             if not self.skip_bad_files:
@@ -188,10 +198,12 @@ class Cube:
             if len(images) > 1:
                 # One damaged chunk must not cost the other images that were read along with it.
                 halves = np.array_split(images, 2)
-                return np.concatenate([self._read(source, at, half, region) for half in halves])
+                return np.concatenate(
+                    [self._read(source, at, half, region, quantity) for half in halves]
+                )
             logger.warning("%s %s; counting its image %d as missing", source, fault, images[0] + 1)
             return np.full([len(index) for index in indices], np.nan, self.dtype)
-        evaluate = partial(at.derivation.evaluate, self.quantity, decoders, self.dtype)
+        evaluate = partial(at.derivation.evaluate, quantity, decoders, self.dtype)
         return _deferred(evaluate, raw, self.dtype) if self.lazy else evaluate(*raw)
 
 
@@ -236,13 +248,21 @@ def _on_copies(evaluate: Any, *blocks: np.ndarray) -> np.ndarray:
     return evaluate(*(np.array(block, order="C") for block in blocks))
 
 
-def _merged(starts: np.ndarray, are_errors: bool, values: np.ndarray) -> np.ndarray:
-    """The mean of each group of images, or the error of that mean."""
-    known = np.isfinite(values)
-    terms = np.where(known, values, 0).astype(float) ** (2 if are_errors else 1)
-    total = np.add.reduceat(terms, starts[:-1])
-    with np.errstate(invalid="ignore"):
-        mean = (np.sqrt(total) if are_errors else total) / np.add.reduceat(
-            known, starts[:-1], dtype=int
-        )
-    return mean.astype(values.dtype)
+def _mean_of_groups(
+    starts: np.ndarray, give_errors: bool, values: np.ndarray, errors: np.ndarray | None = None
+) -> np.ndarray:
+    """The mean of each group of images, weighted by any errors, or the error of that mean.
+
+    A value without an error gets the largest that its cell has in the group.
+    """
+    seen = np.isfinite(values)
+    errors = np.full(values.shape, np.nan) if errors is None else errors.astype(float)
+    largest = np.fmax.reduceat(errors, starts[:-1])
+    errors = np.where(np.isnan(errors), largest.repeat(np.diff(starts), axis=0), errors)
+    weights = seen * np.nan_to_num(errors, nan=1) ** -2.0
+    total = np.add.reduceat(weights, starts[:-1])
+    total[total == 0] = np.nan
+    if give_errors:
+        return np.where(np.isnan(largest), np.nan, total**-0.5).astype(values.dtype)
+    sums = np.add.reduceat(weights * np.where(seen, values, 0), starts[:-1])
+    return (sums / total).astype(values.dtype)

@@ -11,7 +11,7 @@ from xdineof.reading.formats.discovery import discover
 from xdineof.reading.formats.sources import InMemory, Source
 from xdineof.reading.known_files import with_fingerprints
 from xdineof.reading.levels import LevelDescriber
-from xdineof.reading.references import named_sources, read_map
+from xdineof.reading.references import named_sources, open_mask
 from xdineof.reading.scanning import choose_variable, scan
 from xdineof.reading.series import Series
 from xdineof.settings import Settings, Variable
@@ -75,11 +75,12 @@ def _check(variable: Variable) -> None:
 
 def with_domain(series: Series, variable: Variable, settings: Settings) -> Series:
     if variable.mask is None:
-        return series
-    domain = read_map(variable.mask, series.grid, settings.storage_options) != 0
-    if not domain.any() and not series.level:  # A level may lie wholly below the sea floor.
+        return replace(series, changing_mask=None)
+    domain, changing = open_mask(variable.mask, series, settings.storage_options)
+    # A level may lie wholly below the sea floor.
+    if domain is not None and not domain.any() and not series.level:
         raise InputError(
             f"the mask {redact(variable.mask)} leaves no cell of {series.name}; "
             "make it nonzero over the cells to fill"
         )
-    return replace(series, domain=domain)
+    return replace(series, domain=domain, changing_mask=changing)

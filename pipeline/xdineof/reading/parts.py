@@ -13,12 +13,13 @@ from xdineof.conventions.projections import wkt_of
 from xdineof.conventions.roles import role_of
 from xdineof.errors import InputError
 from xdineof.reading import compatibility
-from xdineof.reading.formats.faults import BadFile
+from xdineof.reading.formats.faults import BadFile, NeedsMerging
 from xdineof.reading.formats.raw import RawDataset, RawVariable
 from xdineof.reading.formats.sources import InMemory, Source
 from xdineof.reading.grid.dimensions import Dimensions, find_dimensions
 from xdineof.reading.grid.grid import Grid
 from xdineof.reading.grid.positions import without_false_axes
+from xdineof.reading.swaths import Swath
 from xdineof.reading.time.date_patterns import date_pattern
 from xdineof.reading.time.dating import Times, find_times
 from xdineof.reading.values.decoding import decoded, descriptive
@@ -69,6 +70,9 @@ class Describer:
 
     def __call__(self, source: Source, dataset: RawDataset) -> Part:
         variable = dataset.variables[self.name]
+        swath = Swath.of(dataset, self.name)
+        if swath and swath.says_so and not set(swath.positions[0].dims) <= set(variable.dims):
+            raise NeedsMerging("is a swath")
         dimensions = find_dimensions(dataset, variable, self.level)
         derivation = (
             Derivation.of(

@@ -2,9 +2,11 @@
 
 import contextlib
 import hashlib
+import logging
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from xdineof.conventions import times
 from xdineof.conventions.references import covariate_files, map_settings, named_files, split
 from xdineof.errors import InputError
 from xdineof.reading.assembly import placements
+from xdineof.reading.changing_masks import REACH, ChangingMask, MaskImages
 from xdineof.reading.cube import Cube, Images
 from xdineof.reading.formats.discovery import discover
 from xdineof.reading.formats.sources import InMemory, Source
@@ -29,9 +32,31 @@ from xdineof.storage.access import http_status
 from xdineof.storage.locations import Location, redact
 from xdineof.storage.retry import is_passing, retrying
 
+logger = logging.getLogger(__name__)
+MASK_SAMPLE = 24
+"""So many of a mask's images are compared, to learn whether it changes."""
 Options = Mapping[str, Any] | None
 _DIGESTED_CELLS = 2**24
 _MONTH_LENGTHS = np.array([31, 28.25, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+
+
+def _sampled(
+    reference: str, parts: Sequence[Part], grid: Grid, quantity: Quantity, count: int
+) -> Iterator[np.ndarray]:
+    """Yield so many of a mask's images, evenly spread from the first to the last."""
+    source = np.repeat(np.arange(len(parts)), [part.count for part in parts])
+    index = np.concatenate([np.arange(part.count) for part in parts])
+    chosen = np.unique(np.linspace(0, len(source) - 1, min(count, len(source))).round().astype(int))
+    images = Images(source[chosen], index[chosen], np.arange(len(chosen) + 1))
+    cube = _cube(reference, parts, grid, images, quantity)
+    for image in range(len(chosen)):
+        region = slice(image, image + 1), slice(0, grid.shape[0]), slice(0, grid.shape[1])
+        yield retrying(cube.__getitem__, region)[0]
+
+
+def _varies(maps: Iterator[np.ndarray]) -> bool:
+    first = next(maps) != 0
+    return any(not np.array_equal(first, other != 0) for other in maps)
 
 
 def read_map(reference: str, grid: Grid, storage_options: Options = None) -> np.ndarray:
@@ -39,22 +64,58 @@ def read_map(reference: str, grid: Grid, storage_options: Options = None) -> np.
 
     A flag variable that tells land from water gives one over water.
     """
-    parts = _parts(reference, grid, storage_options)
-    last = len(parts) - 1
-    sample = sorted(
-        {(0, 0), (last // 2, parts[last // 2].count // 2), (last, parts[last].count - 1)}
-    )
-    source, index = np.array(sample).T
-    cube = _cube(
-        reference, parts, grid, Images(source, index, np.arange(len(sample) + 1)), "domain"
-    )
-    everywhere = slice(0, grid.shape[0]), slice(0, grid.shape[1])
-    first, *later = (
-        retrying(cube.__getitem__, (slice(t, t + 1), *everywhere))[0] for t in range(len(sample))
-    )
-    if any(not np.array_equal(first != 0, other != 0) for other in later):
+    return _single_map(reference, _parts(reference, grid, storage_options), grid)
+
+
+def _single_map(reference: str, parts: Sequence[Part], grid: Grid) -> np.ndarray:
+    if _varies(_sampled(reference, parts, grid, "domain", MASK_SAMPLE)):
         raise InputError(f"{redact(reference)} changes with time; give a single map")
-    return first
+    return next(_sampled(reference, parts, grid, "domain", 1))
+
+
+def open_changing_mask(reference: str, series: Series, storage_options: Options) -> ChangingMask:
+    """Open a mask that has dates, without reading its values."""
+    return _changing(reference, _parts(reference, series.grid, storage_options), series)
+
+
+def _changing(reference: str, parts: Sequence[Part], series: Series) -> ChangingMask:
+    time, images = arrange(parts := dated(parts, skip=False))
+    if time.calendar != series.time.calendar:
+        raise InputError(
+            f"{redact(reference)} changes with time, but its times are not of the input's kind; "
+            "give both dates in one calendar"
+        )
+    cube, lead = _cube(reference, parts, series.grid, images, "masked"), parts[0].derivation
+    words = f"{lead.name} {parts[0].attrs.get('long_name', '')}".lower()
+    is_ice = bool(lead.full_ice or lead.tells_water or re.search(r"(\b|_|sea)ice", words))
+    return ChangingMask(
+        (MaskImages(time.days, cube, REACH * times.typical_step(time.days)),), is_ice
+    )
+
+
+def open_mask(
+    reference: str, series: Series, storage_options: Options
+) -> tuple[np.ndarray | None, ChangingMask | None]:
+    """Return the cells that are ever filled, if the mask tells, and how it changes, if it does."""
+    grid = series.grid
+    sample = partial(_sampled, reference, parts := _parts(reference, grid, storage_options), grid)
+    lead, count = parts[0].derivation, sum(part.count for part in parts)
+    if not (lead.full_ice and count > 1) and not _varies(sample("masked", MASK_SAMPLE)):
+        return _single_map(reference, parts, grid) != 0, None
+    if lead.tells_water:
+        water = _single_map(reference, parts, grid) != 0
+        try:
+            mask = _changing(reference, parts, series)
+            mask.at(series.time, np.ones(len(series.time), bool))
+        except InputError:
+            logger.warning(
+                "%s lacks the input's dates, so its ice is not masked", redact(reference)
+            )
+            return water, None
+        return water, mask
+    # Many products leave the concentration out over open water, so it does not tell the land.
+    ever = None if lead.full_ice else reduce(np.logical_or, sample("domain", count))
+    return ever, _changing(reference, parts, series)
 
 
 def open_like(reference: str, series: Series, storage_options: Options = None) -> Lazy:

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from xdineof.errors import InputError
 from xdineof.reading.formats.discovery import has_tiff_name
-from xdineof.reading.formats.faults import BadFile
+from xdineof.reading.formats.faults import BadFile, NeedsMerging
 from xdineof.reading.formats.raw import RawDataset
 from xdineof.reading.formats.sources import FileSource, Source
 from xdineof.reading.lookup import choices, likely, look_up
@@ -197,6 +197,7 @@ def report(faults: Sequence[Fault], skip: bool, others: bool = True) -> None:
         remedy = fault.remedy or (
             "replace it" if isinstance(source, FileSource) else "correct that"
         )
+        others &= not isinstance(fault, NeedsMerging)
         if others and " with: " in remedy:  # Nothing may follow a command that is to be copied.
             remedy = f"leave such files out with --skip-bad-files, or {remedy}"
         elif others:
@@ -215,7 +216,8 @@ def _visit(
                 return look(source, dataset)
         except BadFile as fault:
             # A fresh one, since the traceback would keep the file's contents alive.
-            return BadFile(str(fault), fault.remedy)
+            is_sound = isinstance(fault, NeedsMerging)
+            return NeedsMerging(str(fault)) if is_sound else BadFile(str(fault), fault.remedy)
 
     def attempt(source: Source) -> Result | BadFile | None:
         # One lost request among thousands of files should not cost the whole scan.

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from xdineof.reading.changing_masks import ChangingMask
 from xdineof.reading.grid.grid import Grid
 from xdineof.reading.time.axis import TimeAxis
 from xdineof.storage.urls import is_url
@@ -57,6 +58,8 @@ class Series:
     """Each observation's error standard deviation in physical units, NaN where unknown."""
     domain: np.ndarray | None = None
     """The cells to fill, from the mask setting. None means every cell observed at least once."""
+    changing_mask: ChangingMask | None = None
+    """The cells of the domain that stay empty at some times, if the mask changes."""
     sources: tuple[str, ...] = ()
     """The files or stores read, without credentials."""
     stamps: tuple[str, ...] = ()

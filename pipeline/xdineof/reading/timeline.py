@@ -158,7 +158,9 @@ def arrange(
             f"first {time.label(t)} in {' and '.join(where)}"
         )
         rounded = resolution > 60 * SECOND or step < 3 * resolution
-        remedy = "merge them with --duplicate-times mean, first or last"
+        remedy = "combine them with --duplicate-times mean, first or last"
+        if len(where) > 1:
+            remedy += ", or with `xdineof merge` if they are from different sensors"
         if rounded:
             fault += f": {_coarse(resolution)}, which may have rounded them together"
             remedy = _FINER_TIMES if step < 3 * resolution else f"{_FINER_TIMES}, or {remedy}"

@@ -40,7 +40,8 @@ class Reading(StrictModel):
     log: bool = False
     """Work in log10, as suits chlorophyll. Values <= 0 count as missing."""
     mask: TextOrArray | None = None
-    """FILE#VAR, nonzero over the cells to fill. Default: every cell observed at least once."""
+    """FILE#VAR, nonzero over the cells to fill, or a concentration of sea ice. It may change in
+    time. Default: every cell observed at least once."""
     level: float | None = None
     """The one depth or height to take, by its coordinate value. Default: all of them."""
     bbox: tuple[float, float, float, float] | None = None
@@ -52,7 +53,7 @@ class Reading(StrictModel):
     missing_value: Annotated[tuple[float, ...], BeforeValidator(listed)] = ()
     """A value that marks gaps although the files do not say so. May be repeated."""
     duplicate_times: Literal["error", "mean", "first", "last"] = "error"
-    """What to do with several images of one time."""
+    """What to do with several images of one time. A mean weighs them by declared errors."""
     skip_bad_files: bool = False
     """Leave out corrupt or mismatched files, naming each."""
     date_pattern: str | None = None

@@ -14,7 +14,8 @@ from xdineof.cubes.fields import Constant, Field, Static, Stored
 from xdineof.cubes.plan import Layout
 from xdineof.cubes.reads import with_reads
 from xdineof.cubes.record import Census, Record, Scaling, has_history
-from xdineof.cubes.regions import Region, slabs, spans
+from xdineof.cubes.regions import Region, regions, slabs, spans
+from xdineof.cubes.time_axis import OutputAxis
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
 from xdineof.reading.series import Lazy, Series
@@ -47,6 +48,8 @@ class _Intake:
     """Whether the user put cells outside. If only a fit did, their values are still checked."""
     log: bool
     verified: bool
+    closed: Array | None
+    """True in the cells that a changing mask leaves out."""
 
     def read(self, source: Lazy, errors: Lazy | None, region: Region) -> tuple:
         return self.keep(region, source[region], None if errors is None else errors[region])
@@ -65,6 +68,8 @@ class _Intake:
 
         if self.outside and self.masked:
             values = gaps.without(values, self.outside.read(region))
+        if self.closed is not None:
+            values = gaps.without(values, self.closed[region])
         read = used = census.moments(values)
         ranges = census.extremes(values)
         if self.log:
@@ -139,7 +144,7 @@ def _prepare(job: Job, series: Series, layout: Layout, outside: Field | None) ->
     options = job.settings.variable(series.name)
     if series.domain is not None:
         outside = Static(job.share(~series.domain[None], pixel_counts.band(layout)))
-    unaltered = outside is None and not options.log
+    unaltered = outside is None and not options.log and not series.changing_mask
     cube = partial(job.array, layout.shape, layout.chunks)
     as_read = cube(series.dtype)
     dtype = series.dtype if job.settings.keep_observed else np.float32
@@ -160,7 +165,24 @@ def _prepare(job: Job, series: Series, layout: Layout, outside: Field | None) ->
         *(as_read, errors_as_read, observations, errors, counts, images, outside, masked),
         options.log,
         bool(series.checksums),
+        _staged_mask(job, series, layout),
     )
+
+
+def _copy(source: Lazy, target: Array, region: Region) -> None:
+    target[region] = source[region]
+
+
+def _staged_mask(job: Job, series: Series, layout: Layout) -> Array | None:
+    if not series.changing_mask:
+        return None
+    is_given = np.isin(np.arange(len(series.time)), OutputAxis.of(series.time).given)
+    target = job.array(layout.shape, layout.chunks, bool)
+    copy = partial(_copy, series.changing_mask.at(series.time, is_given), target)
+    job.stage_from(
+        job.settings.variable(series.name).mask or "", copy, regions(layout.shape, layout.intake)
+    )
+    return target
 
 
 def _verify(series: Series, checksums: np.ndarray) -> None:
@@ -262,6 +284,7 @@ def stage(
         errors=None if intake.errors is None else Stored(intake.errors),
         as_read=as_read,
         errors_as_read=None if intake.errors_as_read is None else Stored(intake.errors_as_read),
+        masked=None if intake.closed is None else Stored(intake.closed),
         scaling=scaling,
         constant=constant,
     )

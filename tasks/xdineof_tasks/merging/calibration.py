@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from xdineof_tasks.merging import bias_maps
 from xdineof_tasks.merging.bias_maps import Differences
-from xdineof_tasks.merging.overlaps import WILD, Boxes, StepSummary, pairs_of
+from xdineof_tasks.merging.overlaps import NARROW, WILD, Boxes, StepSummary, pairs_of
 from xdineof_tasks.merging.scenes import robust_std
 
 UNKNOWN_NOISE = 0.1
@@ -44,6 +44,8 @@ class Traits:
     has_overlap: np.ndarray
     is_tied: np.ndarray
     """Whether overlaps link it to the reference, if only through other sources."""
+    finely_seen: np.ndarray
+    """For each box, whether narrow pixels have covered half as many cells as it has."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +191,7 @@ def calibrate(summary: StepSummary, days: np.ndarray, reference: int, boxes: Box
     noise = _noise(summary, disagreements, spread)
     offsets = _offset_variances(summary, disagreements, free)
     apart = np.array([each.within + each.between for each in disagreements])
+    narrow_cells = np.einsum("ts,tsb->b", summary.cover >= NARROW, summary.counts)
     traits = Traits(
         order=sorted(
             range(sources), key=lambda s: (s != reference, s in free, offsets[s], noise[s])
@@ -198,6 +201,7 @@ def calibrate(summary: StepSummary, days: np.ndarray, reference: int, boxes: Box
         disagreement=np.maximum((np.abs(signs) * apart[:, None]).max(axis=0, initial=0), noise),
         has_overlap=meet.any(axis=0),
         is_tied=families == families[reference],
+        finely_seen=narrow_cells >= 0.5 * np.prod(boxes.grid_shape) / boxes.count,
     )
     usual = _usual(summary, days, knots, boxes) - bias
     uncertain = np.broadcast_to(constant.variances, bias.shape)

@@ -9,12 +9,17 @@ import numpy as np
 from xdineof_tasks.merging import corrections, screening
 from xdineof_tasks.merging.calibration import SlowFields, Traits
 from xdineof_tasks.merging.corrections import Correction
-from xdineof_tasks.merging.overlaps import Boxes
-from xdineof_tasks.merging.scenes import CellImage, Scene, WeightedMean
+from xdineof_tasks.merging.overlaps import NARROW, Boxes
+from xdineof_tasks.merging.scenes import CellImage, Scene, WeightedMean, Window
+
+EVEN_SPREAD = (0.6180339887, 0.7548776662, 0.5698402910)
+"""The fractions of multiples of these numbers spread evenly in time, and over rows and columns."""
 
 
 class Merged(NamedTuple):
     image: CellImage
+    repeated: np.ndarray
+    """True in the cells that only repeat a wide pixel, for which another cell stands."""
     biases: np.ndarray
     """(source, box): what was taken off each source on average, or NaN where it has no value."""
 
@@ -90,17 +95,29 @@ class Combiner:
         return image, anchor.within(image.window), usual, self.traits.offset_variance[source]
 
     def merge(
-        self, scenes: Sequence[Scene], slow: SlowFields, earlier: CellImage | None = None
+        self, scenes: Sequence[Scene], slow: SlowFields, step: int, earlier: CellImage | None = None
     ) -> Merged:
         """The scenes may be added to an `earlier` merge of the same time step."""
         mean, by_source = WeightedMean(self.boxes.grid_shape), self._screened(scenes, slow, earlier)
         if earlier:
-            # Its variance allows for wide pixels already.
-            mean.add(replace(earlier, variance=earlier.variance * np.minimum(earlier.counts, 1)))
+            mean.add(earlier)
         biases = np.full(slow.bias.shape, np.nan, np.float32)
         for source in self.traits.order:
             biases[source] = self._add(mean, source, by_source.get(source, []), slow)
-        return Merged(mean.whole(), biases)
+        image, share = mean.whole(), mean.independent_share()
+        repeated = self._repeated(share, image.window, step)
+        return Merged(replace(image, variance=image.variance * share), repeated, biases)
+
+    def _repeated(self, share: np.ndarray, window: Window, step: int) -> np.ndarray:
+        """Leave about one cell of each wide pixel, and another one in every time step.
+
+        An analysis would take the likeness of a pixel's cells for a lack of noise. Where no narrow
+        pixels show the sea, all cells stay, or those that were never left would pass for land.
+        """
+        rows, columns = np.ogrid[window]
+        draws = (EVEN_SPREAD[0] * step % 1 + EVEN_SPREAD[1] * rows + EVEN_SPREAD[2] * columns) % 1
+        finely_seen = self.boxes.interpolated(self.traits.finely_seen, window) > 0.5
+        return np.asarray((share < NARROW) & (draws >= share) & finely_seen)
 
     def trial(
         self, scenes: Sequence[Scene], slow: SlowFields, source: int, step: int

@@ -23,6 +23,8 @@ from xdineof_tasks.merging.scenes import (
 
 MOST_BOXES, LEAST_BOX_CELLS = 12, 8
 """Along each axis of the grid."""
+NARROW = 0.5
+"""A cell that holds this share of a pixel or more is an observation of its own."""
 WILD = 5.0
 """A value so many standard deviations from the rest is left out."""
 
@@ -88,6 +90,8 @@ class StepSummary(NamedTuple):
     """(source, 2): a sum that estimates the noise variance of a pixel, and its count."""
     noise_share: np.ndarray
     """(source): the share of a pixel's noise variance that remains in a cell, on average."""
+    cover: np.ndarray
+    """(source): the share of a pixel that a cell holds, on average, and 1 for narrow pixels."""
     scenes: np.ndarray
     """(source): the number of its scenes, where a small one counts as a part of one."""
     differences: np.ndarray
@@ -104,7 +108,7 @@ class StepSummary(NamedTuple):
             (sources, boxes.count),
             (sources, boxes.count),
             (sources, 2),
-            *[(sources,)] * 2,
+            *[(sources,)] * 3,
         ]
         shapes = [*of_sources, (pairs, boxes.count), (pairs, boxes.count), (pairs,)]
         return cls(*(np.zeros((*steps, *shape), np.float32) for shape in shapes))
@@ -131,6 +135,7 @@ def summarise(scenes: Sequence[Scene], sources: int, boxes: Boxes) -> StepSummar
             summary.noise[source] += (declared.sum(), len(declared)) if len(declared) else measured
         counts = np.concatenate([scene.cells.counts for scene in of_source])
         summary.noise_share[source] = remaining_share(counts).mean()
+        summary.cover[source] = np.minimum(counts, 1).mean()
         sizes = np.array([len(scene.cells.values) for scene in of_source], float)
         summary.scenes[source] = sizes.sum() ** 2 / np.sum(sizes**2)
         mean = WeightedMean(boxes.grid_shape)

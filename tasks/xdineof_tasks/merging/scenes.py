@@ -51,13 +51,14 @@ class WeightedMean:
     """The mean of some images in each cell of a grid, weighted by their errors."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        self.weights, self.sums, self.counts = np.zeros((3, *shape))
+        self.weights, self.sums, self.counts, self._shares = np.zeros((4, *shape))
 
     def add(self, image: CellImage, sign: int = 1) -> None:
         """A cell that holds a part of a wide pixel gets only that part of the pixel's weight."""
         seen = np.isfinite(image.values)
         weights = np.where(seen, sign * np.minimum(image.counts, 1) / image.variance, 0)
         self.weights[image.window] += weights
+        self._shares[image.window] += weights * np.fmin(image.counts, 1)
         self.sums[image.window] += weights * np.where(seen, image.values, 0).astype(float)
         self.counts[image.window] += np.where(seen, sign * image.counts, 0)
 
@@ -67,6 +68,14 @@ class WeightedMean:
         weights = np.where(counts > 1e-9, self.weights[window], np.nan)
         layers = self.sums[window] / weights, 1 / weights, counts
         return CellImage(window, *(layer.astype(np.float32) for layer in layers))
+
+    def independent_share(self) -> np.ndarray:
+        """Return for each cell the share of its error that it does not have in common with others.
+
+        That is 1 unless wide pixels reach it. The `variance` of a mean is that of an independent
+        observation of the same weight, and this share of it is the cell's own error variance.
+        """
+        return np.asarray(self._shares / np.where(self.weights > 0, self.weights, np.nan))
 
     def whole(self) -> CellImage:
         return self.within((slice(0, self.sums.shape[0]), slice(0, self.sums.shape[1])))

@@ -133,7 +133,9 @@ def _work(
         new = scenes[step] if step in arrivals.anew else arrivals.added.get(step, [])
         if new or step not in held or held.start != steps.start:
             stored = held.index(step) if step in held and step not in arrivals.anew else None
-            work.append(StepWork(place, new, model.slow_fields(step) if new else None, stored))
+            work.append(
+                StepWork(place, step, new, model.slow_fields(step) if new else None, stored)
+            )
     return work
 
 
@@ -239,7 +241,7 @@ def merge_dataset(request: MergeRequest, stages: Stages) -> tuple[xr.Dataset, Re
             raise InputError(
                 f"the merge is {format_bytes(size)}, too large to hold; give an output"
             )
-        cubes = [np.empty(variable.shape, np.float32) for variable in large.values()]
+        cubes = [np.empty(variable.shape, variable.dtype) for variable in large.values()]
         with job.stage("write"):
             made = job.totals(prepared.maker.layers, [[(step,)] for step in prepared.work])
             for place, layers in enumerate(made):

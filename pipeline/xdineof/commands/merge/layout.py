@@ -30,6 +30,7 @@ class LargeVariable(NamedTuple):
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     attrs: dict[str, Any]
+    dtype: str = "f4"
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +57,17 @@ class MergeLayout:
         return {**cf.grid_coordinates(self.grid).variables, SOURCE: names}
 
     def large_variables(self) -> dict[str, LargeVariable]:
-        """Return the value, the error, the count and the bias, in this order."""
+        """Return the value, the error, the count, the status and the bias, in this order."""
         name, dims = self.name, (TIME, *self.grid.dims)
         value = cf.value_attrs(name, dict(self.attrs))
-        value |= {"ancillary_variables": f"{name}_error {name}_count", WEIGHED_BY: f"{name}_error"}
+        value |= {"ancillary_variables": f"{name}_error {name}_count {name}_status"}
+        value |= {WEIGHED_BY: f"{name}_error"}
+        status = {
+            "long_name": f"whether a fill is to use {name}",
+            "standard_name": "status_flag",
+            "flag_values": [0, 1],
+            "flag_meanings": "usable rejected_repeat_of_wide_pixel",
+        }
         error = cf.difference_attrs(f"standard deviation of the error of {name}", value, False)
         count = {"long_name": f"number of pixels and points in {name}", "units": "1"}
         links = cf.links(cf.grid_coordinates(self.grid), dims)
@@ -71,6 +79,7 @@ class MergeLayout:
             name: LargeVariable(dims, shape, value | links),
             f"{name}_error": LargeVariable(dims, shape, error | links),
             f"{name}_count": LargeVariable(dims, shape, count | links),
+            f"{name}_status": LargeVariable(dims, shape, status | links, "i1"),
             f"{name}_bias": LargeVariable((TIME, SOURCE, *BOX_DIMS), bias_shape, bias),
         }
 
@@ -96,6 +105,7 @@ class MergeLayout:
 class StepWork(NamedTuple):
     place: int
     """Its index along the result's time axis."""
+    step: int
     scenes: Sequence[StagedScene]
     slow: SlowFields | None
     """Set if there are scenes."""
@@ -126,15 +136,18 @@ class StepMaker:
         )
         return CellImage(window, value[cells], error[cells] ** 2, count[cells])
 
-    def _as_stored(self, image: CellImage) -> list[np.ndarray]:
+    def _as_stored(self, image: CellImage, repeated: np.ndarray) -> list[np.ndarray]:
         value, error = image.values, np.sqrt(image.variance)
         if self.log:
             value = 10**value
             error = error * value * LN10
-        cells = np.ix_(np.argsort(self.rows), np.argsort(self.columns))
-        return [
-            layer[cells] for layer in (value, error, np.where(np.isnan(value), 0, image.counts))
+        counts = np.where(np.isnan(value), 0, image.counts)
+        layers = [
+            *(layer.astype(np.float32) for layer in (value, error, counts)),
+            repeated.view("i1"),
         ]
+        cells = np.ix_(np.argsort(self.rows), np.argsort(self.columns))
+        return [layer[cells] for layer in layers]
 
     def layers(self, work: StepWork) -> list[np.ndarray]:
         held = [] if work.stored is None else [np.asarray(a[work.stored]) for a in self.stored]
@@ -143,11 +156,12 @@ class StepMaker:
         boxes, sources = self.combiner.boxes, len(self.combiner.traits.order)
         slow = work.slow or SlowFields(*np.zeros((3, sources, boxes.count)))
         earlier = self._as_image(*held[:3]) if held else None
-        image, biases = self.combiner.merge(self.staging.load(work.scenes), slow, earlier)
+        scenes = self.staging.load(work.scenes)
+        image, repeated, biases = self.combiner.merge(scenes, slow, work.step, earlier)
         biases = biases.reshape(sources, *boxes.shape)
         if held:
-            biases = np.where(np.isnan(held[3]), biases, held[3])
-        return [layer.astype(np.float32) for layer in (*self._as_stored(image), biases)]
+            biases = np.where(np.isnan(held[-1]), biases, held[-1])
+        return [*self._as_stored(image, repeated), biases]
 
     def render(self, work: StepWork) -> Iterator[Values]:
         for name, layer in zip(self.names, self.layers(work), strict=True):

@@ -28,6 +28,7 @@ MERGE_FORMAT = 1
 RECORD = "merge"
 """The root attribute that holds, as JSON, what is not an array."""
 STATE = "merge_state"
+SUMMARIES = [f"summary_{field}" for field in StepSummary._fields]
 CHUNK_SIDE = 1024
 
 
@@ -81,8 +82,7 @@ class MergedStore:
 
     def findings(self) -> Findings:
         steps, trial_steps, trials, *summaries = (
-            self.values(f"{STATE}/{key}")
-            for key in ("steps", "trial_steps", "trials", *StepSummary._fields)
+            self.values(f"{STATE}/{key}") for key in ("steps", "trial_steps", "trials", *SUMMARIES)
         )
         return Findings(steps, StepSummary(*summaries), trial_steps, trials)
 
@@ -102,7 +102,7 @@ def root_attrs(layout: MergeLayout, record: Mapping[str, Any]) -> dict[str, Any]
 def _state(ledger: Ledger, findings: Findings) -> dict[str, xr.Variable]:
     tables = dict(zip(("files", "scenes"), ledger.tables(), strict=True))
     tables |= {"steps": findings.steps, "trial_steps": findings.trial_steps}
-    tables |= {"trials": findings.trials, **findings.summaries._asdict()}
+    tables |= {"trials": findings.trials, **dict(zip(SUMMARIES, findings.summaries, strict=True))}
     return {
         name: xr.Variable([f"{name}_{axis}" for axis in range(table.ndim)], table)
         for name, table in tables.items()
@@ -131,12 +131,12 @@ def draft_of(
         "", {TIME: cf.encoded_time(cf.time_coordinate(time, TIME), time)}, growing=True
     )
     changed = np.isin(np.arange(len(time)), [step.place for step in work])
-    for name, (dims, shape, about) in layout.large_variables().items():
+    for name, (dims, shape, about, dtype) in layout.large_variables().items():
         if earlier:
             draft.patch(name, earlier.result.node(name) | {"shape": list(shape)}, 0, changed)
         else:
             chunks = (1, *(min(size, CHUNK_SIDE) for size in shape[1:]))
-            writer.array(name, dims, shape, chunks, "f4", about)
+            writer.array(name, dims, shape, chunks, dtype, about)
     if not earlier:
         writer.variables("", layout.coordinates())
     draft.tasks.append(Tasks(maker.names, maker.render, work, len(maker.names)))

@@ -110,6 +110,15 @@ def amplitude(time: TimeAxis, values: np.ndarray) -> str:
     return chart.svg()
 
 
+def bias_series(time: TimeAxis, bias: np.ndarray) -> str:
+    chart = Chart(SMALL)
+    chart.axes.axhline(0, color="#b4bdc5", linewidth=0.8)
+    chart.axes.plot(
+        chart.along(time, 3), binned(bias), ".-", color=BLUE, linewidth=0.9, markersize=3
+    )
+    return chart.svg()
+
+
 def validation_curve(errors: np.ndarray, chosen: int | None) -> str:
     chart = Chart(HALF)
     axes = chart.axes

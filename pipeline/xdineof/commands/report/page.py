@@ -18,7 +18,8 @@ from xdineof.commands.average.periods import Periods
 from xdineof.commands.average.sums import Averager, Averages
 from xdineof.commands.display import gain_in_words
 from xdineof.commands.ensemble.stored_fills import cluster_for, drawables, settings_for
-from xdineof.commands.report import charts, colours
+from xdineof.commands.merge.store import MergedStore
+from xdineof.commands.report import charts, colours, sources
 from xdineof.commands.report.canvas import canvas_for
 from xdineof.commands.report.maps import Mapper
 from xdineof.conventions.units import temperature_unit
@@ -61,12 +62,32 @@ def render(result: Result, names: list[str], settings: Execution) -> str:
             _section(Canonical.of(result, name), FRAME_BYTES // len(names), mean)
             for name, mean in zip(names, means, strict=True)
         ]
+    defaults = Settings.parse({}).recorded()
+    return _page(
+        result,
+        sources.merge_behind(result, settings),
+        sections=sections,
+        left_out=[name for name in result.names if name not in names],
+        method=result.parsed("settings")["method"],
+        settings={k: v for k, v in result.parsed("settings").items() if v != defaults.get(k)},
+        choices=dict(islice(_leaves(result.parsed("choices")), MOST_ROWS)),
+        inputs=result.parsed("inputs"),
+    )
+
+
+def render_merge(store: MergedStore) -> str:
+    """Make the page of a merge that has not been filled."""
+    return _page(store.result, store, sections=[], left_out=[], method=None)
+
+
+def _page(result: Result, merged: MergedStore | None, **contents: Any) -> str:
     script, style = _asset("slider.js"), _asset("style.css")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["short"] = _short
-    defaults = Settings.parse({}).recorded()
+    with charts.styled():
+        merge = merged and sources.section(merged)
     return environment.from_string(_asset("page.html")).render(
         signature=SIGNATURE,
         script=script,
@@ -75,12 +96,8 @@ def render(result: Result, names: list[str], settings: Execution) -> str:
         land_colour=colours.LAND_COLOUR,
         version=__version__,
         store=result.location.name,
-        sections=sections,
-        left_out=[name for name in result.names if name not in names],
-        method=result.parsed("settings")["method"],
-        settings={k: v for k, v in result.parsed("settings").items() if v != defaults.get(k)},
-        choices=dict(islice(_leaves(result.parsed("choices")), MOST_ROWS)),
-        inputs=result.parsed("inputs"),
+        merge=merge,
+        **contents,
     )
 
 

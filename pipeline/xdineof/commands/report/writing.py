@@ -7,6 +7,7 @@ from typing import IO, Annotated
 from pydantic import BeforeValidator
 
 from xdineof.commands.keywords import listed
+from xdineof.commands.merge.store import MergedStore
 from xdineof.commands.report import page
 from xdineof.errors import InputError
 from xdineof.output.canonical import Canonical
@@ -34,16 +35,18 @@ def write_report(store: str, settings: Reporting) -> Location:
                 f"{source} is a file, and a report needs the observations that only a Zarr store "
                 "keeps; fill with -o NAME.zarr"
             )
-    result = Result.open(source)
-    chosen = _chosen(result, settings.var)
+    merged = MergedStore.open(source)
+    result = merged.result if merged else Result.open(source)
+    chosen = [] if merged else _chosen(result, settings.var)
     target = source.parent / f"{source.name.removesuffix('.zarr').removesuffix('.icechunk')}.html"
     if settings.output is not None:
         target = Location.parse(settings.output, settings.storage_options)
     if not target.name.lower().endswith((".html", ".htm")):
         raise InputError(f"{target} is no name for a page; give -o a file that ends in .html")
     foreign = side_outputs.unless(_is_report)
-    side_outputs.require_free(target, result.parsed("inputs"), foreign, settings.overwrite)
-    text = page.render(result, chosen, settings)
+    inputs = [] if merged else result.parsed("inputs")
+    side_outputs.require_free(target, inputs, foreign, settings.overwrite)
+    text = page.render_merge(merged) if merged else page.render(result, chosen, settings)
     result.require_unchanged()
     with guard.explained(target):
         target.write_bytes(text.encode(errors="replace"))

@@ -3,9 +3,12 @@
 import json
 import logging
 import time
+from dataclasses import replace
 from typing import Any
 
 from xdineof.commands import fill, session, stored_covariates
+from xdineof.commands.merge.job import merge_into
+from xdineof.commands.merge.request import MergeRequest
 from xdineof.commands.refit import refit
 from xdineof.commands.retention import losses
 from xdineof.commands.retention.period import in_period
@@ -19,7 +22,7 @@ from xdineof.output.contents import as_json
 from xdineof.output.observations import StoredVariable
 from xdineof.output.result import Result
 from xdineof.reading import compatibility
-from xdineof.settings import INHERITED, Settings
+from xdineof.settings import INHERITED, Execution, Settings
 from xdineof.storage import guard
 from xdineof.storage.exports import export_format
 from xdineof.storage.locations import Location
@@ -29,9 +32,19 @@ log = logging.getLogger(__name__)
 
 def run(recipe: Recipe, stages: Stages) -> Report:
     started = time.time()
+    merged = _merge(recipe, recipe.merge, stages) if recipe.merge else {}
     report = _run(recipe, Location.parse(recipe.output, recipe.settings.storage_options), stages)
     report.started = started
+    report.details |= merged
     return report
+
+
+def _merge(recipe: Recipe, request: MergeRequest, stages: Stages) -> dict[str, Any]:
+    """Bring the merged store up to date, and return its part of the summary."""
+    execution = {key: getattr(recipe.settings, key) for key in Execution.model_fields}
+    request = replace(request, settings=request.settings.model_copy(update=execution))
+    report = merge_into(request, recipe.inputs[0], stages)
+    return {"merge": {"output": report.output, "action": report.action, **report.details}}
 
 
 def _run(recipe: Recipe, target: Location, stages: Stages) -> Report:

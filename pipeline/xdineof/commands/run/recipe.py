@@ -10,9 +10,12 @@ from typing import Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from xdineof.commands.merge.request import MergeRequest, with_inputs
 from xdineof.conventions.references import EOF_KEYWORDS, MAP_SETTINGS, split
 from xdineof.errors import InputError
+from xdineof.merging.sources import naming
 from xdineof.settings import MAX_DRIFT, Settings, StrictModel
+from xdineof.settings.merging import READING_RULES, SELECTION, MergeSource, Merging, as_degrees
 from xdineof.storage.urls import URL
 
 MAX_BYTES = 1_000_000
@@ -45,10 +48,22 @@ class Refit(StrictModel):
         return values
 
 
+class MergeTable(StrictModel):
+    """How the sources are merged. The keys are those of `xdineof merge`."""
+
+    output: str = ""
+    """The merged store. Default: beside the recipe's output."""
+    grid: float | str | None = None
+    step: str = "1d"
+    reference: str | None = None
+
+
 class _Document(Settings):
     inputs: tuple[str, ...] = ()
     output: str = ""
     refit: Refit = Refit.parse({})
+    sources: tuple[dict[str, Any], ...] = ()
+    merge: MergeTable = MergeTable.parse({})
 
     @field_validator("inputs", mode="before")
     @classmethod
@@ -64,6 +79,8 @@ class Recipe:
     output: str
     settings: Settings
     refit: Refit
+    merge: MergeRequest | None = None
+    """If set, this is merged first, into the only input."""
 
     def overridden(self, flags: Mapping[str, Any]) -> Self:
         values = self.settings.model_dump(exclude_unset=True)
@@ -121,19 +138,52 @@ def _recipe(values: dict[str, Any], folder: str) -> Recipe:
     document = _Document.parse(values)
     if not document.output:
         raise InputError('no output is named; add a line such as output = "filled.zarr"')
-    if not document.inputs and not (
-        document.variables and all(variable.inputs for variable in document.variables)
+    if document.sources and (document.inputs or document.variables or document.var):
+        raise InputError("give either [[sources]], each with its own inputs and var, or inputs")
+    if document.merge.model_fields_set and not document.sources:
+        raise InputError("[merge] has no [[sources]] to merge; add them")
+    if (
+        not document.inputs
+        and not document.sources
+        and not (document.variables and all(variable.inputs for variable in document.variables))
     ):
         raise InputError('no input is named; add a line such as inputs = "downloads/*.nc"')
     # fsspec would be handed these, and the run would silently go without them.
     for key in document.storage_options:
         if key in _Document.model_fields:
             raise InputError(f"{key!r} belongs at the top of the file, above [storage_options]")
-    values = _anchored(document.model_dump(exclude_unset=True, exclude={"refit"}), folder)
+    values = _anchored(
+        document.model_dump(exclude_unset=True, exclude={"refit", "sources", "merge"}), folder
+    )
     if document.variables:
         values["variables"] = [_anchored(own, folder) for own in values["variables"]]
     inputs, output = values.pop("inputs", ()), values.pop("output")
-    return Recipe(inputs, output, Settings.parse(values), document.refit)
+    if not document.sources:
+        return Recipe(inputs, output, Settings.parse(values), document.refit)
+    # The rules for reading and the box are spent on the merge. The fill takes its result as it is.
+    shared = {key: values[key] for key in SELECTION if key in values}
+    shared |= {key: values.pop(key) for key in (*READING_RULES, "bbox") if key in values}
+    merged = document.merge.output or f"{os.path.splitext(output.rstrip('/'))[0]}-merged.zarr"
+    merged = _anchored({"output": merged}, folder)["output"]
+    request = _merge_request(document, shared, folder)
+    return Recipe((merged,), output, Settings.parse(values), document.refit, request)
+
+
+def _merge_request(document: _Document, shared: dict[str, Any], folder: str) -> MergeRequest:
+    sources = []
+    for number, table in enumerate(document.sources, 1):
+        with naming(str(table.get("name", number))[:100]):
+            for key in table.keys() & {*_Document.model_fields} - {*MergeSource.model_fields}:
+                raise InputError(f"{key!r} belongs at the top of the file, above every [table]")
+            source = MergeSource.parse(table)
+            if not source.inputs:
+                raise InputError('no input is named; add a line such as inputs = "swaths/*.nc"')
+            inputs = _anchored({"inputs": source.inputs}, folder)["inputs"]
+            sources.append(with_inputs(table, inputs))
+    asked = document.merge.model_dump(exclude={"output"})
+    if isinstance(grid := asked["grid"], str) and as_degrees(grid) is None:
+        asked["grid"] = _anchored({"inputs": [grid]}, folder)["inputs"][0]
+    return MergeRequest(sources, Merging.parse(shared | asked))
 
 
 def _anchored(values: dict[str, Any], folder: str) -> dict[str, Any]:

@@ -15,6 +15,8 @@ from xdineof.execution.job import Job
 from xdineof.methods import apply, method_of
 from xdineof.methods.model import Model, VariableModel
 from xdineof.output.layers import Renderer, outside_domain
+from xdineof.reading.references import open_changing_mask
+from xdineof.settings import ARRAY
 from xdineof.stages import intake
 from xdineof.storage.fetching import Fetch
 
@@ -48,6 +50,10 @@ def _stage(
     job: Job, schedule: Schedule, span: slice, layout: Layout, variable: VariableModel
 ) -> Record:
     series = schedule.series(np.r_[span])
+    reference = job.settings.variable(series.name).mask
+    if series.changing_mask and reference and reference != ARRAY:
+        current = open_changing_mask(reference, series, job.settings.storage_options)
+        series = replace(series, changing_mask=current.before(series.changing_mask))
     layout = replace(layout, shape=series.shape)
     return intake.stage(job, series, layout, variable.scaling, outside_domain(variable.gap_flags))
 

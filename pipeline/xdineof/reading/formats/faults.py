@@ -19,6 +19,15 @@ class BadFile(Exception):
         self.remedy = remedy
 
 
+class NeedsMerging(BadFile):
+    """The source is sound, but has to be put on one grid with the others before it is filled."""
+
+    def __init__(self, fault: str) -> None:
+        super().__init__(
+            fault, "put the observations on one grid with `xdineof merge`, and fill that"
+        )
+
+
 class StorageFault(Exception):
     """Carries a store's own error, as `__cause__`, past the code that detects corruption."""
 

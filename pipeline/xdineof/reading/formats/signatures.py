@@ -5,7 +5,7 @@ import re
 import shlex
 from typing import NamedTuple
 
-from xdineof.reading.formats.faults import BadFile
+from xdineof.reading.formats.faults import BadFile, NeedsMerging
 from xdineof.storage.locations import Location
 
 SIGNATURE_BYTES = 512
@@ -70,6 +70,8 @@ def known_format(location: Location, start: bytes, zipped: bool = False) -> BadF
             tool = "bzip2" if location.name.lower().endswith(".bz2") else "gzip"
             command = f"{tool} -dk {{source}} && {command.replace('{source}', '{unzipped}')}"
         return BadFile(f"is {found.name}, which is not read", command_for(location, command))
+    if location.name.lower().endswith((".csv", ".tsv", ".sb")):
+        return NeedsMerging("is a table of points, not a series of images")
     for signature, name in _WITHOUT_COORDINATES.items():
         if start.startswith(signature):
             remedy = "load it in Python and give it to xdineof.fill as an xarray DataArray"

@@ -7,7 +7,7 @@ import numpy as np
 
 from xdineof.conventions.levels import at_level
 from xdineof.conventions.roles import Role, role_of
-from xdineof.reading.formats.faults import BadFile
+from xdineof.reading.formats.faults import BadFile, NeedsMerging
 from xdineof.reading.formats.raw import RawDataset, RawVariable
 from xdineof.reading.grid.positions import may_be_an_index
 from xdineof.reading.values.decoding import decoded
@@ -84,11 +84,13 @@ def find_dimensions(dataset: RawDataset, variable: RawVariable, level: float | N
             horizontal.append(unknown.pop())
     if time is None:
         time = next((dim for dim in unknown if sizes[dim] > 1), None)
+    if time in placed and sizes[str(time)] > 1 and not horizontal:
+        raise NeedsMerging(f"has {variable.name} at scattered points")
     if not 1 <= len(horizontal) <= 2:
         shown = f"{variable.name}({', '.join(variable.dims)})"
         raise BadFile(f"has {shown}, which is not on a grid or on stations")
     if time in placed and sizes[str(time)] > 1:
-        raise BadFile("has positions that change with time, as a swath does", "grid it first")
+        raise NeedsMerging("has positions that change with time, as swaths and drifters do")
     if math.prod(sizes[dim] for dim in horizontal) > MAX_IMAGE:
         raise BadFile(f"claims images of more than {MAX_IMAGE:,} cells")
 

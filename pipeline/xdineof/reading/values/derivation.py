@@ -15,7 +15,7 @@ from xdineof.reading.values import error_units, rejections
 from xdineof.reading.values.conditions import Condition, bad_meanings
 from xdineof.reading.values.decoding import Decoder, valid_range_of
 from xdineof.reading.values.error_units import ErrorUnits
-from xdineof.reading.values.flags import Surface
+from xdineof.reading.values.flags import Surface, full_ice
 from xdineof.reading.values.meanings import is_flag
 from xdineof.reading.values.rejections import KEEP_ALL
 from xdineof.reading.values.rules import Rule
@@ -24,7 +24,10 @@ from xdineof.reading.values.variables import GHRSST_SST
 from xdineof.settings import Reading
 
 logger = logging.getLogger(__name__)
-Quantity = Literal["values", "errors", "domain"]
+Quantity = Literal["values", "errors", "domain", "masked"]
+"""The last two are of masks: nonzero where cells are ever filled, and where they are not now."""
+ICE_COVER = 0.15
+"""A cell with this fraction of sea ice or more is masked."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ class Derivation:
     count: str | None = None
     surface: Surface | None = None
     """Set if the variable itself is a flag for land and water."""
+    full_ice: float | None = None
+    """Set if the variable itself is a concentration of sea ice: its value for a full cover."""
     keep: tuple[Condition, ...] = ()
     bad: tuple[Condition, ...] = ()
     """One for each quality flag that counts by default."""
@@ -58,7 +63,7 @@ class Derivation:
     @classmethod
     def plain(cls, variable: RawVariable) -> Self:
         """For masks and the like, which no other variable qualifies."""
-        derivation = cls(variable.name, surface=Surface.of(variable))
+        derivation = cls(variable.name, surface=Surface.of(variable), full_ice=full_ice(variable))
         return derivation._with_limits({variable.name: variable})
 
     @classmethod
@@ -164,7 +169,11 @@ class Derivation:
         self, variables: Mapping[str, RawVariable], quantity: Quantity
     ) -> dict[str, Decoder]:
         limits = dict(self.limits)
-        flags = {self.quality, *dict(self.flags), self.name if quantity == "domain" else None}
+        flags = {
+            self.quality,
+            *dict(self.flags),
+            self.name if quantity in ("domain", "masked") else None,
+        }
         return {
             name: Decoder.of(
                 variables[name],
@@ -174,6 +183,21 @@ class Derivation:
             )
             for name in self.names(quantity)
         }
+
+    @property
+    def tells_water(self) -> bool:
+        """Plain codes of one for land and zero for water are a mask of the land instead."""
+        return bool(self.surface and (self.surface.bits or self.surface.land != (1,)))
+
+    def _as_mask(self, values: np.ndarray, quantity: Quantity) -> np.ndarray:
+        if self.surface and self.tells_water:
+            if quantity == "masked":
+                return self.surface.is_ice(values)
+            return np.isfinite(values) & ~self.surface.is_land(values)
+        if quantity == "masked" and self.full_ice:
+            return values >= np.float32(ICE_COVER * self.full_ice * (1 - 1e-6))
+        values = np.nan_to_num(values, copy=False)
+        return values == 0 if quantity == "masked" else values
 
     def evaluate(
         self, quantity: Quantity, decoders: Mapping[str, Decoder], dtype: np.dtype, *raw: np.ndarray
@@ -193,11 +217,8 @@ class Derivation:
             return decoders[name](stored[name], counted=name == self.name)
 
         values = decoded(self.name).astype(dtype, copy=False)
-        if quantity == "domain":
-            # Plain codes of one for land and zero for water are a mask of the land.
-            if self.surface and (self.surface.bits or self.surface.land != (1,)):
-                return (np.isfinite(values) & ~self.surface.is_land(values)).astype(dtype)
-            return np.nan_to_num(values, copy=False)
+        if quantity in ("domain", "masked"):
+            return self._as_mask(values, quantity).astype(dtype, copy=False)
         if self.bias:
             values -= decoded(self.bias)
         if self.quality:

@@ -1,11 +1,13 @@
 """Land, water and ice from CF flags, as GHRSST files have them."""
 
+import re
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from xdineof.conventions.attributes import numbers
+from xdineof.conventions.conversion import is_percent
 from xdineof.reading.formats.raw import RawVariable
 
 _LAND = {"land", "land_surface"}
@@ -13,6 +15,15 @@ _ICE = {"ice", "sea_ice", "seaice"}
 _INLAND_WATER = ("lake", "river")
 # The GHRSST specification fixes these bits, and not every file spells them out.
 _L2P = {"microwave": 1, "land": 2, "ice": 4, "lake": 8, "river": 16}
+_ICE_COVER = re.compile(r"ice_?(area_?)?(conc|frac|cover)|^(sic|siconc|aice)$")
+
+
+def full_ice(variable: RawVariable) -> float | None:
+    """Return what a concentration of sea ice is under a full cover, or None for anything else."""
+    names = variable.name.lower(), variable.text("standard_name")
+    if not any(map(_ICE_COVER.search, names)):
+        return None
+    return 100.0 if is_percent(variable.text("units")) else 1.0
 
 
 @dataclass(frozen=True)
