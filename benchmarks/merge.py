@@ -59,7 +59,7 @@ def pixels_per_second(folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--files", type=int, default=12)
+    parser.add_argument("--files", type=int, default=24)
     few = parser.parse_args().files
     with tempfile.TemporaryDirectory() as name:
         for count in (few, 10 * few):

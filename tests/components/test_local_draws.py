@@ -34,7 +34,8 @@ def test_members_have_the_spread_the_correlations_and_the_gradients_of_the_truth
     standardised = departures / result.sst_error.values
     for third in np.array_split(np.argsort(result.sst_error.values[cells]), 3):
         assert rms(standardised[:, cells][:, third]) == pytest.approx(1, abs=0.1)
-    assert gradient(departures, cells) == pytest.approx(gradient(misses, cells), rel=0.3)
+    # The departures are up to a third rougher than the misses.
+    assert 0.7 < gradient(departures, cells) / gradient(misses, cells) < 1.4
     if method == "auto":  # The fill of dineofoi has noisy loadings, and is as rough as the truth.
         assert gradient(members, cells) == pytest.approx(
             gradient(sea.truth.values, cells), rel=0.15

@@ -222,9 +222,10 @@ def test_moved_images_and_a_method_without_memory_are_warned_of(caplog):
 def test_an_update_revises_by_the_inputs_images_and_not_by_steps(store):
     data = sea(9, 8, 12)
     data["time"] = data.time.values[0] + np.arange(9) * 30 * 24 * HOUR
-    options = {"step": "1d", **OPTIONS, "method": "smoother"}
+    # With one mode, this record forgets within days, and the change would be one of rounding.
+    options = {"step": "1d", **OPTIONS, "method": "smoother", "modes": 2}
     xdineof.fill(data.drop_isel(time=7), output=store, **options)
     before = load(store).sst_error
     xdineof.update(data.isel(time=[7]), output=store)
-    assert load(store).sst_error[190].mean() < before[190].mean()
+    assert load(store).sst_error[190].mean() < 0.995 * before[190].mean()
     np.testing.assert_array_equal(load(store, "observations").sst[::30], data.sst)

@@ -116,33 +116,42 @@ class Binner:
         return [int(cells.rows.min()), int(cells.rows.max()), *self.globe.span_of(cells.columns)]
 
     def stage(self, batch: Batch) -> BatchResult:
-        reader, pieces = batch.reader, _Pieces(self.folder, batch.name)
+        settings, pieces = batch.reader.settings, _Pieces(self.folder, batch.name)
+        results, skipped = [], []
+        for entry in batch.files:
+            try:
+                with naming(settings.name):
+                    results.append(self._stage_file(batch, entry, pieces))
+            except BadFile as fault:
+                text = f"source {settings.name}: {entry.file} {fault}"
+                if not settings.skip_bad_files:
+                    remedy = f"{fault.remedy or 'replace it'}, or pass --skip-bad-files"
+                    raise InputError(f"{text}; {remedy}") from None
+                skipped.append((entry.key, text))
+        pieces.write()
+        return BatchResult(
+            [scene for result in results for scene in result.scenes],
+            sorted({step for result in results for step in result.steps_of_images}),
+            sum(result.pixels for result in results),
+            skipped,
+        )
+
+    def _stage_file(self, batch: Batch, entry: SourceFile, pieces: "_Pieces") -> BatchResult:
+        reader, file = batch.reader, entry.file
+        if isinstance(file, FileSource):
+            file = file.for_values(HELD_BYTES)
         error = reader.settings.error
         if error and not self.log:
             error *= factor_between(reader.units, self.units) or 1
-        scenes, steps_of_images, usable, skipped = [], [], 0, []
-        for entry in batch.files:
-            file = entry.file
-            if isinstance(file, FileSource):
-                file = file.for_values(HELD_BYTES)
-            try:
-                with naming(reader.settings.name):
-                    for image in reader.images(file, batch.alone, self.units):
-                        pixels = self.pixels(image, error)
-                        usable += int(np.count_nonzero(np.isfinite(pixels.values)))
-                        is_dated = reader.kind == "grids" and pixels.steps.size == 1
-                        if is_dated and self.period[0] <= image.days.item() <= self.period[1]:
-                            steps_of_images.append(int(pixels.steps.item()))
-                        scenes += self._staged(entry, pixels, batch.steps, pieces)
-            except BadFile as fault:
-                text = f"source {reader.settings.name}: {file} {fault}"
-                if not reader.settings.skip_bad_files:
-                    remedy = f"{fault.remedy or 'replace it'}, or pass --skip-bad-files"
-                    raise InputError(f"{text}; {remedy}") from None
-                scenes = [scene for scene in scenes if scene.file != entry.key]
-                skipped.append((entry.key, text))
-        pieces.write()
-        return BatchResult(scenes, sorted(set(steps_of_images)), usable, skipped)
+        scenes, steps_of_images, usable = [], [], 0
+        for image in reader.images(file, batch.alone, self.units):
+            pixels = self.pixels(image, error)
+            usable += int(np.count_nonzero(np.isfinite(pixels.values)))
+            is_dated = reader.kind == "grids" and pixels.steps.size == 1
+            if is_dated and self.period[0] <= image.days.item() <= self.period[1]:
+                steps_of_images.append(int(pixels.steps.item()))
+            scenes += self._staged(entry, pixels, batch.steps, pieces)
+        return BatchResult(scenes, steps_of_images, usable, [])
 
     def _staged(
         self, entry: SourceFile, pixels: Pixels, steps: frozenset[int] | None, pieces: "_Pieces"

@@ -51,7 +51,11 @@ def naming(source: str) -> Iterator[None]:
     except AccessError:
         raise
     except InputError as error:
-        raise InputError(f"source {source}: {error}") from None
+        # The readers of points name the flags of `validate`, which here are a source's own keys.
+        text = re.sub(
+            r"--(date-order|position)\b", lambda flag: f"--set {source}.{flag[1]}=", str(error)
+        )
+        raise InputError(f"source {source}: {text}") from None
 
 
 def files_of(

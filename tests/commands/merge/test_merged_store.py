@@ -6,7 +6,9 @@ import shutil
 import signal
 import subprocess
 import sys
+import tarfile
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -115,6 +117,16 @@ def test_what_a_user_added_to_the_store_stays(nights):
     xr.testing.assert_equal(
         xr.load_dataset(nights.store, group="mine").depth, first.lat * first.lon
     )
+
+
+def test_a_store_of_format_1_opens_whole_and_corrects_a_new_swath_by_what_it_knows(tmp_path):
+    with tarfile.open(Path(__file__).parents[2] / "fixtures/merged-1.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    before = xr.load_dataset(store := tmp_path / "merged.zarr")
+    sources = {"polar": tmp_path / "later", "buoys": tmp_path / "buoys.csv"}
+    after = xdineof.merge(sources, output=store, grid=0.25, reference="buoys")
+    xr.testing.assert_equal(after[SST][:4], before[SST])
+    assert float(after[f"{SST}_bias"][4, 0].mean()) == pytest.approx(0.4, abs=0.1)
 
 
 def test_the_report_shows_the_biases_and_a_name_stays_text(tmp_path):
