@@ -28,8 +28,9 @@ def merge(
     Parameters
     ----------
     sources
-        One input, or a dict of them by name. An input is what `fill` takes, or a file of points,
-        and a path may end in `#VAR`. A source with settings of its own is a dict with the key
+        One input, or a dict of them by name. An input is what `fill` takes, a list of xarray data,
+        or a file of points, and a path may end in `#VAR`.
+        A source with settings of its own is a dict with the key
         `inputs` and any of `var`, `units`, `error`, `date_order`, `position` and the rules for
         reading that are listed under `options`.
     output

@@ -18,11 +18,13 @@ from xdineof.merging.sources import SourceReader, positions_of
 from xdineof.reading import Grid
 from xdineof.reading.formats.discovery import discover
 from xdineof.reading.formats.faults import BadFile
+from xdineof.reading.formats.raw import RawDataset
 from xdineof.reading.formats.sources import Source
-from xdineof.reading.lookup import likely
+from xdineof.reading.lookup import choices, likely
 from xdineof.reading.parts import Describer
 from xdineof.reading.rasters.scenes import as_rasters
 from xdineof.reading.scanning import scan
+from xdineof.reading.values.decoding import decoded, descriptive
 from xdineof_tasks.merging.binning import Binned
 from xdineof_tasks.merging.locating import (
     CellAxis,
@@ -163,6 +165,17 @@ class Crop:
         return Binned(*(layer[inside] for layer in moved))
 
 
+def _positions_in(dataset: RawDataset) -> xr.Dataset:
+    """Return the latitudes and longitudes of a file that has nothing else."""
+    return xr.Dataset(
+        coords={
+            name: (variable.dims, decoded(variable), descriptive(variable.attrs))
+            for name, variable in dataset.variables.items()
+            if role_of(name, variable.attrs) in ("latitude", "longitude")
+        }
+    )
+
+
 def given_grid(given: Any, storage_options: Mapping[str, Any]) -> Grid:
     """Return the grid of xarray data, or of FILE or FILE#VAR."""
     if isinstance(given, xr.DataArray | xr.Dataset):
@@ -181,11 +194,12 @@ def given_grid(given: Any, storage_options: Mapping[str, Any]) -> Grid:
     if not name:
         try:
             with (file := as_rasters(files)[0]).open() as dataset:
-                name = next(iter(likely(file, dataset, alone=True)), None)
+                names = [*likely(file, dataset, alone=True), *choices(file, dataset, alone=True)]
+                if not names:
+                    return given_grid(_positions_in(dataset), storage_options)
+                name = names[0]
         except BadFile as fault:
             raise InputError(f"{path} {fault}; choose another --grid") from None
-    if not name:
-        raise InputError(f"{path} has no variable on a grid; choose another --grid")
     return scan(files, [Describer(name.rpartition("/")[2], None)], skip=False)[0][0].grid
 
 

@@ -59,13 +59,14 @@ def naming(source: str) -> Iterator[None]:
 
 
 def files_of(
-    settings: MergeSource, data: xr.DataArray | xr.Dataset | None, options: Mapping[str, Any]
+    settings: MergeSource, data: Sequence[xr.DataArray | xr.Dataset], options: Mapping[str, Any]
 ) -> list[Source]:
-    if data is not None:
-        named = (
-            data.to_dataset(name=data.name or "data") if isinstance(data, xr.DataArray) else data
+    if data:
+        datasets = (
+            each.to_dataset(name=each.name or "data") if isinstance(each, xr.DataArray) else each
+            for each in data
         )
-        return [InMemory.of(named)]
+        return [InMemory.of(each, f"dataset {number}") for number, each in enumerate(datasets, 1)]
     if not settings.inputs:
         raise InputError("no input is named; give files, folders, globs or URLs")
     return list(discover(settings.inputs, options, tables=True))

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xdineof
-from sensors import EAST, NORTH, buoys, l2p, rms, save_swath, sea, seen
+from sensors import EAST, NORTH, buoys, l2p, rms, save_swath, sea, seen, swath
 from xdineof import InputError
 from xdineof.cli import main
 from xdineof.commands.merge.request import from_arguments
@@ -128,6 +128,13 @@ def test_a_box_has_edges_at_multiples_of_the_step_and_a_step_averages_images():
     assert merged.sst_count.mean(("lat", "lon")).values.tolist() == [8, 4]
 
 
+def test_swaths_in_memory_go_onto_the_grid_of_a_file_of_coordinates(tmp_path):
+    TRUTH.to_dataset()[["lat", "lon"]].to_netcdf(tmp_path / "grid.nc")
+    merged = xdineof.merge([swath(TRUTH, day, 2) for day in range(4)], grid=tmp_path / "grid.nc")
+    assert merged.sea_surface_temperature.shape == TRUTH.shape
+    assert rms(merged.sea_surface_temperature - 273.15 - TRUTH) < 0.15
+
+
 def test_a_projected_grid_is_a_source_and_a_target(tmp_path):
     pyproj = pytest.importorskip("pyproj")
     crs, metres = pyproj.CRS(3413), {"units": "m"}
@@ -187,6 +194,7 @@ def test_fill_names_merge_for_several_grids_and_does_not_advise_skipping(tmp_pat
             {"step": "1h"},
             "over 100,000",
         ),
+        (TRUTH.assign_attrs(units="K"), {}, "source b averages .* as if one were in kelvin"),
         ("nowhere.nc", {}, "source b: .*nowhere.nc does not exist"),
         ({"inputs": TRUTH, "eror": 1}, {}, "source b: unknown key 'eror'; did you mean 'error'"),
         ({"inputs": TRUTH, "var": "t"}, {}, "source b: .* has no variable 't'"),

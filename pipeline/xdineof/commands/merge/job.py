@@ -3,7 +3,7 @@
 import json
 import logging
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from math import prod
@@ -23,7 +23,9 @@ from xdineof.commands.merge.staging import Listing, Staged
 from xdineof.commands.merge.store import MergedStore
 from xdineof.commands.merge.target import BinningGrid
 from xdineof.commands.session import Report
+from xdineof.commands.validate.units import check_offset
 from xdineof.conventions.calendars import GREGORIAN
+from xdineof.conventions.units import temperature_scale
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
@@ -47,6 +49,7 @@ from xdineof.version import __version__
 log = logging.getLogger(__name__)
 
 MOST_STEPS = 100_000
+SPARSE_STEPS = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +110,8 @@ def _time_steps(staged: Staged, store: MergedStore | None, step_days: float) -> 
             f"the sources run from {ends.label(0)} to {ends.label(1)}, which is over "
             f"{MOST_STEPS:,} time steps; give --start and --end, or a longer --step"
         )
+    if not store and len(steps) < SPARSE_STEPS * (max(steps) - min(steps)):
+        log.warning("Most time steps have no observation; a longer --step may suit these sources")
     return range(min(steps), max(steps) + 1)
 
 
@@ -122,6 +127,18 @@ def _require_overlap(listing: Listing, staged: Staged) -> None:
             f"no usable value is in {', '.join(listing.request.names)}; check --start, --end, "
             "--min-quality and --keep-where"
         )
+
+
+def _require_one_scale(model: SourceModel, names: Sequence[str], units: str) -> None:
+    """Temperatures whose units are missing or wrong would pass for a bias of 273 degrees."""
+    summaries = model.findings.summaries
+    counts = summaries.counts.sum(axis=(0, 2), dtype=float)
+    sums = (summaries.counts * summaries.means).sum(axis=(0, 2), dtype=float)
+    first, *others = np.flatnonzero(counts).tolist() or [0]
+    for source in others if temperature_scale(units) else ():
+        means = sums[[first, source]] / counts[[first, source]]
+        remedy = f"give the right units with --set NAME.units=UNITS, for it or for {names[first]}"
+        check_offset(means[0], means[1], f"source {names[source]}", remedy)
 
 
 def _work(
@@ -192,6 +209,7 @@ def _prepare(
     scenes = {step: own for step, own in by_step(read).items() if step in arrivals.anew}
     earlier = store.findings() if store else Findings.none(len(request.names), layout.boxes)
     model = fitting.fit(job, staging, scenes, earlier, layout.boxes, request.reference, step_days)
+    _require_one_scale(model, request.names, units)
     fitting.warn_of_sources(model, request.names)
     names = list(layout.large_variables())
     arrays = [store.result.array(name) for name in names] if store else []
@@ -293,7 +311,8 @@ def merge_into(request: MergeRequest, output: str, stages: Stages) -> Report:
         _require_same_settings(request, before)
     listing = _listed(request, before, stages)
     mode: session.Mode = "overwrite" if run.overwrite else "update" if before else "create"
-    protected = [*listing.paths, *(f for data in request.data.values() for f in files_behind(data))]
+    in_memory = (data for datasets in request.data.values() for data in datasets)
+    protected = [*listing.paths, *(path for data in in_memory for path in files_behind(data))]
     with (
         session.workspace(target, mode, protected, settings) as place,
         session.connected(settings) as cluster,

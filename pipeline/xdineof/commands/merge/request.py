@@ -21,7 +21,7 @@ _DATES = re.compile(r"\d{4}[\d_T-]*")
 class MergeRequest:
     sources: Sequence[MergeSource]
     settings: Merging
-    data: Mapping[str, Xarray] = field(default_factory=dict)
+    data: Mapping[str, Sequence[Xarray]] = field(default_factory=dict)
     """By name, the sources that came as xarray data."""
 
     def __post_init__(self) -> None:
@@ -49,18 +49,25 @@ class MergeRequest:
     def of(cls, sources: Any, options: Mapping[str, Any]) -> Self:
         """`sources` is one input, or a mapping of names to inputs or to settings with `inputs`."""
         if not isinstance(sources, Mapping) or isinstance(sources, Xarray):
-            given = as_inputs(sources)
-            sources = {"data" if isinstance(given, Xarray) or not given else _name(given[0]): given}
+            given = _datasets(sources) or as_inputs(sources)
+            is_named = len(given) and isinstance(given[0], str)
+            sources = {_name(str(given[0])) if is_named else "data": given}
         parsed, data = [], {}
         for name, source in sources.items():
             has_settings = isinstance(source, Mapping) and not isinstance(source, Xarray)
             values = {**source, "name": name} if has_settings else {"inputs": source, "name": name}
             with naming(name):
-                inputs = as_inputs(values.pop("inputs", ()))
-                if isinstance(inputs, Xarray):
-                    data[name], inputs = inputs, ()
-                parsed.append(with_inputs(values, inputs))
+                inputs = values.pop("inputs", ())
+                data[name] = _datasets(inputs)
+                paths: Any = () if data[name] else as_inputs(inputs)
+                parsed.append(with_inputs(values, paths))
         return cls(parsed, Merging.parse(options), data)
+
+
+def _datasets(inputs: Any) -> list[Xarray]:
+    """Return xarray data as a list, and nothing for paths."""
+    several = inputs if isinstance(inputs, list | tuple) else [inputs]
+    return list(several) if all(isinstance(each, Xarray) for each in several) else []
 
 
 def with_inputs(values: Mapping[str, Any], inputs: Sequence[str]) -> MergeSource:

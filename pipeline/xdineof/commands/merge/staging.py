@@ -41,7 +41,9 @@ class Listing:
         for number, settings in enumerate(request.sources):
             with naming(settings.name):
                 try:
-                    found = files_of(settings, request.data.get(settings.name), run.storage_options)
+                    found = files_of(
+                        settings, request.data.get(settings.name, ()), run.storage_options
+                    )
                 except InputError as error:
                     if not stored_name or isinstance(error, AccessError):
                         raise
