@@ -27,11 +27,16 @@ def without_gaps(values: np.ndarray) -> np.ndarray:
 
 def moments(values: np.ndarray) -> np.ndarray:
     """The count, sum and sum of squares of the finite values of a cube."""
-    total = np.zeros(3)
-    for image in values:
+    return np.asarray(moments_of_images(values).sum(axis=0))
+
+
+def moments_of_images(values: np.ndarray) -> np.ndarray:
+    """The `moments` of each image, as (image, 3)."""
+    each = np.zeros((len(values), 3))
+    for row, image in zip(each, values, strict=True):
         finite = image[np.isfinite(image)].astype(float)
-        total += finite.size, finite.sum(), finite @ finite
-    return total
+        row[:] = finite.size, finite.sum(), finite @ finite
+    return each
 
 
 def extremes(values: np.ndarray) -> tuple[Extreme, Extreme]:

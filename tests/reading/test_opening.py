@@ -97,7 +97,8 @@ SPOILERS = {
 def test_one_bad_file_is_named_and_can_be_skipped(tmp_path, fault, caplog):
     data = observations().assign_coords(depth=1)
     SPOILERS[fault](data.isel(time=[0]), split(data, tmp_path) / "image0.nc")
-    with pytest.raises(InputError, match=rf"^\S*image0.nc .*{fault}.*--skip-bad-files"):
+    remedy = "xdineof merge" if "cells" in fault or "coordinates" in fault else "--skip-bad-files"
+    with pytest.raises(InputError, match=rf"^\S*image0.nc .*{fault}.*{remedy}"):
         read(tmp_path)
     assert_array_equal(whole(read(tmp_path, skip_bad_files=True)), data.sst[1:])
     assert "image0.nc" in caplog.text

@@ -85,6 +85,8 @@ class FillOptions(RefitOptions, UpdateOptions, total=False):
     level: float | None
     bbox: Box | None
     missing_value: float | Sequence[float]
+    scale_factor: float | None
+    add_offset: float | None
     duplicate_times: Literal["error", "mean", "first", "last"]
     date_pattern: str | None
     keep_where: Names

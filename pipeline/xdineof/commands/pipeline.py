@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from xdineof.conventions.attributes import numbers
 from xdineof.conventions.times import SECOND
 from xdineof.cubes.plan import Plan
 from xdineof.cubes.time_axis import OutputAxis, on_axis, output_axes
@@ -18,7 +19,7 @@ from xdineof.output.contents import Contents, OutputVariable
 from xdineof.output.frame import frames
 from xdineof.output.layers import Renderer
 from xdineof.output.stored_eofs import stored_eofs
-from xdineof.reading import Series
+from xdineof.reading import Series, compatibility
 from xdineof.settings import Settings
 from xdineof.stages import intake
 from xdineof.stages.covariate_inputs import ByVariable
@@ -36,6 +37,12 @@ def _is_set(name: str, inputs: Sequence[Series], settings: Settings) -> bool:
 def check(inputs: Sequence[Series], settings: Settings) -> None:
     """Refuse what can be seen to be wrong before any value is read."""
     frames(inputs)
+    for series in inputs if compatibility.rules() > 2 else ():
+        if len(classes := numbers(series.attrs, "flag_values")) > 2:
+            raise InputError(
+                f"{series.name} is a map of {len(classes)} classes, by its flag_values, and a fill "
+                "would average them; fill each class as a variable of zeros and ones"
+            )
     method = method_of(settings)
     for component in method.components:
         component.check(inputs, settings)

@@ -6,7 +6,7 @@ from xdineof.settings import Settings, Variable
 FIXED = (
     *("var", "variables", "level", "bbox", "missing_value", "duplicate_times", "skip_bad_files"),
     *("min_quality", "sses_bias", "sses_error", "error_var", "variance_var", "count_var", "ghrsst"),
-    *("date_pattern", "keep_where"),
+    *("date_pattern", "keep_where", "scale_factor", "add_offset"),
 )
 """These act while files are read or written, so a store's observations are past their reach."""
 NONE = "none"

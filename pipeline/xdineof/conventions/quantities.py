@@ -27,9 +27,11 @@ _FRACTION = (
 _AMOUNT = (
     r"concentration|chl|chla|chlor|chlorophyll|salinity|sss|turbidity|suspended|spm|tsm"
     r"|wind speed|wave (significant )?height|thickness|optical depth|aod|leaf area index|lai"
-    r"|precipitation|rainfall|attenuation coefficient"
+    r"|precipitation|precip|prcp|rain(fall| rate)?|snow(fall| depth| water equivalent)|swe"
+    r"|attenuation coefficient|kd ?490|wspd|windspeed|swh|vhm0|biomass|poc|par|soil moisture"
 )
-_PER_VOLUME = r"[mun]?(g|mol)(m-3|l-1)"
+_COMES_AND_GOES = r"precip\w*|prcp|tp|pr|rain\w*|snow\w*|swe|(sea)?ice|aice|cover|runoff|flood\w*"
+_PER_VOLUME = r"[mun]?(g|mol)(m-3|l-1)|[mun]molkg-1"
 
 
 def is_anomaly(name: str, attrs: Mapping[str, Any]) -> bool:
@@ -71,3 +73,8 @@ def possible_range(name: str, attrs: Mapping[str, Any]) -> tuple[float, float]:
     if _says(_AMOUNT, name, attrs) or re.fullmatch(_PER_VOLUME, units):
         return 0.0, inf
     return -inf, inf
+
+
+def may_be_absent(name: str, attrs: Mapping[str, Any]) -> bool:
+    """Whether it comes and goes, as ice, snow and rain do, so that zeros and onsets are real."""
+    return _says(_FRACTION, name, attrs) or _says(_COMES_AND_GOES, name, attrs)

@@ -3,7 +3,8 @@
 Rules 1 dated a name by its first date or the middle of two, took errors in any units as they
 were, took any axes named lat and lon for degrees, and accepted constants that a quantity cannot
 take. A store that was made so goes on so: otherwise it would get its images again at other dates,
-mix errors of two sizes, or stop updating.
+mix errors of two sizes, or stop updating. Rules 2 ignored SNAP's valid_pixel_expression, and filled
+classes as numbers.
 """
 
 from collections.abc import Iterator, Mapping
@@ -12,7 +13,7 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 ATTRIBUTE = "reading_rules"
-RULES = 2
+RULES = 3
 REMEDY = "fill the input anew, with --overwrite, to have it read properly"
 
 

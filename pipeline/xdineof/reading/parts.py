@@ -76,7 +76,12 @@ class Describer:
         dimensions = find_dimensions(dataset, variable, self.level)
         derivation = (
             Derivation.of(
-                dataset, variable, self.settings, self.keep, convert_errors=self.rules > 1
+                dataset,
+                variable,
+                self.settings,
+                self.keep,
+                convert_errors=self.rules > 1,
+                valid_pixels=self.rules > 2,
             )
             if self.settings
             else Derivation.plain(variable)
@@ -84,7 +89,9 @@ class Describer:
         count = variable.sizes[dimensions.time] if dimensions.time else 1
         grid = self._grid(variable, dimensions)
         level = self.level if self.settings and grid.levels else None
-        if level is not None and not at_level(grid.levels, level).any():
+        # A level along a dimension has been found already, whatever depth the variable also has.
+        is_chosen = any(variable.sizes[dim] > 1 for dim, _ in dimensions.fixed)
+        if level is not None and not is_chosen and not at_level(grid.levels, level).any():
             fault = f"has {self.name} at level {grid.levels[0]:g}, not {level:g}"
             raise BadFile(fault, "change --level")
         attrs = descriptive(variable.attrs)

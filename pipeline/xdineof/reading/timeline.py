@@ -158,7 +158,7 @@ def arrange(
             f"first {time.label(t)} in {' and '.join(where)}"
         )
         rounded = resolution > 60 * SECOND or step < 3 * resolution
-        remedy = "combine them with --duplicate-times mean, first or last"
+        remedy = "merge them with --duplicate-times mean, first or last"
         if len(where) > 1:
             remedy += ", or with `xdineof merge` if they are from different sensors"
         if rounded:

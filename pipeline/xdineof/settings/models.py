@@ -52,6 +52,10 @@ class Reading(StrictModel):
     """Keep images up to this ISO date, inclusive."""
     missing_value: Annotated[tuple[float, ...], BeforeValidator(listed)] = ()
     """A value that marks gaps although the files do not say so. May be repeated."""
+    scale_factor: float | None = None
+    """Multiply the stored numbers by this, in place of the factor that the files give."""
+    add_offset: float | None = None
+    """Then add this, in place of the offset that the files give."""
     duplicate_times: Literal["error", "mean", "first", "last"] = "error"
     """What to do with several images of one time. A mean weighs them by declared errors."""
     skip_bad_files: bool = False

@@ -25,7 +25,8 @@ def choose(series: Series, options: Variable, observed: Range | None, spread: fl
         return options.interval()
     least, most = observed or (inf, -inf)
     low, high = possible_range(series.name, series.attrs)
-    noise = max(NOISE_SHARE * (most - least), spread)
+    # Values in other units than their name implies have a wide range, which excuses nothing.
+    noise = min(max(NOISE_SHARE * (most - least), spread), high - low)
     low, high = least if least < low - noise else low, most if most > high + noise else high
     freezing = freezing_point(series.name, series.attrs)
     if freezing is not None:

@@ -19,7 +19,8 @@ from xdineof.cubes.time_axis import OutputAxis
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
 from xdineof.reading.series import Lazy, Series
-from xdineof.reading.values import rejections
+from xdineof.reading.values import doubts, rejections
+from xdineof.reading.values.doubts import ValueStatistics
 from xdineof.reading.values.hints import check_values
 from xdineof.settings import Variable
 from xdineof.stages import bounds, pixel_counts
@@ -70,7 +71,8 @@ class _Intake:
             values = gaps.without(values, self.outside.read(region))
         if self.closed is not None:
             values = gaps.without(values, self.closed[region])
-        read = used = census.moments(values)
+        of_images = census.moments_of_images(values)
+        read = used = of_images.sum(axis=0)
         ranges = census.extremes(values)
         if self.log:
             values = gaps.positive(values)
@@ -89,7 +91,7 @@ class _Intake:
             if self.errors is not self.errors_as_read:
                 self.errors[region] = errors
             spread = census.moments(np.log(gaps.positive(errors)))
-        slab = region[0].start, per_image, checksums
+        slab = region[0].start, np.hstack([per_image, of_images]), checksums
         return per_pixel, [region], [slab], read, used, spread, left_out, *ranges
 
     def finish(self, total: tuple) -> tuple:
@@ -208,7 +210,7 @@ def stage(
     """
     options = job.settings.variable(series.name)
     intake = _prepare(job, series, layout, outside)
-    per_image, checksums = np.zeros((layout.shape[0], 2)), np.zeros(layout.shape[0], np.int64)
+    per_image, checksums = np.zeros((layout.shape[0], 5)), np.zeros(layout.shape[0], np.int64)
     sums: list[tuple] = []
     for counted, *moments, low, high in _read(job, series, intake, layout):
         for first, counts, their_checksums in counted:
@@ -231,6 +233,11 @@ def stage(
                 f"{series.name} holds values beyond {LARGEST_VALUE:g}; declare a fill value with "
                 "--missing-value, or change its units"
             )
+        if not scaling:
+            ends = (-low.value, low.times), (high.value, high.times)
+            doubts.warn_of_values(series, ValueStatistics(int(read[0]), *mean_and_std(read), ends))
+        if scaling or len(series.sources) > 1:
+            doubts.warn_of_shift(series, per_image[:, 2:])
     if read[0] and intake.errors is not None and not spread[0] and not scaling:
         log.warning("The errors of %s have no effect: all are missing or zero", series.name)
     if dropped := int(read[0] - used[0]):
@@ -293,7 +300,8 @@ def stage(
 def _all_missing(name: str) -> InputError:
     return InputError(
         f"every value of {name} is missing; check --var, --mask, --log, --keep-where, the "
-        "quality level and the selected box and period"
+        "quality level and the selected box and period. If its flag_values list all that it "
+        "holds, it is a map of classes, which cannot be filled"
     )
 
 

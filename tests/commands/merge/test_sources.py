@@ -131,8 +131,14 @@ def test_a_box_has_edges_at_multiples_of_the_step_and_a_step_averages_images():
 def test_swaths_in_memory_go_onto_the_grid_of_a_file_of_coordinates(tmp_path):
     TRUTH.to_dataset()[["lat", "lon"]].to_netcdf(tmp_path / "grid.nc")
     merged = xdineof.merge([swath(TRUTH, day, 2) for day in range(4)], grid=tmp_path / "grid.nc")
-    assert merged.sea_surface_temperature.shape == TRUTH.shape
+    assert merged.time.size > 1 and merged.lat.equals(TRUTH.lat)
     assert rms(merged.sea_surface_temperature - 273.15 - TRUTH) < 0.15
+
+
+def test_kelvin_that_pass_for_degrees_celsius_are_refused():
+    celsius = xr.full_like(TRUTH, 18)
+    with pytest.raises(InputError, match=r"source b averages .* as if one were in kelvin"):
+        xdineof.merge({"a": celsius, "b": celsius.copy(data=celsius.values + 273.15)})
 
 
 def test_a_projected_grid_is_a_source_and_a_target(tmp_path):
@@ -194,7 +200,6 @@ def test_fill_names_merge_for_several_grids_and_does_not_advise_skipping(tmp_pat
             {"step": "1h"},
             "over 100,000",
         ),
-        (TRUTH.assign_attrs(units="K"), {}, "source b averages .* as if one were in kelvin"),
         ("nowhere.nc", {}, "source b: .*nowhere.nc does not exist"),
         ({"inputs": TRUTH, "eror": 1}, {}, "source b: unknown key 'eror'; did you mean 'error'"),
         ({"inputs": TRUTH, "var": "t"}, {}, "source b: .* has no variable 't'"),

@@ -240,7 +240,7 @@ def test_damaged_pixels_are_named(tmp_path):
 
 def test_turned_grids_and_pages_are_refused_with_a_command(tmp_path):
     turned = write_tiff(tmp_path / "a.tif", counts(), transform=Affine.rotation(9))
-    with pytest.raises(InputError, match=r"rotated grid; convert it with: gdalwarp \S+a\.tif"):
+    with pytest.raises(InputError, match=r"rotated grid; convert it with: gdalwarp .* \S+a\.tif"):
         read(turned)
     first, *rest = map(Image.fromarray, counts().astype("f4"))
     first.save(tmp_path / "b.tif", save_all=True, append_images=rest)

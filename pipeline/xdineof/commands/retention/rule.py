@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 DECIDE_WHAT_IS_READ = (
     *("level", "missing_value", "duplicate_times", "min_quality", "sses_bias"),
     *("sses_error", "error_var", "variance_var", "count_var", "keep_where", "date_pattern"),
+    *("scale_factor", "add_offset"),
 )
 FORMAT_1_ERROR_TOLERANCE = 1e-5
 """That format stored errors after a round trip through log10 units."""

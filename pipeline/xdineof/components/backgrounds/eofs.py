@@ -25,7 +25,7 @@ from xdineof.stages import covariances, decomposition, dineof
 from xdineof_tasks.gains import LEAST_GAIN
 
 NEXT_ROUND = 0.07
-"""A round gains up to this share of what the one before it gained. Since each takes a fifth of the
+"""A round gains up to this share of what the one before it gained. Since each takes a sixth of the
 run's time, none is begun that could not be a clear gain."""
 
 
@@ -89,9 +89,11 @@ class Eofs(Component[ReducedModel]):
                 candidates.enter(self.name, offer)
                 model, variable.eofs = fitted.analysis.model, fitted.reported
             hoped_for = NEXT_ROUND * variable.validator.decisions[-1].gain
-            if not gains or hoped_for < LEAST_GAIN or number == self.most_rounds:
+            if not gains or number == self.most_rounds:
                 break
             _refit_local(variable, best, after)
+            if hoped_for < LEAST_GAIN:
+                break
             candidates.refill(best)
         return model
 

@@ -30,6 +30,7 @@ _ISOLATED = {
     "GDAL_GEOREF_SOURCES": "INTERNAL",
     "GTIFF_IGNORE_READ_ERRORS": "NO",
 }
+_WARP = "gdalwarp -ot Float32 -dstnodata nan"
 _REMOTE_NAME = "image.tif"
 _RANGES = ("valid_range", "valid_min", "valid_max")
 _NUMERIC = ("_FillValue", "missing_value", "flag_values", "flag_masks", *_RANGES)
@@ -133,7 +134,8 @@ def _check(location: Location, tiff: Any) -> None:
     grid = Transform(*tiff.transform[:6])
     if grid.is_turned(tiff.shape) or (grid == _NOWHERE and tiff.gcps[0]):
         fault = "is placed by control points" if grid == _NOWHERE else "has a rotated grid"
-        raise BadFile(fault, command_for(location, "gdalwarp {source} {tif}"))
+        # Without a value for missing data, the corners of the new image would be zeros.
+        raise BadFile(fault, command_for(location, f"{_WARP} {{source}} {{tif}}"))
 
 
 def _contents(tiff: Any) -> RawDataset:
@@ -180,7 +182,7 @@ def placed(dataset: RawDataset, transform: Transform | None, wkt: str | None) ->
         if not (np.isfinite(transform).all() and transform.a and transform.e):
             raise BadFile("has an unusable pixel size or origin")
         if transform.is_turned(bands[0].shape):
-            raise BadFile("has a rotated grid", "turn it north up with gdalwarp")
+            raise BadFile("has a rotated grid", f"turn it north up with {_WARP}")
         axes = (transform.f, transform.e), (transform.c, transform.a)
         reads = [partial(_centres, *axis) for axis in axes]
     meanings: Sequence[dict[str, str]] = [{}, {}]

@@ -29,6 +29,7 @@ _ON_STORAGE = {
     *("scale_factor", "add_offset", "missing_value", "least_significant_digit"),
     *("valid_range", "valid_min", "valid_max", "unpacked_valid_range", "actual_range"),
     *("coordinates", "bounds", "ancillary_variables", "cell_measures", "formula_terms"),
+    "valid_pixel_expression",
 }
 _WINDOW_CELLS, _SAMPLED_WINDOWS, _SAMPLED_VALUES = 2**20, 64, 50
 

@@ -17,8 +17,10 @@ from xdineof.reading.values.decoding import Decoder, valid_range_of
 from xdineof.reading.values.error_units import ErrorUnits
 from xdineof.reading.values.flags import Surface, full_ice
 from xdineof.reading.values.meanings import is_flag
+from xdineof.reading.values.packing import Packing
 from xdineof.reading.values.rejections import KEEP_ALL
 from xdineof.reading.values.rules import Rule
+from xdineof.reading.values.valid_pixels import declared_conditions
 from xdineof.reading.values.valid_ranges import ValidRange
 from xdineof.reading.values.variables import GHRSST_SST
 from xdineof.settings import Reading
@@ -59,6 +61,8 @@ class Derivation:
     """Whether errors in other units are taken as they are, as their store's were."""
     limits: tuple[tuple[str, ValidRange], ...] = ()
     """The valid ranges whose units the values had to decide, so that every block agrees."""
+    packing: tuple[tuple[str, float], ...] = ()
+    """The attributes of the variable's packing that the user has replaced."""
 
     @classmethod
     def plain(cls, variable: RawVariable) -> Self:
@@ -74,6 +78,7 @@ class Derivation:
         settings: Reading,
         rules: Sequence[Rule] = (),
         convert_errors: bool = True,
+        valid_pixels: bool = True,
     ) -> Self:
         """`rules` are those of `settings.keep_where`."""
         beside = partial(_beside, dataset, variable)
@@ -101,10 +106,13 @@ class Derivation:
             if (surface := Surface.of(other))
             and (marine or other.name == "l2p_flags" or "analysed_sst" in dataset.variables)
         )
-        keep = tuple(
-            Condition.of(rule, lambda name: variable if name == variable.name else needed(name))
-            for rule in rules
-        )
+
+        def find(name: str) -> RawVariable:
+            return variable if name == variable.name else needed(name)
+
+        keep = tuple(Condition.of(rule, find) for rule in rules)
+        if valid_pixels and KEEP_ALL not in settings.keep_where:
+            keep += tuple(declared_conditions(variable, find))
         # A flag that a setting governs is left to that setting.
         governed = {"l2p_flags", quality and quality.name, *(n for c in keep for n in c.names)}
         ancillaries = [variable] if is_flag(variable) else []
@@ -132,9 +140,24 @@ class Derivation:
             bad=() if keep_all else bad,
             ignored=keep_all and bool(bad),
             graded=quality is not None,
+            packing=tuple(
+                (key, value)
+                for key in ("scale_factor", "add_offset")
+                if (value := getattr(settings, key)) is not None
+            ),
         )
-        variables = dataset.variables
+        variables = derivation._repacked(dataset.variables)
         return derivation._with_error_units(variables, convert_errors)._with_limits(variables)
+
+    def _repacked(self, variables: Mapping[str, RawVariable]) -> Mapping[str, RawVariable]:
+        if not self.packing:
+            return variables
+        variable = variables[self.name]
+        if Packing.original(variable).packed and not Packing.of(variable).packed:
+            fault = f"has {self.name} unpacked already, so that its packing cannot be replaced"
+            raise BadFile(fault, "open it with mask_and_scale=False, or give the file")
+        attrs = {**variable.attrs, **dict(self.packing)}
+        return {**variables, self.name: replace(variable, attrs=attrs)}
 
     def _with_error_units(self, variables: Mapping[str, RawVariable], convert: bool) -> Self:
         if not (name := self.variance or self.error):
@@ -168,7 +191,7 @@ class Derivation:
     def decoders(
         self, variables: Mapping[str, RawVariable], quantity: Quantity
     ) -> dict[str, Decoder]:
-        limits = dict(self.limits)
+        limits, variables = dict(self.limits), self._repacked(variables)
         flags = {
             self.quality,
             *dict(self.flags),

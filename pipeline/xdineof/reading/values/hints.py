@@ -52,17 +52,19 @@ def check_values(
     suspects = [end for end in dict(ends).items() if _looks_like_sentinel(end[0])]
     # One sentinel can hide another, by widening the spread of the rest.
     for removed in (suspects, *([suspect] for suspect in suspects)):
-        rest = _without(removed, int(count), mean, std, minimum, maximum)
+        rest = without_values(removed, int(count), mean, std, minimum, maximum)
         if removed and all(_stands_apart(value, rest) for value, _ in removed):
             raise InputError(_undeclared(name, removed, "far from its other values"))
-    limits = _conceivable(name, attrs)
+    limits = conceivable(name, attrs)
     allowed = settings.interval() if isinstance(settings.bounds, tuple) else (math.inf, -math.inf)
     codes = [
         (value, times)
         for value, times in dict(ends).items()
         if _is_code(value, times, int(count), limits) and not allowed[0] <= value <= allowed[1]
     ]
-    if codes and _is_quantity(_without(codes, int(count), mean, std, minimum, maximum), limits):
+    if codes and _is_quantity(
+        without_values(codes, int(count), mean, std, minimum, maximum), limits
+    ):
         fault = _undeclared(name, codes, "which such a quantity cannot be")
         if compatibility.rules() > 1:
             raise InputError(fault)
@@ -83,7 +85,7 @@ def _undeclared(name: str, codes: list[tuple[float, int]], why: str) -> str:
     )
 
 
-def _conceivable(name: str, attrs: Mapping[str, Any]) -> Range:
+def conceivable(name: str, attrs: Mapping[str, Any]) -> Range:
     """Wider than what is possible, by what retrievals are known to report."""
     if unit := temperature_unit(attrs):
         factor, offset = TO_KELVIN[unit]
@@ -128,7 +130,7 @@ def _looks_like_sentinel(value: float) -> bool:
     return bool(re.fullmatch("99+|888+", digits)) and (value <= -9.99 or value >= 99)
 
 
-def _without(
+def without_values(
     removed: list[tuple[float, int]], count: int, mean: float, std: float, low: float, high: float
 ) -> tuple[float, float] | None:
     """The mean and standard deviation of the other values, if there are any."""
