@@ -43,7 +43,7 @@ def merge(
     reference: Annotated[
         str | None, Parameter(help="The source that has no bias. Default: the first.")
     ] = None,
-    own: OwnSettings = None,
+    per_source: OwnSettings = None,
     overwrite: Annotated[
         bool, Parameter(help="Merge anew, and replace the earlier merge.", show_default=False)
     ] = False,
@@ -56,5 +56,5 @@ def merge(
     from xdineof.api.merging import merge_output
     from xdineof.commands.merge.request import from_arguments
 
-    named = from_arguments(sources, own or ())
+    named = from_arguments(sources, per_source or ())
     console.show(merge_output(named, output, options | {"overwrite": overwrite}), quiet)

@@ -117,9 +117,9 @@ class SourceReader:
                 short = name.rpartition("/")[2]
                 swath = Swath.of(dataset, short)
                 if swath or not netcdf_points.is_scattered(dataset, short):
-                    own = _inheriting(settings.model_copy(update={"var": name}), run, dataset)
+                    rules = _inheriting(settings.model_copy(update={"var": name}), run, dataset)
                     kind: Kind = "swaths" if swath and swath.says_so else "grids"
-                    return cls(own, kind, descriptive(dataset.variables[short].attrs))
+                    return cls(rules, kind, descriptive(dataset.variables[short].attrs))
             settings = settings.model_copy(update={"var": name})
         settings = _inheriting(settings, run, RawDataset({}, {}))
         points = _read_points(file, settings, like)
@@ -206,11 +206,11 @@ def _opened(
 ) -> Iterator[tuple[Source, RawDataset]]:
     name, beside = path.rpartition("/")[2], _needed(settings) if settings else ()
     with file.open() as dataset:
-        found = look_up(file, dataset, name, path if "/" in path else None, beside, alone, True)
-        if found is None:
+        shown = look_up(file, dataset, name, path if "/" in path else None, beside, alone, True)
+        if shown is None:
             known = ", ".join(choices(file, dataset, alone)[:40]) or "none"
             raise BadFile(f"has no variable {path[:100]!r}", f"add #NAME to it, from: {known}")
-        yield found
+        yield shown
 
 
 def _variable_among(files: Sequence[Source], first: Source, like: str, pattern: str | None) -> str:

@@ -91,7 +91,7 @@ def _name(text: str) -> str:
     return variable or "data"
 
 
-def from_arguments(inputs: Sequence[str], own: Sequence[str]) -> dict[str, dict[str, Any]]:
+def from_arguments(inputs: Sequence[str], per_source: Sequence[str]) -> dict[str, dict[str, Any]]:
     """Turn [NAME=]INPUT[#VAR] and NAME.KEY=VALUE into the sources of `MergeRequest.of`.
 
     Inputs without a name are one source if they differ only in dates, as a shell's glob gives them.
@@ -105,7 +105,7 @@ def from_arguments(inputs: Sequence[str], own: Sequence[str]) -> dict[str, dict[
             name = first = _name(text)
             name = unnamed[form] = f"{first}-{len(sources) + 1}" if first in sources else first
         sources.setdefault(name, {"inputs": []})["inputs"].append(text)
-    for text in own:
+    for text in per_source:
         target, equals, value = text.partition("=")
         name, _, key = target.rpartition(".")
         if not equals or name not in sources or key in ("name", "inputs"):

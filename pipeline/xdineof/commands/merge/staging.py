@@ -41,7 +41,7 @@ class Listing:
         for number, settings in enumerate(request.sources):
             with naming(settings.name):
                 try:
-                    found = files_of(
+                    listed = files_of(
                         settings, request.data.get(settings.name, ()), run.storage_options
                     )
                 except InputError as error:
@@ -49,9 +49,9 @@ class Listing:
                         raise
                     log.warning("Source %s adds nothing: %s", settings.name, error)
                     continue
-                reader = readers[number] = SourceReader.of(settings, found, run, like)
+                reader = readers[number] = SourceReader.of(settings, listed, run, like)
                 like = like or reader.variable
-                files[number] = [cls._entry(request, number, f) for f in reader.prepared(found)]
+                files[number] = [cls._entry(request, number, f) for f in reader.prepared(listed)]
         if not readers:
             raise InputError("no source has any files; check their names")
         return cls(request, readers, files)

@@ -65,7 +65,7 @@ class BinningGrid:
         elif store:
             return cls(store.grid())
         else:
-            files = {source: [entry.file for entry in own] for source, own in listing.files.items()}
+            files = {source: [e.file for e in entries] for source, entries in listing.files.items()}
             grid = grids.finest_grid([(listing.readers[s], files[s]) for s in files])
         grid = grid.crop(run.bbox) if run.bbox else grid
         if store and not grid.matches(store.grid()):
