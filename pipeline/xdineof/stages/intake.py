@@ -18,9 +18,10 @@ from xdineof.cubes.regions import Region, regions, slabs, spans
 from xdineof.cubes.time_axis import OutputAxis
 from xdineof.errors import InputError
 from xdineof.execution.job import Array, Job
+from xdineof.reading import doubts
+from xdineof.reading.doubts import ValueStatistics
 from xdineof.reading.series import Lazy, Series
-from xdineof.reading.values import doubts, rejections
-from xdineof.reading.values.doubts import ValueStatistics
+from xdineof.reading.values import rejections
 from xdineof.reading.values.hints import check_values
 from xdineof.settings import Variable
 from xdineof.stages import bounds, pixel_counts
