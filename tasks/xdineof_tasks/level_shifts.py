@@ -21,7 +21,10 @@ class Shift(NamedTuple):
 
 
 def largest_shift(moments: np.ndarray, days: np.ndarray) -> Shift | None:
-    """The `moments` are the count, the sum and the sum of squares of each image."""
+    """Return the largest lasting jump in the mean of the images, or None if none is suspect.
+
+    The `moments` are the count, the sum and the sum of squares of each image.
+    """
     images = np.flatnonzero(moments[:, 0] >= FEWEST_CELLS)
     if len(images) < FEWEST_IMAGES:
         return None

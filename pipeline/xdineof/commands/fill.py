@@ -1,12 +1,9 @@
 """Fill a series into a new store, a NetCDF file, a folder of GeoTIFFs or a Dataset."""
 
-import atexit
-import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
-from uuid import uuid4
 
 import xarray as xr
 
@@ -115,27 +112,10 @@ def fill_dataset(inputs: Inputs, settings: Settings, stages: Stages) -> tuple[xr
     lazy = any(series.lazy for series in opened)
     with session.connected(settings) as cluster:
         plan = make_plan(opened, settings, cluster)
-        with _scratch(settings, needed=not plan.in_memory, keep=lazy) as scratch:
+        place = nullcontext() if plan.in_memory else session.temporary_scratch(settings, keep=lazy)
+        with place as scratch:
             cluster.check_visible(session.sources_of(opened), [scratch] if scratch else [])
             job = Job(settings, plan.cluster, stages, scratch)
             contents = pipeline.analyse(job, opened, plan)
             report.details = {"method": settings.method, **contents.summary.attrs}
             return to_dataset(job, contents, lazy), report
-
-
-@contextmanager
-def _scratch(settings: Settings, needed: bool, keep: bool) -> Iterator[Location | None]:
-    if not needed:
-        yield None
-        return
-    root = Location.parse(settings.scratch or tempfile.gettempdir(), settings.storage_options)
-    folder = root / f"xdineof-scratch-{uuid4().hex}"
-    try:
-        yield folder
-    except BaseException:
-        folder.remove()
-        raise
-    if keep:
-        atexit.register(folder.remove)
-    else:
-        folder.remove()

@@ -79,42 +79,34 @@ class RefitOptions(RunOptions, total=False):
     overwrite: bool
 
 
-class FillOptions(RefitOptions, UpdateOptions, total=False):
-    var: Names
-    variables: Sequence[Variable | Mapping[str, Any]]
+class ReadingOptions(TypedDict, total=False):
     level: float | None
     bbox: Box | None
     missing_value: float | Sequence[float]
+    date_pattern: str | None
+    keep_where: Names
+    min_quality: int
+    sses_bias: bool
+    sses_error: bool
+    error_var: str | None
+    variance_var: str | None
+    count_var: str | None
+
+
+class FillOptions(RefitOptions, UpdateOptions, ReadingOptions, total=False):
+    var: Names
+    variables: Sequence[Variable | Mapping[str, Any]]
     scale_factor: float | None
     add_offset: float | None
     duplicate_times: Literal["error", "mean", "first", "last"]
-    date_pattern: str | None
-    keep_where: Names
-    min_quality: int
-    sses_bias: bool
-    sses_error: bool
-    error_var: str | None
-    variance_var: str | None
-    count_var: str | None
     ghrsst: bool
 
 
-class MergeOptions(RunOptions, total=False):
-    bbox: Box | None
+class MergeOptions(RunOptions, ReadingOptions, total=False):
     start: str | date | None
     end: str | date | None
     log: bool
-    missing_value: float | Sequence[float]
     skip_bad_files: bool
-    date_pattern: str | None
-    level: float | None
-    keep_where: Names
-    min_quality: int
-    sses_bias: bool
-    sses_error: bool
-    error_var: str | None
-    variance_var: str | None
-    count_var: str | None
     overwrite: bool
 
 

@@ -1,6 +1,8 @@
 """What every job that writes a store sets up: the lock, the cluster, a plan and checkpoints."""
 
+import atexit
 import json
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,11 +15,13 @@ from threadpoolctl import threadpool_limits
 
 from xdineof.conventions.references import covariate_files, named_files
 from xdineof.cubes.plan import Plan
+from xdineof.errors import InputError
 from xdineof.execution.cluster import Cluster, connect
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
 from xdineof.execution.runner import Runner
 from xdineof.methods import make_plan
+from xdineof.output import netcdf
 from xdineof.output.contents import as_json
 from xdineof.reading import Series
 from xdineof.reading.formats.faults import stamp_of
@@ -99,6 +103,38 @@ def settle(output: Location, settings: Settings) -> None:
     if unsettled:
         with workspace(output, "settle", [], settings):
             pass
+
+
+def require_vacant_or_like(target: Location, source: str, kind: str) -> None:
+    """Refuse an output that exists, unless its attribute `source` shows it to be of this `kind`.
+
+    A fill may hold the only copy of its observations, so no other command ever replaces one.
+    """
+    with guard.explained(target):
+        if guard.is_vacant(target):
+            return
+        is_file = target.kind() == "file"
+        made_by = (
+            netcdf.source_of(target) if is_file else nodes.root_attributes(target).get("source")
+        )
+    if made_by != source:
+        raise InputError(f"{target} exists and is not {kind}; choose another output")
+
+
+@contextmanager
+def temporary_scratch(settings: Settings, keep: bool = False) -> Iterator[Location]:
+    """Give a job without an output a folder for staged data. To `keep` it is until Python exits."""
+    root = Location.parse(settings.scratch or tempfile.gettempdir(), settings.storage_options)
+    folder = root / f"xdineof-scratch-{uuid4().hex}"
+    try:
+        yield folder
+    except BaseException:
+        folder.remove()
+        raise
+    if keep:
+        atexit.register(folder.remove)
+    else:
+        folder.remove()
 
 
 def sources_of(inputs: Sequence[Series]) -> list[str]:

@@ -145,7 +145,7 @@ class DegreeGrid(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Crop:
-    """Takes cells from the numbers that they were binned under to those of the result's grid."""
+    """Renumbers the cells of a scene from a wider grid, such as the globe, to the result's grid."""
 
     rows: np.ndarray
     columns: np.ndarray

@@ -39,6 +39,12 @@ class Writer:
     def group(self, path: str, attrs: Mapping[str, Any] | None = None) -> None:
         self.draft.set_node(path, nodes.group(attrs or {}))
 
+    def groups_above_publication(self) -> None:
+        """Draft the groups that hold the record of the publication, which a fill has anyway."""
+        groups = nodes.PUBLICATION.split("/")[:-1]
+        for depth in range(len(groups)):
+            self.group("/".join(groups[: depth + 1]))
+
     def array(
         self,
         path: str,

@@ -33,7 +33,7 @@ class ValueStatistics(NamedTuple):
 
 
 def warn_of_values(series: Series, values: ValueStatistics) -> None:
-    """For a fit, which sees the whole record."""
+    """Warn of undeclared gaps, an impossible magnitude or a direction, in a whole record."""
     for doubt in (_undeclared_gaps, _impossible_size, _direction):
         if text := doubt(series.name, series.attrs, values):
             logger.warning("%s", text)
@@ -84,7 +84,7 @@ def _direction(name: str, attrs: Mapping[str, Any], values: ValueStatistics) -> 
 
 
 def warn_of_shift(series: Series, moments: np.ndarray) -> None:
-    """The `moments` are the count, the sum and the sum of squares of each image."""
+    """Warn if the mean of the images jumps. The `moments` are each one's count, sum and squares."""
     if may_be_absent(series.name, series.attrs):
         return
     if shift := largest_shift(moments, series.time.days):

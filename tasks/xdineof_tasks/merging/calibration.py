@@ -15,7 +15,7 @@ from xdineof_tasks.merging.scenes import robust_std
 UNKNOWN_NOISE = 0.1
 """A source that gives no clue to its noise is given this share of the field's spread."""
 MOST_CELLS = 100
-"""However many cells a box has in one time step, they count as no more independent ones."""
+"""The cells of one box in one time step count as at most this many independent observations."""
 LEAST_OFFSET = 0.1
 """Scenes are taken to be offset by at least this share of their noise."""
 
@@ -72,7 +72,10 @@ class _Disagreement(NamedTuple):
 def _disagreement(
     differences: np.ndarray, overlap: np.ndarray, scatter: np.ndarray
 ) -> _Disagreement:
-    """The arguments are those of one pair, as (step, box) and as (step)."""
+    """Measure how much the difference of two sources varies within time steps and between them.
+
+    The `differences` and the `overlap` are (step, box), and the `scatter` is (step).
+    """
     cells = overlap.sum(axis=1, dtype=float)
     if not (met := cells > 0).any():
         return _Disagreement(0.0, 0.0, np.inf)
@@ -118,7 +121,11 @@ def _jumps(summary: StepSummary, differences: np.ndarray) -> np.ndarray:
 
 
 def _noise(summary: StepSummary, disagreements: list[_Disagreement], spread: float) -> np.ndarray:
-    """A source that has no neighbouring pixels gets what the others leave of a difference."""
+    """Return the noise variance of one pixel of each source.
+
+    Buoys have no neighbouring pixels to measure it by. Theirs is the variance of their differences
+    from a sensor, less that sensor's noise.
+    """
     sums, counts = summary.noise.sum(axis=0, dtype=float).T
     measured = sums / np.where(sums > 0, counts, np.nan)
     share = np.maximum(summary.noise_share.sum(axis=0), 1e-9)
@@ -165,7 +172,7 @@ def _usual(summary: StepSummary, days: np.ndarray, knots: np.ndarray, boxes: Box
 
 
 def calibrate(summary: StepSummary, days: np.ndarray, reference: int, boxes: Boxes) -> Calibration:
-    """The `summary` is that of time steps on these ascending `days`."""
+    """Fit each source's noise and slow bias to the summaries of time steps on ascending `days`."""
     sources = summary.means.shape[1]
     signs, knots = bias_maps.signs_of_pairs(sources), bias_maps.knots_of(days)
     meet = signs[summary.overlap.any(axis=(0, 2))] != 0

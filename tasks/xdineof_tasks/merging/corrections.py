@@ -21,10 +21,12 @@ number of shared cells in such a square at which half of the difference is taken
 HIDDEN_SIDE = 24
 """The anchor is hidden in the squares of a chessboard, each of at most so many cells a side."""
 MOST_SHARES = (1.2, 3.0, 3.0)
-"""The smooth maps are drawn towards zero, and so may need more than their whole."""
+"""The largest factors on a scene's offset and on its two smooth maps of differences. Those maps
+understate the bias where sensors share few cells, so their factors may exceed one."""
 GAINS = np.arange(0.3, 1.51, 0.05)
 PRIOR_CELLS = 30
-"""The shares are drawn towards the offset alone, as by so many hidden values."""
+"""With few hidden values, a scene is corrected by its offset alone. That default weighs as much as
+this many values."""
 FEWEST_TRIALS, FEWEST_CELLS = 4, 200
 LEAST_CORRELATION = 0.1
 """A source whose detail follows the anchor's less than this is taken for noise."""
@@ -45,7 +47,7 @@ class Correction:
     unexplained: float = 0.0
     """The error variance that a corrected scene has beyond its noise."""
     unmatched: float = 0.0
-    """The same for a scene that meets no anchor."""
+    """The error variance, beyond its noise, of a scene that overlaps no earlier source."""
     is_noise: bool = False
     """Whether the source tells nothing of the hidden values, and so is left out."""
 
@@ -67,7 +69,10 @@ class _Parts(NamedTuple):
 def _parts(
     difference: np.ndarray, weights: np.ndarray, offset_variance: float, scales: int
 ) -> _Parts:
-    """Take a difference apart. It is NaN where the anchor or the scene has no value."""
+    """Split the difference between the earlier sources and a scene into an offset and smooth maps.
+
+    The difference is NaN where either has no value.
+    """
     shared = np.isfinite(difference)
     left, total = np.where(shared, difference, 0), float(weights[shared].sum(dtype=float))
     support = np.array(total / (total + 1 / offset_variance))
@@ -83,7 +88,10 @@ def _parts(
 
 
 def _detail(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """A gain acts on the neighbours' mean, so that white noise does not pass for a low gain."""
+    """Return the mean anomaly of the eight cells around each, on which a source's gain acts.
+
+    The cell itself is left out, or its noise would make the fitted gain too low.
+    """
     return np.nan_to_num(mean_of_neighbours(values - usual))
 
 
@@ -168,7 +176,10 @@ def _beyond_noise(groups: np.ndarray, correction: Correction) -> float:
 
 
 def _is_noise(products: np.ndarray, cells: float) -> bool:
-    """Only an anchor that shows more of the sea than of its own noise can tell."""
+    """Say whether a source's anomalies are unrelated to those of the sources before it.
+
+    The answer is no if those sources are themselves too noisy or too sparse to judge by.
+    """
     means = products[ONE] / products[ONE, ONE]
     covariance = products / products[ONE, ONE] - np.outer(means, means)
     of_scene = covariance[OWN_DETAIL, OWN_DETAIL]

@@ -105,19 +105,6 @@ def draw(store: str, request: Drawing, stages: Stages) -> xr.Dataset:
     return dataset.assign_attrs(root_attrs(result, list(map(str, dataset)), request.seed))
 
 
-def _require_no_fill(target: Location) -> None:
-    """A fill may hold the only copy of its observations, so not even `--overwrite` replaces one."""
-    with guard.explained(target):
-        if guard.is_vacant(target):
-            return
-        is_file = target.kind() == "file"
-        source = (
-            netcdf.source_of(target) if is_file else nodes.root_attributes(target).get("source")
-        )
-    if source != ENSEMBLE:
-        raise InputError(f"{target} exists and is not an ensemble; choose another output")
-
-
 def write(store: str, output: str, request: Drawing, stages: Stages) -> Location:
     """Write the members. An interrupted run goes on where it was."""
     result = Result.open(Location.parse(store, request.storage_options))
@@ -137,7 +124,7 @@ def write(store: str, output: str, request: Drawing, stages: Stages) -> Location
         cluster_for(result, request) as cluster,
     ):
         if request.overwrite:
-            _require_no_fill(place.output)
+            session.require_vacant_or_like(place.output, ENSEMBLE, "an ensemble")
             if not kind:
                 guard.require_only_nodes(place.output, nodes.walk(place.output))
         variables = _variables(Job(settings, cluster, stages), result, request)

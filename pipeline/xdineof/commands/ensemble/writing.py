@@ -27,7 +27,6 @@ from xdineof.cubes.regions import Region, extent
 from xdineof.execution.job import Array, Job
 from xdineof.output import cf
 from xdineof.output.writing import Writer
-from xdineof.storage import nodes
 from xdineof.storage.draft import Draft, Tasks, Values
 
 PATCH_DEPTH = 8
@@ -124,9 +123,7 @@ def draft_of(
     """Draw the errors into scratch, and return a draft whose tasks make the members of them."""
     writer = Writer()
     writer.group("", attrs)
-    groups = nodes.PUBLICATION.split("/")[:-1]
-    for depth in range(len(groups)):
-        writer.group("/".join(groups[: depth + 1]))
+    writer.groups_above_publication()
     writer.variables("", {MEMBER: member_coordinate(count)})
     for variable in variables:
         _add_variable(job, writer, variable, count, seed)

@@ -1,8 +1,5 @@
 """Merge sources into a Dataset, a new store or file, or a store that an earlier run began."""
 
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from math import prod
 from uuid import uuid4
 
@@ -46,21 +43,11 @@ def _listed(request: MergeRequest, store: MergedStore | None, stages: Stages) ->
     return listing
 
 
-@contextmanager
-def _temporary(settings: Settings) -> Iterator[Location]:
-    root = Location.parse(settings.scratch or tempfile.gettempdir(), settings.storage_options)
-    folder = root / f"xdineof-scratch-{uuid4().hex}"
-    try:
-        yield folder
-    finally:
-        folder.remove()
-
-
 def merge_dataset(request: MergeRequest, stages: Stages) -> tuple[xr.Dataset, Report]:
     """Merge into memory, without a lock or checkpoints."""
     report, settings = Report(None, "merged", stage_seconds=stages.seconds), execution_of(request)
     listing = _listed(request, None, stages)
-    with session.connected(settings) as cluster, _temporary(settings) as scratch:
+    with session.connected(settings) as cluster, session.temporary_scratch(settings) as scratch:
         cluster.check_visible(listing.paths, [scratch])
         job = Job(settings, cluster, stages)
         prepared = prepare(job, listing, None, scratch)
@@ -86,19 +73,6 @@ def merge_dataset(request: MergeRequest, stages: Stages) -> tuple[xr.Dataset, Re
     return xr.Dataset(variables, coords, prepared.attrs), report
 
 
-def _require_no_other_result(target: Location) -> None:
-    """A fill may hold the only copy of its observations, so not even `--overwrite` replaces one."""
-    with guard.explained(target):
-        if guard.is_vacant(target):
-            return
-        is_file = target.kind() == "file"
-        source = (
-            netcdf.source_of(target) if is_file else nodes.root_attributes(target).get("source")
-        )
-    if source != MERGE:
-        raise InputError(f"{target} exists and is not a merge; choose another output")
-
-
 def _keep_the_rest(draft: Draft, prepared: Prepared, store: MergedStore, output: Location) -> None:
     draft.stored = nodes.walk(output)
     draft.kept = set(draft.stored) - set(draft.paths())
@@ -116,7 +90,7 @@ def merge_into(request: MergeRequest, output: str, stages: Stages) -> Report:
     if kind == "GeoTIFF":
         raise InputError("a merge is written as Zarr or NetCDF; end its name in .zarr or .nc")
     session.settle(target, settings)
-    _require_no_other_result(target)
+    session.require_vacant_or_like(target, MERGE, "a merge")
     before = None if run.overwrite else MergedStore.open(target)
     if before:
         require_same_settings(request, before)

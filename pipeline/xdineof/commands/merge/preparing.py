@@ -99,7 +99,10 @@ def _time_steps(staged: Staged, store: MergedStore | None, step_days: float) -> 
 
 
 def _require_overlap(listing: Listing, staged: Staged) -> None:
-    """For a first run. Later, a night's swaths may well all miss the grid."""
+    """Refuse a source that has no value on the grid.
+
+    Only a first run asks this, since the swaths of a later night may well all miss the grid.
+    """
     for source in sorted(staged.with_values - {scene.source for scene in staged.scenes}):
         raise InputError(
             f"source {listing.request.names[source]}: none of its values lies on the grid; check "
@@ -127,7 +130,7 @@ def _require_one_scale(model: SourceModel, names: Sequence[str], units: str) -> 
 def _work(
     steps: range, arrivals: Arrivals, scenes: dict, model: SourceModel, store: MergedStore | None
 ) -> list[StepWork]:
-    """An earlier first step moves every stored image, and otherwise only the changed are made."""
+    """List the time steps to write: new and changed ones, or all if the record begins earlier."""
     held, work = store.steps if store else range(0), []
     for place, step in enumerate(steps):
         new = scenes[step] if step in arrivals.anew else arrivals.added.get(step, [])
@@ -142,7 +145,7 @@ def _work(
 def prepare(
     job: Job, listing: Listing, store: MergedStore | None, scratch: Location
 ) -> Prepared | None:
-    """Return None if the store has everything already."""
+    """Read the new files and fit the corrections. Return None if the store lacks nothing."""
     request, run = listing.request, listing.request.settings
     step_days, lead = duration_in_days(run.step), next(iter(listing.readers.values()))
     attrs = dict(store.result.array(store.name).attrs) if store else lead.attrs

@@ -122,9 +122,8 @@ def draft_of(
     writer, time = Writer(), layout.time
     draft = writer.draft
     writer.group("", {**(earlier.result.attrs if earlier else {}), **attrs})
-    groups = nodes.PUBLICATION.split("/")[:-1]
-    for path in (STATE, *("/".join(groups[: depth + 1]) for depth in range(len(groups)))):
-        writer.group(path)
+    writer.group(STATE)
+    writer.groups_above_publication()
     writer.variables(STATE, _state(ledger, model.findings))
     writer.variables("", layout.source_variables(model))
     writer.variables(

@@ -88,7 +88,7 @@ class BinningGrid:
     def final(
         self, scenes: Sequence[StagedScene], store: MergedStore | None, cluster: Cluster
     ) -> FinalGrid:
-        """On the globe, the first run takes the cells that its scenes reach."""
+        """Return the result's grid. Without a box, that is the area that the first run saw."""
         if isinstance(self.given, Grid):
             return FinalGrid(self.given)
         cells = (store and store.degrees) or self.given

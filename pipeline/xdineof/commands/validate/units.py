@@ -4,7 +4,8 @@ import logging
 
 import numpy as np
 
-from xdineof.conventions.units import TO_KELVIN, ZERO_CELSIUS, comparable, temperature_scale
+from xdineof.conventions.conversion import linear_conversion
+from xdineof.conventions.units import ZERO_CELSIUS, comparable, temperature_scale
 from xdineof.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -12,11 +13,11 @@ logger = logging.getLogger(__name__)
 
 def conversion(theirs: str, ours: str, whose: str) -> tuple[float, float]:
     """The factor and offset from their units to ours. Only temperatures are converted."""
-    source, target = (TO_KELVIN.get(temperature_scale(text) or "") for text in (theirs, ours))
-    if source and target:
+    source, target = temperature_scale(theirs), temperature_scale(ours)
+    if source and target and (converted := linear_conversion(theirs, ours)):
         if source != target:
             logger.info("Converting %s from %s to %s", whose, theirs, ours)
-        return source[0] / target[0], (source[1] - target[1]) / target[0]
+        return converted
     if theirs and ours and comparable(theirs) != comparable(ours):
         logger.warning(
             "%s is in %s and the result in %s; nothing is converted", whose, theirs, ours
