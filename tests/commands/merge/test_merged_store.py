@@ -186,6 +186,7 @@ def test_a_recipe_merges_and_then_fills_and_updates(nights, tmp_path):
     ("old", "new", "message"),
     [
         ("modes = 2", 'inputs = "a.nc"', "either"),
+        ("modes = 2", "scale_factor = 0.01", "do not apply to"),
         ("error = 0.05", 'method = "oi"', "source buoys: 'method' belongs at the top"),
         ("error = 0.05", "log = true", "source buoys: the setting 'log' does not apply"),
         ('name = "polar"', "", "source 1: name: Field required"),

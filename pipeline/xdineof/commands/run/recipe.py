@@ -140,6 +140,8 @@ def _recipe(values: dict[str, Any], folder: str) -> Recipe:
         raise InputError('no output is named; add a line such as output = "filled.zarr"')
     if document.sources and (document.inputs or document.variables or document.var):
         raise InputError("give either [[sources]], each with its own inputs and var, or inputs")
+    if document.sources and document.model_fields_set & {"scale_factor", "add_offset"}:
+        raise InputError("scale_factor and add_offset do not apply to [[sources]]; leave them out")
     if document.merge.model_fields_set and not document.sources:
         raise InputError("[merge] has no [[sources]] to merge; add them")
     if (
