@@ -8,6 +8,10 @@ import numpy as np
 
 WEIGHED_BY = "weighed_by"
 """The attribute by which a merged variable names its errors, so that a fill needs no flag."""
+TO_CENTRE = "offset_to_cell_centre"
+"""An axis whose numbers are the corners of its cells has this attribute, in its own units."""
+KM_PER_RADIAN = "km_per_radian"
+"""An axis of scanning angles has this attribute: the satellite's height."""
 
 
 def text_of(attrs: Mapping[str, Any], attribute: str) -> str:
@@ -32,3 +36,8 @@ def numbers(attrs: Mapping[str, Any], name: str) -> np.ndarray:
         )
     except ValueError:
         return np.empty(0)
+
+
+def cell_centres(values: np.ndarray, attrs: Mapping[str, Any]) -> np.ndarray:
+    """Return the centres of the cells along an axis with these values and attributes."""
+    return values + attrs[TO_CENTRE] if TO_CENTRE in attrs else values

@@ -76,6 +76,11 @@ def calendar_named(name: str) -> str:
     return _CALENDARS[name]
 
 
+def length_of(unit: str) -> float | None:
+    """Return the milliseconds in a unit of time. Months and years have no fixed length."""
+    return _UNITS.get(unit) or _UNITS.get(unit.removesuffix("s"))
+
+
 def midnight(year: int, month: int, day: int, calendar: str) -> int:
     """`standard` is Julian before October 1582, as in the many axes that count from year 1."""
     if calendar == "standard" and (year > 1582 or year < 1):

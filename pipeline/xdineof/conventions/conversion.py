@@ -1,60 +1,38 @@
 """Converting values between units, and differences such as errors, which take no offset."""
 
 import re
-from collections import Counter
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 from xdineof.conventions.units import (
     TO_KELVIN,
     comparable,
     folded,
+    in_plain_characters,
     standard_spelling,
     temperature_scale,
 )
 
-Measure = tuple[float, dict[str, int]]
-"""A size in base units, and their powers."""
+if TYPE_CHECKING:
+    from cf_units import Unit
 
-_PREFIXES = {
-    "": 1.0,
-    "k": 1e3,
-    "h": 1e2,
-    "d": 1e-1,
-    "c": 1e-2,
-    "m": 1e-3,
-    "u": 1e-6,
-    "n": 1e-9,
-    "kilo": 1e3,
-    "hecto": 1e2,
-    "centi": 1e-2,
-    "milli": 1e-3,
-    "micro": 1e-6,
-    "nano": 1e-9,
+_LONGEST = 100
+_PHRASES = (
+    (r"(?i)per cent", "percent"),
+    (r"\b([umn])M\b", r"(\1mol/L)"),
+    (r"\b(c?m)s(\^?-1)", r"\1 s\2"),
+    (r"(?i)\bdeg(ree)?s?\.? (?=[cfk]\b|cel|kel|fahr)", "deg"),
+    (r"(?i)\b(per) ", "/"),
+)
+_WORDS = {
+    **dict.fromkeys(("pct", "percentage"), "percent"),
+    **dict.fromkeys(("kt", "kts"), "knot"),
+    "pa": "Pa",
+    "hpa": "hPa",
+    "kpa": "kPa",
+    "mb": "mbar",
 }
-_SPEED = {"m": 1, "s": -1}
-_PREFIXED: dict[str, Measure] = {
-    "m|met(er|re)s?": (1, {"m": 1}),
-    "g|grams?": (1, {"g": 1}),
-    "s|secs?|seconds?": (1, {"s": 1}),
-    "l|lit(er|re)s?": (1e-3, {"m": 3}),
-    "mol|moles?": (1, {"mol": 1}),
-    "k|kelvins?": (1, {"K": 1}),
-    "w|watts?": (1, {"W": 1}),
-    "pa|pascals?": (1, {"Pa": 1}),
-    "bars?": (1e5, {"Pa": 1}),
-}
-_PLAIN: dict[str, Measure] = {
-    "%|percent(age)?|pct": (0.01, {}),
-    "min|minutes?": (60, {"s": 1}),
-    "h|hr|hours?": (3600, {"s": 1}),
-    "d|days?": (86_400, {"s": 1}),
-    "kts?|knots?": (1852 / 3600, _SPEED),
-    "ft|foot|feet": (0.3048, {"m": 1}),
-    "in|inch(es)?": (0.0254, {"m": 1}),
-}
-_NUMBER = re.compile(r"(?:10\^(-?\d\d?)|(\d{1,9}(?:\.\d{1,12})?(?:e[+-]?\d\d?)?))[ *]*")
-_TERM = re.compile(r"[ .*]*(/|per )? *([a-z%°_]+)(?:(?:\^|\*\*)?\(?([+-]?\d)\)?)?")
-_POWERED = re.compile(r"\((.+)\)(?:\^|\*\*)?(\d)")
+"""UDUNITS does not know these, or takes them for others: kt for kilotonnes, and mb for barns."""
 
 
 def factor_between(source: str, target: str, power: int = 1) -> float | None:
@@ -62,13 +40,11 @@ def factor_between(source: str, target: str, power: int = 1) -> float | None:
     theirs, ours = comparable(source), comparable(target)
     if {theirs, ours} == {"1", "1e-3"}:
         return 1.0  # Both are written for practical salinity.
-    root = re.fullmatch(r"\(?(.+?)\)?(\^|\*\*)?2", folded(source))
+    root = re.fullmatch(r"\(?(.+?)\)?(\^|\*\*)?2", in_plain_characters(source))
     if power == 2 and root and comparable(root[1]) == ours:
         return 1.0  # Whatever the unit is.
-    given, wanted = _measure(source), _measure(target)
-    if not given or not wanted or given[1] != _raised(wanted, power)[1]:
-        return None
-    return float(f"{given[0] / wanted[0] ** power:.12g}")
+    given, wanted = _unit(source), _unit(target)
+    return None if given is None or wanted is None else _number(given / wanted**power)
 
 
 def linear_conversion(source: str, target: str) -> tuple[float, float] | None:
@@ -82,50 +58,51 @@ def linear_conversion(source: str, target: str) -> tuple[float, float] | None:
 
 def pure_number(units: str) -> float | None:
     """The size of a unit without dimension: 0.01 for percent. Salinity's counts as a dimension."""
-    measure = None if comparable(units) == "1e-3" else _measure(units)
-    return measure[0] if measure and not measure[1] else None
+    unit = None if comparable(units) == "1e-3" else _unit(units)
+    return None if unit is None else _number(unit)
 
 
 def is_percent(units: str) -> bool:
     return bool(re.search("%|percent|pct", folded(units)) and pure_number(units))
 
 
-def _raised(measure: Measure, power: int) -> Measure:
-    return measure[0] ** power, {base: n * power for base, n in measure[1].items()}
+def _number(unit: "Unit") -> float | None:
+    """Return the size of a unit that has no dimension. An angle counts as one."""
+    if not unit.is_dimensionless() or "rad" in unit.definition:
+        return None
+    size = float(f"{unit.convert(1.0, '1'):.12g}")
+    return size if 1e-60 < size < 1e60 else None
 
 
 @lru_cache(maxsize=256)
-def _measure(text: str) -> Measure | None:
-    text = folded(text).replace("per cent", "percent")
-    if named := _word(text):
-        return named
-    if standard_spelling(text) in ("1", "1e-3"):
-        return float(standard_spelling(text) or 1), {}
-    if powered := _POWERED.fullmatch(text):
-        inner = _measure(powered[1])
-        return inner and _raised(inner, int(powered[2]))
-    size, powers, at = 1.0, Counter[str](), 0
-    if number := _NUMBER.match(text):
-        size, at = float(number[2] or f"1e{number[1]}"), number.end()
-    while at < len(text):
-        term = _TERM.match(text, at)
-        if not term or not (unit := _word(term[2])):
-            return None
-        factor, bases = _raised(unit, int(term[3] or 1) * (-1 if term[1] else 1))
-        size, at = size * factor, term.end()
-        powers.update(bases)
-    usable = text and 1e-60 < size < 1e60
-    return (size, {base: n for base, n in powers.items() if n}) if usable else None
+def _unit(text: str) -> "Unit | None":
+    """Read a unit as providers spell it. A temperature is a difference."""
+    text = standard_spelling(text) or in_plain_characters(text)
+    if len(text) > _LONGEST or re.search(r"@|\b(since|after|from|ref|lg|ln|log|lb\()\b", text):
+        return None
+    for phrase, spelling in _PHRASES:
+        text = re.sub(phrase, spelling, text)
+    in_capitals = text.isupper()
+
+    def respelt(match: re.Match[str]) -> str:
+        word = match[0]
+        if scale := temperature_scale(word):
+            return f"({TO_KELVIN[scale][0]!r} K)"
+        choices = (word.lower(), word) if in_capitals else (word, word.lower())
+        known = (choice for choice in choices if _parsed(choice) is not None)
+        return _WORDS.get(word.lower()) or next(known, word)
+
+    return _parsed(
+        re.sub(r"(?<![\d.])[A-Za-z°_]+|(?<=[\d.])(?![eE][+-]?\d)[A-Za-z°_]+", respelt, text)
+    )
 
 
-def _word(word: str) -> Measure | None:
-    if scale := temperature_scale(word):
-        return TO_KELVIN[scale][0], {"K": 1}
-    for form, measure in _PLAIN.items():
-        if re.fullmatch(form, word):
-            return measure
-    for form, (size, bases) in _PREFIXED.items():
-        for prefix, factor in _PREFIXES.items():
-            if word.startswith(prefix) and re.fullmatch(form, word[len(prefix) :]):
-                return size * factor, bases
-    return None
+def _parsed(text: str) -> "Unit | None":
+    import cf_units
+
+    try:
+        with cf_units.suppress_errors():
+            unit = cf_units.Unit(text)
+    except ValueError:
+        return None
+    return unit if unit.is_udunits() else None

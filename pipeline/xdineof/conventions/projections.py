@@ -59,6 +59,25 @@ def _parsed(wkt: str) -> "CRS":
     return CRS.from_wkt(wkt)
 
 
+def as_wkt(system: Any) -> str | None:
+    """Spell an EPSG code, a PROJ string, WKT or a library's object as WKT, if it is any of them."""
+    return _as_wkt(str(system)[:20_000]) if system is not None else None
+
+
+@lru_cache(64)
+def _as_wkt(text: str) -> str | None:
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    # PROJ would take any other word for the name of a system, and find one that resembles it.
+    if not re.match(r"(?i)\s*((\+init=)?(epsg|esri|ogc):\w+|\d{4,6}$|\+proj=|\w+\s*\[)", text):
+        return None
+    try:
+        return CRS.from_user_input(text.strip().removeprefix("+init=")).to_wkt()
+    except CRSError:
+        return None
+
+
 def horizontal(crs: "CRS") -> "CRS":
     """Without heights, and without a datum shift, which may name files of corrections."""
     while crs.is_compound or crs.is_bound:

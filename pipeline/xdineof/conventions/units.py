@@ -54,8 +54,13 @@ _REWRITES = (
 
 
 def folded(text: str) -> str:
-    """In lower case, with plain characters for powers, micro and the likes of ℃."""
-    text = unicodedata.normalize("NFKC", text.replace("º", "°")).strip("\0 \t\n").lower()
+    """In lower case and in plain characters."""
+    return in_plain_characters(text).lower()
+
+
+def in_plain_characters(text: str) -> str:
+    """With plain characters for powers, micro and the likes of ℃."""
+    text = unicodedata.normalize("NFKC", text.replace("º", "°")).strip("\0 \t\n")
     return text.replace("\N{GREEK SMALL LETTER MU}", "u").replace("\N{MINUS SIGN}", "-")
 
 
@@ -92,7 +97,10 @@ def units_of(attrs: Mapping[str, Any]) -> str | None:
 @lru_cache(maxsize=1024)
 def comparable(text: str) -> str:
     """One text for all spellings of a unit, such as mg/m^3 and mg m-3. Not for display."""
-    text = standard_spelling(text) or folded(text)
+    # Only their case tells these from milligrams, milliwatts and micrometres.
+    cased = re.sub(r"\bM(?=(g|W|Pa|mol)\b)", "mega", in_plain_characters(text))
+    cased = re.sub(r"\b([umn])M\b", r"\1mol/l", cased)
+    text = standard_spelling(text) or cased.lower()
     for pattern, replacement in _REWRITES:
         text = re.sub(pattern, replacement, text)
     return text

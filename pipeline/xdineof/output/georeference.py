@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from xdineof.conventions import projections
-from xdineof.conventions.attributes import numbers, text_of
+from xdineof.conventions.attributes import cell_centres, numbers, text_of
 from xdineof.conventions.units import KM_PER_UNIT
 from xdineof.errors import InputError
 from xdineof.reading import Grid
@@ -72,11 +72,11 @@ def _units(grid: Grid) -> str:
 
 
 def _coordinate(grid: Grid, axis: int) -> np.ndarray | None:
-    """The dimension's own numbers, in their own type and in canonical order."""
+    """The centres of the cells in the dimension's own numbers, in canonical order."""
     coord = grid.coords.variables.get(grid.dims[axis])
     if coord is None or coord.dtype.kind not in "fiu":
         return None
-    return np.asarray(coord.values)[(grid.rows, grid.columns)[axis]]
+    return cell_centres(np.asarray(coord.values), coord.attrs)[(grid.rows, grid.columns)[axis]]
 
 
 def _degrees(grid: Grid, y: np.ndarray | None, x: np.ndarray | None) -> tuple[np.ndarray, ...]:

@@ -1,10 +1,13 @@
 """Reading more input for a store as its earlier input was read.
 
-Rules 1 dated a name by its first date or the middle of two, took errors in any units as they
-were, took any axes named lat and lon for degrees, and accepted constants that a quantity cannot
-take. A store that was made so goes on so: otherwise it would get its images again at other dates,
-mix errors of two sizes, or stop updating. Rules 2 ignored SNAP's valid_pixel_expression, and filled
-classes as numbers.
+A store goes on under the rules that it was made with. Otherwise it would get its images again at
+other dates, have a step in its values, or stop updating.
+
+Rules 1 date a name by its first date or the middle of two, take errors in any units as they are,
+take any axes named lat and lon for degrees, and accept constants that a quantity cannot take.
+Rules 2 ignore SNAP's valid_pixel_expression, and fill classes as numbers. Rules 3 ignore what only
+other tools than CF declare of gaps, places and times, fill directions as numbers, join no scenes,
+and weigh all variables by the one error variable that is named.
 """
 
 from collections.abc import Iterator, Mapping
@@ -13,7 +16,7 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 ATTRIBUTE = "reading_rules"
-RULES = 3
+RULES = 4
 REMEDY = "fill the input anew, with --overwrite, to have it read properly"
 
 

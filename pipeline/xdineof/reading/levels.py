@@ -18,9 +18,10 @@ from xdineof.reading.grid.grid import Grid
 from xdineof.reading.parts import Describer, Part
 from xdineof.reading.scanning import report
 from xdineof.reading.series import Level, Series
+from xdineof.reading.values import own_errors
 from xdineof.reading.values.decoding import decoded
 from xdineof.reading.xarray_internals import plain_variable
-from xdineof.settings import Variable
+from xdineof.settings import Settings, Variable
 
 MAX_LEVELS = 200
 
@@ -41,8 +42,14 @@ class _LevelAxis:
 class LevelDescriber(Describer):
     """Takes every level where the settings choose none. Each source is still opened only once."""
 
-    def __init__(self, variable: Variable) -> None:
+    def __init__(self, variable: Variable, run: Settings | None = None) -> None:
+        """The settings of the `run` tell whether its variables share an error variable."""
         super().__init__(variable.name, variable)
+        is_shared = all(
+            getattr(variable, key) == getattr(run, key, None) for key in own_errors.SETTINGS
+        )
+        if run and is_shared and self.rules > 3:
+            self.sharers = {*run.var, *(each.name for each in run.variables)} - {self.name}
         self._variable = variable
         self._axes: dict[str, _LevelAxis] = {}
         self._at: dict[float, Describer] = {}
@@ -59,9 +66,10 @@ class LevelDescriber(Describer):
         variable = dataset.variables[self.name]
         values = self._values(variable, dim, coord)
         if (first := float(values[0])) not in self._at:
-            self._at[first] = Describer(
-                self.name, self._variable.model_copy(update={"level": first})
-            )
+            at_level = Describer(self.name, self._variable.model_copy(update={"level": first}))
+            # The threads of a scan do not know the store's rules.
+            at_level.rules, at_level.sharers = self.rules, self.sharers
+            self._at[first] = at_level
         part = self._at[first](source, dataset)
         before = set(variable.dims[: variable.dims.index(dim)]) & set(part.dims)
         self._axes[str(source)] = _LevelAxis(

@@ -78,8 +78,14 @@ def _of_dates(parts: Sequence[Part], lead: Part, name: str) -> None:
         logger.warning(
             "%s has no dates; taking its images as evenly spaced, in the order of %s", name, order
         )
+    elif "elapsed" in origins:
+        logger.warning("The times of %s give no dates; the result counts them in days", name)
     elif lead.times.calendar is None:
         logger.warning("The times of %s have no usable units; taking their numbers as days", name)
+    if "bounds" in origins:
+        logger.info("Dating %s by the middle of its time bounds, not by their ends", name)
+    if "numbers" in origins:
+        logger.info("Dating %s by its plain numbers for the date and the time of day", name)
     if "attributes" in origins:
         logger.info("Dating %s by the middle of each file's time coverage", name)
     if "name" in origins:
@@ -127,6 +133,11 @@ def _of_values(parts: Sequence[Part], lead: Part, settings: Variable) -> None:
     for units, error in dict.fromkeys((d.error_units, d.variance or d.error) for d in derivations):
         if units != ErrorUnits():
             logger.info("Converting %s to the units of %s: the error is %s", error, name, units)
+    if given := settings.error_var or settings.variance_var:
+        if not (taken := lead.derivation.error or lead.derivation.variance):
+            logger.warning("%s is another variable's error, so %s is weighed by none", given, name)
+        elif taken != given.lstrip("/"):
+            logger.info("Weighing %s by %s, its own counterpart of %s", name, taken, given)
     if any(derivation.unconverted for derivation in derivations):
         logger.warning(
             "The store has the errors of %s in other units than its values, and new ones follow "

@@ -56,7 +56,7 @@ def _open(shared: Sequence[Source], settings: Settings, borrowed: bool = False) 
     series: dict[str, list[Series]] = {}
     for (inputs, skip), variables in groups.items():
         sources = discover(inputs, options) if inputs else shared
-        describers = list(map(LevelDescriber, variables))
+        describers = [LevelDescriber(variable, settings) for variable in variables]
         found = scan(sources, describers, skip, helpers, names)
         pairs = zip(describers, found, strict=True)
         opened = [each for describer, parts in pairs for each in describer.series(parts, borrowed)]

@@ -1,7 +1,9 @@
 """What one source holds of one variable, from its metadata and coordinates."""
 
 import hashlib
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,15 +18,18 @@ from xdineof.reading import compatibility
 from xdineof.reading.formats.faults import BadFile, NeedsMerging
 from xdineof.reading.formats.raw import RawDataset, RawVariable
 from xdineof.reading.formats.sources import InMemory, Source
+from xdineof.reading.grid import declared
 from xdineof.reading.grid.dimensions import Dimensions, find_dimensions
 from xdineof.reading.grid.grid import Grid
 from xdineof.reading.grid.positions import without_false_axes
 from xdineof.reading.swaths import Swath
+from xdineof.reading.time.clocks import times_as_meant
 from xdineof.reading.time.date_patterns import date_pattern
 from xdineof.reading.time.dating import Times, find_times
-from xdineof.reading.values.decoding import decoded, descriptive
+from xdineof.reading.values.decoding import decoded, descriptive, gaps_of_other_tools
 from xdineof.reading.values.derivation import Derivation
 from xdineof.reading.values.meanings import ON_CODES, own_codes
+from xdineof.reading.values.own_errors import with_own_errors
 from xdineof.reading.values.rules import parse_rules
 from xdineof.reading.xarray_internals import plain_variable
 from xdineof.settings import Reading
@@ -60,6 +65,8 @@ class Describer:
 
     def __init__(self, name: str, settings: Reading | None, level: float | None = None) -> None:
         self.name, self.settings = name, settings
+        self.sharers: Collection[str] = ()
+        """The variables for which the same error variable is named as for this one."""
         self.level = settings.level if settings else level
         self.keep = parse_rules(settings.keep_where) if settings else []
         self.pattern = settings.date_pattern if settings else None
@@ -78,16 +85,16 @@ class Describer:
             Derivation.of(
                 dataset,
                 variable,
-                self.settings,
+                with_own_errors(self.settings, dataset, self.name, self.sharers),
                 self.keep,
-                convert_errors=self.rules > 1,
-                valid_pixels=self.rules > 2,
+                self.rules,
             )
             if self.settings
             else Derivation.plain(variable)
         )
         count = variable.sizes[dimensions.time] if dimensions.time else 1
-        grid = self._grid(variable, dimensions)
+        place = {**_place_in(dataset.attrs), **_place_in(variable.attrs)}
+        grid = self._grid(variable, dimensions, place)
         level = self.level if self.settings and grid.levels else None
         # A level along a dimension has been found already, whatever depth the variable also has.
         is_chosen = any(variable.sizes[dim] > 1 for dim, _ in dimensions.fixed)
@@ -97,6 +104,8 @@ class Describer:
         attrs = descriptive(variable.attrs)
         for key in ("grid_mapping", *(ON_CODES if own_codes(variable) else ())):
             attrs.pop(key, None)
+        for key in gaps_of_other_tools(attrs) if derivation.other_gaps else ():
+            del attrs[key]
         if not derivation.has_errors:  # A merged variable may have been taken without its errors.
             attrs.pop(WEIGHED_BY, None)
         if (mapping := variable.listed("grid_mapping")) and mapping[0] in grid.coords.variables:
@@ -105,6 +114,8 @@ class Describer:
         decoder = derivation.decoders(dataset.variables, "errors")[self.name]
         in_memory = isinstance(source, InMemory)
         path = "" if in_memory else str(source)
+        clock, is_current = dimensions.clock, self.rules > 3
+        read_axis = partial(times_as_meant, dataset, clock, dimensions.time) if is_current else None
         return Part(
             source,
             derivation,
@@ -119,7 +130,7 @@ class Describer:
             dimensions.fixed,
             grid,
             count,
-            find_times(dimensions.clock, count, dataset.attrs, path, self.pattern, self.rules),
+            find_times(clock, count, dataset.attrs, path, self.pattern, self.rules, read_axis),
             attrs,
             decoder.dtype,
             _chunks(variable),
@@ -132,10 +143,10 @@ class Describer:
             any(variable.sizes[dim] > 1 for dim, _ in dimensions.fixed),
         )
 
-    def _grid(self, variable: RawVariable, dimensions: Dimensions) -> Grid:
+    def _grid(self, variable: RawVariable, dimensions: Dimensions, place: dict[str, Any]) -> Grid:
         """Building a grid costs more than opening a file, so equal ones are built once."""
         sizes = {dim: variable.sizes[dim] for dim in dimensions.horizontal}
-        digest = hashlib.blake2b(repr((sizes, dimensions.fixed)).encode())
+        digest = hashlib.blake2b(repr((sizes, dimensions.fixed, place)).encode())
         for coord in dimensions.coords:
             values = coord.load()
             meaning = [coord.attrs.get(key) for key in ("units", "scale_factor", "add_offset")]
@@ -148,11 +159,17 @@ class Describer:
             found = xr.Dataset(coords=coords)
             if self.rules > 1:
                 found = without_false_axes(found, tuple(sizes))
+            if self.rules > 3:
+                found = declared.with_declared_place(found, sizes, place)
             try:
                 self.grids[key] = Grid.from_coords(found, sizes)
             except InputError as error:
                 raise BadFile(*f"is unusable: {error}".split("; ", 1)) from None
         return self.grids[key]
+
+
+def _place_in(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: attrs[key] for key in declared.ATTRIBUTES if key in attrs}
 
 
 def _variable(coord: RawVariable, dimensions: Dimensions) -> xr.Variable:

@@ -36,7 +36,12 @@ def choose_variable(
     sources = [source for source in sources if str(source) not in helpers] or sources
     sources = as_rasters(sources, date_pattern=date_pattern)
     if len(layers := {s.layer for s in sources if isinstance(s, Raster) and s.layer}) > 1:
-        raise _several(sources, {name for name in layers if not has_ancillary_name(name)} or layers)
+        listed = _several(
+            sources, {name for name in layers if not has_ancillary_name(name)} or layers
+        )
+        raise InputError(
+            f"{listed}. If they are tiles of one variable, give a word that their names share"
+        )
 
     def look(source: Source, dataset: RawDataset) -> tuple[str, ...]:
         return tuple(sorted(likely(source, dataset, len(sources) == 1)))

@@ -41,7 +41,7 @@ def open_arrivals(
         if len(group) > 1 and not any(map(is_unchanged, sources)):
             there = present(sources, list(map(LevelDescriber, group)))
             present_ones = [variable for variable in group if variable.name in there] or group
-        describers = list(map(LevelDescriber, present_ones))
+        describers = [LevelDescriber(variable, settings) for variable in present_ones]
         parts = scan(sources, describers, skip, helpers, names, is_unchanged)
         pairs = zip(describers, parts, strict=True)
         opened = [series for describer, each in pairs if each for series in describer.series(each)]

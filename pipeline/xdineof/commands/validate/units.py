@@ -4,18 +4,19 @@ import logging
 
 import numpy as np
 
-from xdineof.conventions.conversion import linear_conversion
-from xdineof.conventions.units import ZERO_CELSIUS, comparable, temperature_scale
+from xdineof.conventions.conversion import is_percent, linear_conversion
+from xdineof.conventions.units import ZERO_CELSIUS, comparable
 from xdineof.errors import InputError
 
 logger = logging.getLogger(__name__)
 
 
 def conversion(theirs: str, ours: str, whose: str) -> tuple[float, float]:
-    """The factor and offset from their units to ours. Only temperatures are converted."""
-    source, target = temperature_scale(theirs), temperature_scale(ours)
-    if source and target and (converted := linear_conversion(theirs, ours)):
-        if source != target:
+    """The factor and offset from their units to ours."""
+    # Salinity and much else is written as 1, which tells nothing of its scale.
+    is_vague = "1" in map(comparable, (theirs, ours)) and not any(map(is_percent, (theirs, ours)))
+    if theirs and ours and not is_vague and (converted := linear_conversion(theirs, ours)):
+        if converted != (1, 0):
             logger.info("Converting %s from %s to %s", whose, theirs, ours)
         return converted
     if theirs and ours and comparable(theirs) != comparable(ours):

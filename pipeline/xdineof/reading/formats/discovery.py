@@ -76,7 +76,8 @@ def discover(
                 "name, or name the files if they do not end in .nc or .tif"
             )
     opening = uuid4().hex
-    opened = (replace(s, access=replace(s.access, opening=opening)) for s in sources.values())
+    shared: dict[str, Any] = {"opening": opening, "storage_options": storage_options or {}}
+    opened = (replace(s, access=replace(s.access, **shared)) for s in sources.values())
     return sorted(opened, key=lambda source: _natural(str(source)))
 
 

@@ -27,6 +27,13 @@ def open_file(
             opened = open_geotiff(location, file)
         elif is_netcdf(file, start):
             opened = open_netcdf(file, start, only)  # type: ignore[assignment]
+        elif start.lstrip().startswith(b"{"):
+            from xdineof.reading.formats.kerchunk import ReferenceStore
+            from xdineof.reading.formats.zarr_stores import open_store
+
+            version = f"{access.opening} {stored.stamp}"
+            store = ReferenceStore(location, file, version, access.storage_options)
+            opened = open_store(location, store, only)
         else:
             raise unreadable(location, start, zipped=file is not stored)
         with opened as contents:

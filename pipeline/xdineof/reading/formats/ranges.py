@@ -4,7 +4,8 @@ import bz2
 import gzip
 import io
 import os
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 from uuid import uuid4
@@ -44,6 +45,8 @@ class Access:
     """Spares the request for its size."""
     whole_up_to: int = 0
     """A small file, or one of at most so many bytes, comes in one request, and others in blocks."""
+    storage_options: Mapping[str, Any] = field(default_factory=dict, hash=False, repr=False)
+    """All those of the run, for a source that refers to other files."""
 
     def whole_if_within(self, size: int) -> "Access":
         """For reading values. A listed file comes whole if it has no more than `size` bytes."""

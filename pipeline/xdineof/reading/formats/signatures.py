@@ -70,6 +70,11 @@ def known_format(location: Location, start: bytes, zipped: bool = False) -> BadF
             tool = "bzip2" if location.name.lower().endswith(".bz2") else "gzip"
             command = f"{tool} -dk {{source}} && {command.replace('{source}', '{unzipped}')}"
         return BadFile(f"is {found.name}, which is not read", command_for(location, command))
+    if re.match(rb'\s*\{.*"(refs|\.zgroup)"', start, re.DOTALL):
+        return BadFile("has Kerchunk references", "name such files, or give a glob such as *.json")
+    if start.startswith(b"PAR1"):
+        remedy = "if it has Kerchunk references, open them in xarray and give that to xdineof.fill"
+        return BadFile("is Parquet, which is not read", remedy)
     if location.name.lower().endswith((".csv", ".tsv", ".sb")):
         return NeedsMerging("is a table of points, not a series of images")
     for signature, name in _WITHOUT_COORDINATES.items():

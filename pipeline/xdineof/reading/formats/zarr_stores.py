@@ -7,7 +7,7 @@ import re
 import struct
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from uuid import uuid4
 
 import numpy as np
 import zarr
+from zarr.abc.store import Store
 
 from xdineof.reading.formats.faults import BadFile, StorageFault, from_storage, stamp_of
 from xdineof.reading.formats.ranges import Access
@@ -45,15 +46,20 @@ class _Watched(CheckingStore):
             yield name
 
 
-@contextmanager
 def open_zarr(
     location: Location, only: Sequence[str] | None, access: Access
-) -> Iterator[RawDataset]:
+) -> AbstractContextManager[RawDataset]:
     store = _Watched(store_to_read(location, f"{access.opening or uuid4().hex} {location.url}"))
+    # Consolidated metadata goes stale, so it is only for servers that cannot list.
+    return open_store(location, store, only, None if location.protocol == "http" else False)
+
+
+@contextmanager
+def open_store(
+    location: Location, store: Store, only: Sequence[str] | None, consolidated: bool | None = False
+) -> Iterator[RawDataset]:
     try:
         if only is None:
-            # Consolidated metadata goes stale, so it is only for servers that cannot list.
-            consolidated = None if location.protocol == "http" else False
             root = zarr.open_group(store, mode="r", use_consolidated=consolidated)
             dataset = _group(location, root)
         else:

@@ -1,5 +1,7 @@
 """Finding the cells of one grid in another that covers it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from xdineof.conventions.longitudes import ROUNDING, east_of, wrapped
@@ -17,7 +19,10 @@ def locate(wanted: Grid, within: Grid) -> tuple[tuple[str, ...], Subgrid] | None
     if wanted.latitude is not None and within.latitude is not None:
         cells = _by_position(wanted, within)
     elif _labelled(wanted) and _labelled(within):
-        cells = _by_labels(wanted, within)
+        cells = _by_labels(wanted, within, Grid.labels)
+        if not cells and (wanted.y_km is None) != (within.y_km is None):
+            # Arithmetic in xarray may leave a mask the axes of its data, but not their units.
+            cells = _by_labels(wanted, within, Grid.written_labels)
     else:
         return _by_storage(wanted, within)
     if cells is None:
@@ -42,10 +47,12 @@ def _labelled(grid: Grid) -> bool:
     return grid.labels(0) is not None and grid.labels(1) is not None
 
 
-def _by_labels(wanted: Grid, within: Grid) -> Cells | None:
+def _by_labels(
+    wanted: Grid, within: Grid, labels: Callable[[Grid, int], np.ndarray | None]
+) -> Cells | None:
     found = []
     for axis in (0, 1):
-        ours, theirs = wanted.labels(axis), within.labels(axis)
+        ours, theirs = labels(wanted, axis), labels(within, axis)
         assert ours is not None and theirs is not None
         if np.array_equal(ours, theirs):
             found.append(np.arange(len(ours)))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xdineof.conventions.attributes import text_of
+from xdineof.conventions.attributes import KM_PER_RADIAN, cell_centres, text_of
 from xdineof.conventions.projections import Projection, box_in_km, mapping_of, other_projection
 from xdineof.conventions.roles import role_of
 from xdineof.conventions.units import KM_PER_UNIT
@@ -106,6 +106,10 @@ class Grid:
         """The rows' (0) or columns' (1) own coordinate in canonical order, if they have one."""
         if self.y_km is not None:
             return (self.y_km, self.x_km)[axis]
+        return self.written_labels(axis)
+
+    def written_labels(self, axis: int) -> np.ndarray | None:
+        """Like `labels`, but as the input has them, in whatever units."""
         if axis == 0 and len(self.dims) == 1:
             return np.zeros(1)
         coord = _labels(self.coords, self.dims[axis - 2])
@@ -205,8 +209,9 @@ def _km(coords: xr.Dataset, dim: str, order: np.ndarray) -> np.ndarray | None:
     labels = _labels(coords, dim)
     if labels is None or labels.dtype.kind == "U":
         return None
-    factor = KM_PER_UNIT.get(text_of(coords.variables[dim].attrs, "units"))
-    return None if factor is None else labels[order].astype(float) * factor
+    attrs = coords.variables[dim].attrs
+    factor = KM_PER_UNIT.get(text_of(attrs, "units"), attrs.get(KM_PER_RADIAN))
+    return None if factor is None else cell_centres(labels[order].astype(float), attrs) * factor
 
 
 def _same_labels(ours: np.ndarray | None, theirs: np.ndarray | None) -> bool:
@@ -224,7 +229,7 @@ def label_tolerance(labels: np.ndarray) -> float:
 
 def _spread(coord: xr.Variable, dims: tuple[str, ...]) -> np.ndarray:
     """As a 2-D array, of length one along a dimension that it does not vary along."""
-    values = coord.values.astype(float)
+    values = cell_centres(coord.values.astype(float), coord.attrs)
     if coord.ndim == 1:
         return values[:, None] if coord.dims[0] == dims[0] else values[None, :]
     values = values if coord.dims == dims else values.T

@@ -138,8 +138,11 @@ def _exactly(rows: np.ndarray, columns: np.ndarray) -> Placing:
 
 def _by_cell(wanted: Grid, source: Grid) -> Placing:
     mapped = any(g.latitude is None and _projection(g) for g in (wanted, source))
+    has_no_place = any(
+        g.latitude is None and g.y_km is None and not _projection(g) for g in (wanted, source)
+    )
     if _other_projection(wanted, source) or (
-        mapped and (wanted.y_km is None) != (source.y_km is None)
+        mapped and not has_no_place and (wanted.y_km is None) != (source.y_km is None)
     ):
         remedy = "" if find_spec("pyproj") else ", or install the extra xdineof[geotiff]"
         raise InputError(f"is in another projection; give both latitudes and longitudes{remedy}")

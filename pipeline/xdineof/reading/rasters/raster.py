@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from xdineof.conventions.projections import wkt_of
+from xdineof.reading.compatibility import RULES
 from xdineof.reading.formats.faults import BadFile, storage_errors
 from xdineof.reading.formats.geotiff import MAPPING
 from xdineof.reading.formats.raw import Key, RawDataset, RawVariable
@@ -37,13 +38,15 @@ class Raster(FileSource):
     """The files that hold further variables, such as quality flags, each as its `layer`."""
     sidecars: tuple[str, ...] = ()
     """The names of those that it has."""
+    rules: int = RULES
+    """The reading rules, which workers cannot look up."""
 
     @contextmanager
     def open(self, only: Sequence[str] | None = None) -> Iterator[RawDataset]:
         with super().open() as contents, ExitStack() as stack:
             for place in (self.location.parent / name for name in self.sidecars):
                 with _blaming(place), storage_errors(place):
-                    contents = with_sidecar(contents, place, stack)
+                    contents = with_sidecar(contents, place, stack, self.rules)
             dataset = self.view(contents)
             for sibling in self.siblings:
                 name, place = sibling.layer, sibling.location

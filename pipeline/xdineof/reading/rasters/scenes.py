@@ -9,10 +9,11 @@ import logging
 import re
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import unquote
 
+from xdineof.reading import compatibility
 from xdineof.reading.formats.discovery import TIFF_NAME, has_tiff_name
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.sources import FileSource, Source
@@ -26,6 +27,9 @@ from xdineof.storage.locations import Location
 from xdineof.storage.retry import retrying
 
 logger = logging.getLogger(__name__)
+_TILE = re.compile(r"T?\d\d[C-X][A-Z]{2}|h\d\dv\d\d|[NS]\d\d[EW]\d{3}|(?i:tile\d+|r\d+c\d+)")
+"""As Sentinel-2 and HLS, MODIS and VIIRS, tiles by degrees, and mosaics name theirs."""
+
 Pattern = tuple[str, str | None, Words, Words]
 """A file's folder but one, its folder unless that names the layer, and the words around a name."""
 
@@ -72,13 +76,13 @@ def as_rasters(
     if len({f.scene for f in files}) == 1 and not any(f.bears(n) for f in files for n in wanted):
         # The date of the one folder is more likely that of a download than that of a scene.
         files = [_File.of(source, date_pattern, by_folder=len(data) == 1) for source in data]
+    files, tiles = _by_tile(files, [*wanted, *beside, *others])
     layers = _layers(files)
-    side = {
-        f for f in files if has_ancillary_name(layers.get(f, names.subject(f.source.location.name)))
-    }
+    titles = {f: "_".join(word for word in f.words if word not in tiles) for f in files}
+    side = {f for f in files if has_ancillary_name(layers.get(f, names.subject(titles[f])))}
     side = side if len(side) < len(files) else set()
     main = [file for file in files if file not in side]
-    own_name = names.common_subject(file.source.location.name for file in main) or UNNAMED
+    own_name = names.common_subject(titles[file] for file in main) or UNNAMED
     several = len({layers[file] for file in main if file in layers}) > 1
 
     if wanted:
@@ -104,7 +108,13 @@ def as_rasters(
     alone = len(kept) == max(len(set(called.values())), 1)
 
     def raster(place: Location, **rest: Any) -> Raster:
-        return Raster(place, alone=alone, sidecars=sidecars.get(place, ()), **rest)
+        return Raster(
+            place,
+            alone=alone,
+            sidecars=sidecars.get(place, ()),
+            rules=compatibility.rules(),
+            **rest,
+        )
 
     rasters: dict[Source, Source] = {
         file.source: raster(
@@ -125,6 +135,17 @@ def as_rasters(
     }
     dropped = set(tiffs) - set(rasters)
     return [rasters.get(s, s) for s in sources if s not in dropped]
+
+
+def _by_tile(files: list[_File], asked_for: Collection[str]) -> tuple[list[_File], set[str]]:
+    """Make each tile of a date a scene of its own. Also return the names of the tiles."""
+    tiles = {word for file in files for word in file.words if _TILE.fullmatch(word)}
+    if len(tiles) < 2 or any(tiles & set(names.words(name)) for name in asked_for):
+        return files, set()
+    return [
+        replace(file, scene=(file.scene, frozenset(tiles.intersection(file.words))))
+        for file in files
+    ], tiles
 
 
 def _has(file: _File, name: str) -> bool:

@@ -1,9 +1,10 @@
-"""What GIS programs keep beside a GeoTIFF: a mask, a world file, and GDAL's .aux.xml.
+"""What GIS programs keep beside a GeoTIFF: a mask, a world file, .aux.xml and .aux.json.
 
 They are read here, and not by GDAL, which would follow them to any other file or host.
 """
 
 import contextlib
+import json
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from xdineof.conventions.projections import as_wkt
 from xdineof.reading.formats.faults import BadFile, from_storage
 from xdineof.reading.formats.geotiff import MAPPING, BandReader, Transform, placed
 from xdineof.reading.formats.ranges import LocalFile, RemoteFile
@@ -64,10 +66,12 @@ def _present(folder: Location, names: set[str], listing: bool) -> set[str]:
 def _names(name: str) -> list[str]:
     stem = name.rpartition(".")[0]
     world = f"{stem}.TFW" if name.endswith((".TIF", ".TIFF")) else f"{stem}.tfw"
-    return [world, f"{name}.aux.xml", f"{name}.msk"]
+    return [world, f"{name}.aux.xml", f"{name}.aux.json", f"{name}.msk"]
 
 
-def with_sidecar(dataset: RawDataset, place: Location, stack: contextlib.ExitStack) -> RawDataset:
+def with_sidecar(
+    dataset: RawDataset, place: Location, stack: contextlib.ExitStack, rules: int
+) -> RawDataset:
     """The GeoTIFF's contents as the sidecar amends them. A mask stays open on `stack`."""
     if not is_geotiff(dataset):
         return dataset
@@ -79,7 +83,12 @@ def with_sidecar(dataset: RawDataset, place: Location, stack: contextlib.ExitSta
     if len(text) > MAX_SIDECAR:
         raise BadFile("is over 16 MiB")
     try:
-        amended = (_with_xml if place.name.endswith(".xml") else _with_world)(dataset, text)
+        if place.name.endswith(".xml"):
+            amended = _with_xml(dataset, text, overrules=rules > 3)
+        elif place.name.endswith(".json"):
+            amended = _with_json(dataset, text) if rules > 3 else dataset
+        else:
+            amended = _with_world(dataset, text)
     except (ValueError, IndexError, RuntimeError, ElementTree.ParseError) as error:
         raise BadFile(f"is damaged ({str(error)[:200]})") from None
     # Statistics come and go as people look at a file, and must not make it count as changed.
@@ -111,7 +120,27 @@ def _with_world(dataset: RawDataset, text: bytes) -> RawDataset:
     return placed(dataset, Transform(a, b, x - (a + b) / 2, d, e, y - (d + e) / 2), None)
 
 
-def _with_xml(dataset: RawDataset, text: bytes) -> RawDataset:
+def _with_json(dataset: RawDataset, text: bytes) -> RawDataset:
+    """R's terra keeps the date and the units of each band in such a file."""
+    given, bands, changed = json.loads(text), bands_of(dataset), {}
+    if not isinstance(given, dict):
+        raise ValueError("it is not a JSON object")
+    for theirs, ours in (("time", "acquisition_date"), ("unit", "units")):
+        values = given.get(theirs) or []
+        values = values if isinstance(values, list) else [values]
+        if values and len(values) != len(bands):
+            raise ValueError(f"its {theirs} has {len(values)} entries for {len(bands)} bands")
+        for band, value in zip(bands, values, strict=False):
+            # terra writes zeros for the day of a month, and for the month of a year.
+            value = re.sub(r"(-0?0)+$", "", str(value)) if theirs == "time" else str(value)
+            changed[band.name] = replace(
+                band, attrs={**changed.get(band.name, band).attrs, ours: value}
+            )
+    return replace(dataset, variables={**dataset.variables, **changed}) if changed else dataset
+
+
+def _with_xml(dataset: RawDataset, text: bytes, overrules: bool) -> RawDataset:
+    """As for GDAL, its reference system `overrules` the one in the file."""
     # Entities are the way in which a small document grows large.
     if re.search(rb"<!(DOCTYPE|ENTITY)|\0", text):
         raise ValueError("it is not plain XML")
@@ -129,5 +158,8 @@ def _with_xml(dataset: RawDataset, text: bytes) -> RawDataset:
     if numbers := root.findtext("GeoTransform"):
         c, a, b, f, d, e = map(float, numbers.split(","))
         transform = Transform(a, b, c, d, e, f)
-    wkt = root.findtext("SRS") if MAPPING not in dataset.variables or transform else None
+    wkt = (
+        root.findtext("SRS") if overrules or MAPPING not in dataset.variables or transform else None
+    )
+    wkt = wkt if not wkt or "[" in wkt else as_wkt(wkt) or wkt
     return placed(dataset, transform, wkt) if transform or wkt else dataset

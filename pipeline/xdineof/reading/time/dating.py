@@ -1,6 +1,6 @@
 """The times of the images in one source."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
@@ -30,7 +30,7 @@ class Times(NamedTuple):
     """As in `TimeAxis`, in the source's order. None if nothing tells."""
     calendar: str | None
     origin: str
-    """axis, attributes, name, folder, pattern or nothing."""
+    """axis, bounds, numbers, elapsed, attributes, name, folder, pattern or nothing."""
     exact: np.ndarray | None = None
     """The user's own datetime64 values, which the result has to align with."""
     named: Named | None = None
@@ -48,13 +48,14 @@ def find_times(
     name: str,
     pattern: str | None = None,
     rules: int = RULES,
+    read_axis: Callable[[], Times | None] | None = None,
 ) -> Times:
-    """`name` is empty for data in memory."""
+    """`name` is empty for data in memory. `read_axis` takes the place of a plain reading."""
     stamp = file_names.from_name(unquote(name), pattern) if pattern and count == 1 else None
     if stamp is not None:
         return _single(stamp, "pattern")._replace(overruled=clock is not None)
     try:
-        times = _from_axis(clock) if clock else None
+        times = read_axis() if read_axis else axis_times(clock) if clock else None
     except (ValueError, OverflowError) as error:
         raise BadFile(f"has an unusable time axis: {error}") from None
     if count == 1 and (times is None or times.calendar is None):
@@ -96,12 +97,13 @@ def _resolution(clock: RawVariable) -> float:
     return float(np.spacing(np.float32(np.abs(values).max()))) * unit / DAY
 
 
-def _from_axis(clock: RawVariable) -> Times | None:
-    times = _axis_times(clock)
+def axis_times(clock: RawVariable) -> Times | None:
+    """Read a time axis as CF has it. Numbers without a date in their units count as days."""
+    times = _decoded_times(clock)
     return times and times._replace(resolution=_resolution(clock))
 
 
-def _axis_times(clock: RawVariable) -> Times | None:
+def _decoded_times(clock: RawVariable) -> Times | None:
     values = decoded(clock).reshape(-1)
     written = clock.text("calendar")
     if values.dtype.kind == "m":

@@ -1,6 +1,7 @@
 """From stored numbers to physical values, with NaN for every kind of gap."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, product
@@ -31,12 +32,28 @@ _ON_STORAGE = {
     *("coordinates", "bounds", "ancillary_variables", "cell_measures", "formula_terms"),
     "valid_pixel_expression",
 }
+_OTHER_GAPS = re.compile(
+    r"nodata(vals|values?)?|(code)?missing(values?|data)?|fillvalue|badvalue(scaled)?|dataignorevalue"
+)
 _WINDOW_CELLS, _SAMPLED_WINDOWS, _SAMPLED_VALUES = 2**20, 64, 50
 
 
 def descriptive(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes that stay true of the decoded values, taken out of their file."""
     return {k: v for k, v in attrs.items() if k not in _ON_STORAGE and not str(k).startswith("_")}
+
+
+def gaps_of_other_tools(attrs: Mapping[str, Any]) -> dict[str, list[float]]:
+    """Return the numbers that mark gaps by attributes which CF does not have, by attribute."""
+    is_unused = str(attrs.get("no_data_value_used")).lower() in ("false", "0")  # As SNAP says.
+    named = (
+        key
+        for key in attrs
+        if key not in ("_FillValue", "missing_value")
+        and _OTHER_GAPS.fullmatch(str(key).lower().replace("_", ""))
+    )
+    found = {} if is_unused else {key: numbers(attrs, key) for key in named}
+    return {key: codes[np.isfinite(codes)].tolist()[:8] for key, codes in found.items()}
 
 
 @dataclass(frozen=True)
@@ -59,8 +76,12 @@ class Decoder:
         missing: Sequence[float] = (),
         limits: ValidRange | None = None,
         measured: bool = True,
+        other_gaps: Sequence[float] = (),
     ) -> Self:
-        """Unless it is `measured`, the codes that the variable declares are values."""
+        """Unless it is `measured`, the codes that the variable declares are values.
+
+        `other_gaps` are further stored numbers that mark gaps.
+        """
         limits = limits or valid_range_of(variable)
         own, packing = Packing.of(variable), Packing.original(variable)
         # Where xarray has undone a packing, stored numbers can be known only by their values.
@@ -72,7 +93,7 @@ class Decoder:
         for key in ("_FillValue", "missing_value"):
             for value in same_sign(numbers(variable.attrs, key), variable.dtype, own.stored):
                 (codes if own.fits(value) else values).append(value)
-        declared = own_codes(variable) if measured else []
+        declared = [*(own_codes(variable) if measured else []), *other_gaps]
         if "_FillValue" not in variable.attrs and variable.encoding.get("_FillValue") is None:
             for kind in {written.str[1:], packing.stored.str[1:]} & set(_INTEGER_FILLS):
                 default = np.array([_INTEGER_FILLS[kind]], kind)

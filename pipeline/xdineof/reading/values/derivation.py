@@ -9,11 +9,12 @@ from typing import Literal, Self
 import numpy as np
 
 from xdineof.conventions.attributes import WEIGHED_BY
+from xdineof.reading.compatibility import RULES
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.raw import RawDataset, RawVariable
 from xdineof.reading.values import error_units, rejections
 from xdineof.reading.values.conditions import Condition, bad_meanings
-from xdineof.reading.values.decoding import Decoder, valid_range_of
+from xdineof.reading.values.decoding import Decoder, gaps_of_other_tools, valid_range_of
 from xdineof.reading.values.error_units import ErrorUnits
 from xdineof.reading.values.flags import Surface, full_ice
 from xdineof.reading.values.meanings import is_flag
@@ -63,6 +64,8 @@ class Derivation:
     """The valid ranges whose units the values had to decide, so that every block agrees."""
     packing: tuple[tuple[str, float], ...] = ()
     """The attributes of the variable's packing that the user has replaced."""
+    other_gaps: tuple[float, ...] = ()
+    """The stored numbers that mark gaps by the attributes of other tools."""
 
     @classmethod
     def plain(cls, variable: RawVariable) -> Self:
@@ -77,10 +80,9 @@ class Derivation:
         variable: RawVariable,
         settings: Reading,
         rules: Sequence[Rule] = (),
-        convert_errors: bool = True,
-        valid_pixels: bool = True,
+        reading_rules: int = RULES,
     ) -> Self:
-        """`rules` are those of `settings.keep_where`."""
+        """`rules` are those of `settings.keep_where`, and `reading_rules` those of the store."""
         beside = partial(_beside, dataset, variable)
 
         def needed(name: str) -> RawVariable:
@@ -111,7 +113,7 @@ class Derivation:
             return variable if name == variable.name else needed(name)
 
         keep = tuple(Condition.of(rule, find) for rule in rules)
-        if valid_pixels and KEEP_ALL not in settings.keep_where:
+        if reading_rules > 2 and KEEP_ALL not in settings.keep_where:
             keep += tuple(declared_conditions(variable, find))
         # A flag that a setting governs is left to that setting.
         governed = {"l2p_flags", quality and quality.name, *(n for c in keep for n in c.names)}
@@ -126,6 +128,7 @@ class Derivation:
         if not (error_var or settings.variance_var) and beside(declared):
             error_var = declared
         keep_all = KEEP_ALL in settings.keep_where
+        other_gaps = gaps_of_other_tools(variable.attrs) if reading_rules > 3 else {}
         derivation = cls(
             variable.name,
             settings.missing_value,
@@ -140,6 +143,7 @@ class Derivation:
             bad=() if keep_all else bad,
             ignored=keep_all and bool(bad),
             graded=quality is not None,
+            other_gaps=tuple(code for codes in other_gaps.values() for code in codes),
             packing=tuple(
                 (key, value)
                 for key in ("scale_factor", "add_offset")
@@ -147,7 +151,7 @@ class Derivation:
             ),
         )
         variables = derivation._repacked(dataset.variables)
-        return derivation._with_error_units(variables, convert_errors)._with_limits(variables)
+        return derivation._with_error_units(variables, reading_rules > 1)._with_limits(variables)
 
     def _repacked(self, variables: Mapping[str, RawVariable]) -> Mapping[str, RawVariable]:
         if not self.packing:
@@ -203,6 +207,7 @@ class Derivation:
                 self.missing if name == self.name else (),
                 limits.get(name),
                 measured=name not in flags,
+                other_gaps=self.other_gaps if name == self.name else (),
             )
             for name in self.names(quantity)
         }
