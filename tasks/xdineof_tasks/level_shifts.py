@@ -9,6 +9,8 @@ SIDE, FEWEST_IMAGES, FEWEST_CELLS = 4, 7, 20
 have so many values each."""
 SUDDEN = 8.0
 """A jump is so many times the change that nine in ten of the other steps stay within."""
+SUSPECTS = 9
+"""So many of the largest steps are looked at."""
 LONGEST_PAUSE = 3.0
 """Across a pause of more than so many usual steps, the sea itself may have changed that much."""
 
@@ -32,7 +34,19 @@ def largest_shift(moments: np.ndarray, days: np.ndarray) -> Shift | None:
     means, pauses = sums / counts, np.diff(days[images])
     spreads = np.sqrt(np.maximum(squares / counts - means**2, 0))
     changes = np.abs(np.diff(means)) * (pauses <= LONGEST_PAUSE * np.median(pauses))
-    first = int(changes.argmax()) + 1
+    # One wild image makes two large steps, which must not hide a lasting one.
+    suspects = np.argsort(-changes, kind="stable")[:SUSPECTS] + 1
+    shifts = (_shift_at(int(first), means, spreads, changes) for first in suspects)
+    shift = next(filter(None, shifts), None)
+    return shift and shift._replace(image=int(images[shift.image]))
+
+
+def _shift_at(
+    first: int, means: np.ndarray, spreads: np.ndarray, changes: np.ndarray
+) -> Shift | None:
+    """Return the jump before image `first`, if it is sudden and lasts."""
+    if not changes[first - 1]:
+        return None
     before, after = slice(max(first - SIDE, 0), first), slice(first, first + SIDE)
     if min(len(means[before]), len(means[after])) < 2:
         return None
@@ -46,6 +60,4 @@ def largest_shift(moments: np.ndarray, days: np.ndarray) -> Shift | None:
     gap = max(means[after].min() - means[before].max(), means[before].min() - means[after].max())
     if gap <= max(SUDDEN * usual, 2 * min(np.median(spreads[before]), np.median(spreads[after]))):
         return None
-    return Shift(
-        int(images[first]), float(np.median(means[before])), float(np.median(means[after]))
-    )
+    return Shift(first, float(np.median(means[before])), float(np.median(means[after])))

@@ -7,6 +7,7 @@ import xarray as xr
 from xdineof import InputError, Settings
 from xdineof.commands.retention.likeness import other_meaning
 from xdineof.commands.validate.units import conversion
+from xdineof.conventions.conversion import linear_conversion
 from xdineof.conventions.units import comparable, temperature_scale
 from xdineof.output import cf
 from xdineof.reading import open_series
@@ -63,3 +64,28 @@ def test_no_temperature(text):
 def test_water_boils():
     factor, offset = conversion("deg. F", "degC", "it")
     assert 212 * factor + offset == pytest.approx(100)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours", "factor"),
+    [
+        ("Mg m-2", "kg m-2", 1000),
+        ("mg m-2", "kg m-2", 1e-6),
+        ("uM", "mmol m-3", 1),
+        ("µM", "µm", None),
+        ("nM", "umol/L", 1e-3),
+        ("MW m-2", "mW/m2", 1e9),
+        ("CM/S", "ms-1", 0.01),
+        ("W/M2", "W m^-2", 1),
+        ("kt", "meters per second", 1852 / 3600),
+        ("mb", "PA", 100),
+        ("deg. F/day", "K d-1", 5 / 9),
+        ("0.01%", "1", 1e-4),
+        ("g/kg", "ppm", 1000),
+        ("Hz", "s", None),
+        ("degree", "1", None),
+        ("days since 2000-01-01", "s", None),
+    ],
+)
+def test_conversions(theirs, ours, factor):
+    assert linear_conversion(theirs, ours) == (factor and (pytest.approx(factor), 0))

@@ -16,6 +16,12 @@ from xdineof_tasks.level_shifts import largest_shift
 TRUTH = sea(14, 16)
 CLOUDY = seen(TRUTH, 0, clear=0.7)
 PATCHES = smooth(np.random.default_rng(0), TRUTH.shape, (1, 2, 2))
+STATIONS = xr.DataArray(
+    18 + PATCHES[:, 0, :4],
+    {"time": TRUTH.time, "lat": ("station", [0, 0, 40.0, 41]), "lon": ("station", [0, 0, 5.0, 6])},
+    ("time", "station"),
+    "v",
+)
 QUICK = {"method": "dineof", "modes": 2, "filter_alpha": 0}
 
 
@@ -39,7 +45,24 @@ def in_files(data, folder):
         ),
         (named(5e7 + 1e7 * PATCHES, "ndvi"), "--scale-factor"),
         (named(291 + PATCHES, "sst", units="degC"), "--add-offset"),
-        (named(20 * PATCHES % 360, "v", standard_name="wind_from_direction"), "is a direction"),
+        (named(20 * PATCHES % 360, "v", long_name="wind direction"), "is a direction"),
+        (
+            named(np.select([PATCHES > 1, PATCHES < -1], [251, 254], 40 + PATCHES), "v"),
+            "=251 --missing-value=254",
+        ),
+        (named(18 + PATCHES, "v").where(TRUTH.lon < 13, 17.5), "--missing-value=17.5"),
+        (named(18 + PATCHES, "v").where(TRUTH.lon < 13, 18 + PATCHES[0]), "--mask"),
+        (named(10.0 * np.digitize(PATCHES, [-1, 0, 1]), "kind"), "if they are classes"),
+        (
+            CLOUDY.assign_coords(lat=np.arange(CLOUDY.lat.size), lon=np.arange(CLOUDY.lon.size)),
+            "count from 0",
+        ),
+        (CLOUDY.assign_coords(time=np.arange(14).astype("datetime64[ms]")), "not in the units"),
+        (
+            CLOUDY.assign_coords(time=CLOUDY.time.where(np.arange(14) > 0, np.datetime64("1970"))),
+            "placeholder",
+        ),
+        (STATIONS, "2 of the positions of v are at 0 N 0 E"),
     ],
 )
 def test_a_doubt_names_its_remedy(data, advice, caplog):
@@ -157,3 +180,10 @@ def test_snap_s_expression_for_valid_pixels_is_applied_or_named(store, caplog, e
     held = xr.open_zarr(store, group="observations").v.notnull()
     np.testing.assert_array_equal(held, kept(valid, risky) if kept else True)
     assert ("cannot be applied" in caplog.text) == (kept is None)
+
+
+def test_one_wild_image_does_not_hide_a_jump():
+    values = 18 + 0.1 * np.random.default_rng(0).standard_normal((40, 8, 8))
+    values[25:] += 3
+    values[8] += 30
+    assert largest_shift(moments_of_images(values), np.arange(40.0)).image == 25

@@ -202,7 +202,7 @@ def run(recipe: PathOrURL, **options: Unpack[RunOptions]) -> dict[str, Any]:
 
 @explaining_refusals()
 def plan(data: Data, **options: Unpack[FillOptions]) -> dict[str, Any]:
-    """Give the sizes, tasks, memory and scratch space of a fill, without computing.
+    """Say how the input is understood and what a fill would need, without computing.
 
     Parameters
     ----------
@@ -217,8 +217,9 @@ def plan(data: Data, **options: Unpack[FillOptions]) -> dict[str, Any]:
     dict
         `method`, `workers`, `threads`, `in_memory`, and in bytes `memory_limit` (per worker),
         `task_bytes`, `worker_bytes`, `client_bytes` and `scratch_bytes`. On threads, the one
-        process is both worker and client. `variables` has for each name its `shape`, its `bytes`
-        as float32, the most `fit_pixels`, and the `count` and `shape` of its `reads`, `blocks`,
+        process is both worker and client. `variables` has for each name what was `understood`
+        of it, in words by subject, its `shape`, its `bytes` as float32,
+        the most `fit_pixels`, and the `count` and `shape` of its `reads`, `blocks`,
         `tiles` (None if the method has none) and `output_chunks`. `remote` is None if all data
         are local. Otherwise it has the `requests`, `fetched_bytes` and `written_bytes` of the run,
         and each worker's `memory_cache_bytes` and `disk_cache_bytes`.

@@ -16,7 +16,7 @@ Output = Annotated[
 
 @with_flags(Settings.model_fields)
 def plan(*inputs: Inputs, output: Output = None, **flags: Any) -> None:
-    """Print the sizes, tasks, memory and scratch space of a fill, without computing."""
+    """Print how the input is understood and what a fill would need, without computing."""
     options = given(flags)
     console.start(Settings.parse(options).quiet)
     options["output"] = output
@@ -38,6 +38,9 @@ def _rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "method", figures["method"]
     for name, own in figures["variables"].items():
         yield name, f"{_size(own['shape'])} cells, {format_bytes(own['bytes'])} as float32"
+        for subject, words in own["understood"].items():
+            # Names and units come from the files, and must not steer the terminal.
+            yield f"  {subject}", "".join(c if c.isprintable() else " " for c in words[:300])
         yield "  read tasks", _pieces(own["reads"])
         yield "  pixels that choose modes", f"at most {own['fit_pixels']:,}"
         yield "  tasks in a pass over blocks", _pieces(own["blocks"])

@@ -16,6 +16,7 @@ from xdineof.methods.fit import fit
 from xdineof.methods.method import outline
 from xdineof.output import diagnostics
 from xdineof.output.contents import Contents, OutputVariable
+from xdineof.output.directions import with_directions
 from xdineof.output.frame import frames
 from xdineof.output.layers import Renderer
 from xdineof.output.stored_eofs import stored_eofs
@@ -91,12 +92,18 @@ def analyse(
         staged = [intake.stage(job, *pair) for pair in zip(inputs, plan.layouts, strict=True)]
     fitted = fit(job, method_of(job.settings), intake.balance(staged), earlier or {}, stored_eofs)
     flags = {variable.name: variable.gap_flags for variable in fitted.model.variables}
-    parts = [
-        OutputVariable(record, frame, Renderer.of(job, record, analysis, flags[record.name]))
-        for record, frame, analysis in zip(
-            fitted.records, frames(inputs), fitted.analyses, strict=True
-        )
+    renderers = [
+        Renderer.of(job, record, analysis, flags[record.name])
+        for record, analysis in zip(fitted.records, fitted.analyses, strict=True)
     ]
+    parts = list(
+        map(
+            OutputVariable,
+            fitted.records,
+            frames(inputs),
+            with_directions(renderers, fitted.records),
+        )
+    )
     summary = diagnostics.summarise(job, fitted.records, flags, fitted.diagnostics)
     limited = {r.name: r.options.bounds for r in staged if np.isfinite(r.options.interval()).any()}
     if limited:

@@ -1,9 +1,11 @@
-"""What a fill would need, in figures."""
+"""What a fill would make of its input, and what it would need."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from math import prod
 from typing import Any
+
+import numpy as np
 
 from xdineof.commands import pipeline
 from xdineof.commands.inputs import Inputs, open_inputs
@@ -11,12 +13,13 @@ from xdineof.cubes import plan as planner
 from xdineof.cubes import traffic
 from xdineof.cubes.cost import Cost
 from xdineof.cubes.regions import count_regions
+from xdineof.cubes.time_axis import OutputAxis
 from xdineof.execution.cluster import describe
 from xdineof.methods import make_plan, method_of
-from xdineof.reading import Series
+from xdineof.reading import Series, account
 from xdineof.reading.covariates import names_of
 from xdineof.settings import Settings
-from xdineof.stages import covariate_inputs
+from xdineof.stages import bounds, covariate_inputs
 from xdineof.storage.urls import is_url
 
 
@@ -38,12 +41,31 @@ def _covariates(series: Series, settings: Settings) -> Iterator[dict[str, Any]]:
         }
 
 
+def _understood(series: Series, settings: Settings) -> dict[str, str]:
+    """Say in words how a variable is read, and what will limit its fill."""
+    options = settings.variable(series.name)
+    low, high = bounds.choose(series, options, None, 0.0)
+    limits = f"{low:.6g} to {high:.6g}" if np.isfinite([low, high]).any() else "none"
+    if options.bounds == "auto" and limits != "none":
+        limits += ", unless the observations lie well beyond"
+    described = series.attrs.get("long_name") or series.attrs.get("standard_name")
+    return {
+        "variable": f"{series.name} ({described})" if described else series.name,
+        "units": str(series.attrs.get("units", "none given")),
+        **series.account,
+        "dates": account.of_times(OutputAxis.of(series.time).of_images()),
+        "grid": account.of_grid(series.grid),
+        "bounds": limits,
+    }
+
+
 def _variable(
     series: Series, layout: planner.Layout, cost: Cost, settings: Settings
 ) -> dict[str, Any]:
     shape = [int(n) for n in layout.shape]
     tile = planner.TILE_IMAGES, layout.tile, layout.tile
     return {
+        "understood": _understood(series, settings),
         "shape": shape,
         "bytes": 4 * prod(shape),
         "fit_pixels": int(cost.sample_pixels) or prod(shape[1:]),

@@ -14,6 +14,7 @@ from xdineof.cubes.matrix import TIE
 from xdineof.cubes.regions import Region, extent
 from xdineof.errors import InputError
 from xdineof.reading import Lazy, Series, TimeAxis
+from xdineof.reading.time import labels
 from xdineof.settings import Settings, duration_in_days
 from xdineof.storage.fetching import Fetch
 
@@ -184,5 +185,6 @@ def on_axis(series: Series, axis: OutputAxis) -> Series:
         errors=None if series.errors is None else cube(series.errors),
         stamps=series.stamps and tuple("" if i < 0 else series.stamps[i] for i in images),
         duplicates=None if series.duplicates is None else np.append(series.duplicates, 0)[images],
+        labels=labels.gathered(len(images), [labels.piece(series.labels, images)]),
         checksums={int(given[image]): value for image, value in series.checksums.items()},
     )

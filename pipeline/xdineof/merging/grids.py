@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from xdineof.conventions.projections import Projection, other_projection
+from xdineof.conventions.projections import Projection
 from xdineof.conventions.references import split
 from xdineof.conventions.roles import role_of
 from xdineof.errors import InputError
@@ -20,6 +20,7 @@ from xdineof.reading.formats.discovery import discover
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.raw import RawDataset
 from xdineof.reading.formats.sources import Source
+from xdineof.reading.grid import extents
 from xdineof.reading.lookup import choices, likely
 from xdineof.reading.parts import Describer
 from xdineof.reading.rasters.scenes import as_rasters
@@ -221,29 +222,6 @@ def _cell_size(grid: Grid) -> float:
     return float(np.median(areas[np.isfinite(areas)])) if np.isfinite(areas).any() else np.inf
 
 
-def _joined(grids: Sequence[Grid]) -> Grid | None:
-    """Return the one grid that these are tiles of, or None if their cells do not line up."""
-    lead = grids[0]
-    if all(lead.matches(other) for other in grids[1:]):
-        return lead
-    axes = {}
-    for dim in lead.dims:
-        if any(
-            dim not in g.coords.indexes or other_projection(lead.coords, g.coords) for g in grids
-        ):
-            return None
-        first = lead.coords[dim].values.astype(float)
-        step = (first[-1] - first[0]) / (len(first) - 1)
-        places = (np.concatenate([grid.coords[dim].values for grid in grids]) - first[0]) / step
-        if np.abs(places - np.rint(places)).max() > 0.1 or np.ptp(places) > 10**7:
-            return None
-        centres = first[0] + step * np.arange(round(places.min()), round(places.max()) + 1)
-        axes[dim] = xr.Variable(dim, centres, lead.coords[dim].attrs)
-    scalars = {name: coord for name, coord in lead.coords.variables.items() if not coord.ndim}
-    sizes = {dim: axis.size for dim, axis in axes.items()}
-    return Grid.from_coords(xr.Dataset(coords={**axes, **scalars}), sizes)
-
-
 def finest_grid(sources: Sequence[tuple[SourceReader, Sequence[Source]]]) -> Grid:
     """Return the grid of the source with the smallest cells. Its tiles are joined."""
     sizes = {}
@@ -261,7 +239,8 @@ def finest_grid(sources: Sequence[tuple[SourceReader, Sequence[Source]]]) -> Gri
             describer = Describer(reader.variable, reader.settings)
             parts = scan(files, [describer], reader.settings.skip_bad_files)[0]
             grids = list(dict.fromkeys(part.grid for part in parts))
-        if np.isfinite(sizes[index]) and (grid := _joined(grids)):
+        grid = lead if all(lead.matches(other) for other in grids) else extents.joined(grids)
+        if np.isfinite(sizes[index]) and grid:
             return grid
     raise InputError(
         "no source has one grid for all its files; give --grid a step in degrees, such as 0.05, or "

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xdineof.conventions.attributes import numbers
-from xdineof.conventions.calendars import DAY
+from xdineof.conventions.calendars import DAY, GREGORIAN
 from xdineof.conventions.flag_values import FLAG_MEANINGS, MASKED
 from xdineof.conventions.quantities import is_anomaly
 from xdineof.conventions.roles import role_of
@@ -134,6 +134,20 @@ def encoded_time(axis: xr.Variable, time: TimeAxis) -> xr.Variable:
     if time.calendar in ("standard", "proleptic_gregorian", "julian"):
         attrs["units_metadata"] = "leap_seconds: none"
     return plain_variable(axis.dims, stamps, attrs)
+
+
+def label_coordinate(name: str, label: xr.Variable, dim: str) -> xr.Variable:
+    """A further coordinate along time."""
+    return xr.Variable(dim, label.values, _described(name, label.attrs))
+
+
+def encoded_label(label: xr.Variable) -> xr.Variable:
+    """Such a coordinate as it is stored. Its dates are floats, since some may be missing."""
+    if label.dtype.kind != "M":
+        return label
+    stamps = (label.values - np.datetime64(0, "ms")) / np.timedelta64(1, "ms")
+    attrs = label.attrs | {"units": TIME_UNITS, "calendar": GREGORIAN}
+    return plain_variable(label.dims, stamps, attrs | {"units_metadata": "leap_seconds: none"})
 
 
 def value_attrs(name: str, attrs: dict[str, Any]) -> dict[str, Any]:

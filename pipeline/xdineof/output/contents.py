@@ -21,6 +21,8 @@ from xdineof.version import __version__
 
 FORMAT_VERSION = 3
 LISTED_INPUTS = 100
+DIRECTIONS = "filled_as_directions"
+"""The root attribute that lists the variables which were filled through sine and cosine."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,7 @@ class Contents:
         """Structured attributes are JSON text, which every file format can hold."""
         names = list(dict.fromkeys(part.record.series.variable for part in self.parts))
         stacks = list(map(asdict, self.stacks))
+        directions = sorted({p.record.series.direction or "" for p in self.parts} - {""})
         return {
             "Conventions": cf.CONVENTIONS,
             "title": f"{', '.join(names)} with gaps filled by xdineof",
@@ -62,6 +65,7 @@ class Contents:
             "xdineof_version": __version__,
             "variables": as_json(names),
             **({levels.ATTRIBUTE: as_json(stacks)} if stacks else {}),
+            **({DIRECTIONS: as_json(directions)} if directions else {}),
             "settings": as_json(settings.recorded()),
             "inputs": inputs_attr([s for part in self.parts for s in part.record.series.sources]),
             **{key: as_json(value) for key, value in self.summary.attrs.items()},

@@ -19,7 +19,7 @@ LAYERS = {"value": VALUE, "error": ERROR, "flag": FLAG, "observation": OBSERVATI
 class Filled(Canonical):
     @classmethod
     def open(cls, result: Result, name: str) -> "Filled":
-        if name not in result.names:
+        if name not in (*result.names, *result.directions):
             raise InputError(
                 f"{result.location} has no variable {name[:100]!r}; "
                 f"choose from: {', '.join(result.names)}"

@@ -1,7 +1,8 @@
 """Each variable's place in the output: dimension names, coordinates and axis directions."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
@@ -94,6 +95,8 @@ class Frame:
     orientation: Orientation
     level_dim: str | None = None
     """For one of several levels. `grid` then has the coordinate of them all."""
+    labels: Mapping[str, xr.Variable] = field(default_factory=dict)
+    """The further coordinates along time."""
 
     @property
     def time_dim(self) -> str:
@@ -105,11 +108,11 @@ class Frame:
 
     @property
     def coords(self) -> xr.Dataset:
-        return self.grid.assign_coords({self.time_dim: self.time})
+        return self.grid.assign_coords({self.time_dim: self.time, **self.labels})
 
-    def coordinate_attrs(self) -> dict[str, str]:
+    def coordinate_attrs(self, along_time: bool = True) -> dict[str, str]:
         """What ties a variable to the coordinates that are not its dimensions."""
-        return cf.links(self.grid, self.dims)
+        return cf.links(self.grid.assign_coords(self.labels if along_time else {}), self.dims)
 
 
 def frames(inputs: Sequence[Series]) -> list[Frame]:
@@ -135,9 +138,26 @@ def frames(inputs: Sequence[Series]) -> list[Frame]:
         time = cf.time_coordinate(series.time, renamed.get(time_dim, time_dim))
         dims = tuple(renamed.get(dim, dim) for dim in series.dims)
         level_dim = renamed.get(level.dim, level.dim) if level else None
-        result.append(Frame(dims, time, grid, Orientation.of(series), level_dim))
+        labels = _labels(series, str(time.dims[0]), taken, inputs)
+        result.append(Frame(dims, time, grid, Orientation.of(series), level_dim, labels))
     _check_names([series.variable for series in inputs], set(taken))
     return result
+
+
+def _labels(
+    series: Series, dim: str, taken: dict[str, object], inputs: Sequence[Series]
+) -> dict[str, xr.Variable]:
+    """Name a variable's labels, and add them to the names that are `taken`."""
+    names = {name for each in inputs for name in (each.name, each.variable)}
+    reserved = {*RESERVED, *names, *(name + suffix for name in names for suffix in SUFFIXES)}
+    found = {}
+    for name, label in series.labels.items():
+        mark = dim, repr(label.values.tolist())
+        is_free = name not in reserved and taken.get(name, mark) == mark
+        if re.fullmatch(r"[^\W_][\w.@+:-]*", name) and name != "zarr.json":
+            name = name if is_free else f"{name}_{series.variable}"
+            taken[name], found[name] = mark, cf.label_coordinate(name, label, dim)
+    return found
 
 
 def _values(grid: xr.Dataset, name: str) -> object:

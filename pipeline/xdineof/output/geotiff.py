@@ -64,7 +64,7 @@ def _is_kept(crs: str) -> bool:
 def convert(store: Location, folder: Path) -> Iterator[Path]:
     """Each file once it is whole. What only `update` needs stays behind."""
     result = Result(store, nodes.root_attributes(store))
-    for name in result.names:
+    for name in (*result.directions, *result.names):
         variable = Canonical.of(result, name)
         paths = [folder / f"{_stem(name)}_{label}.tif" for label in _labels(variable.time)]
         for images in spans(len(paths), min(variable.chunks[0], _OPEN_FILES)):

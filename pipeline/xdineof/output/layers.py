@@ -75,8 +75,8 @@ class Renderer:
             job.settings.write_scales,
         )
 
-    def layers(self, record: Record) -> list[Layer]:
-        about = Description(
+    def description(self, record: Record) -> Description:
+        return Description(
             name=self.name,
             input_attrs=record.series.attrs,
             input_dtype=record.series.dtype,
@@ -88,6 +88,9 @@ class Renderer:
             has_scale_errors=self.write_scales and self.analysis.scale_variances is not None,
             masked_meaning=_masked_meaning(record),
         )
+
+    def layers(self, record: Record) -> list[Layer]:
+        about = self.description(record)
         return [
             Layer(variable.path(self.name), variable.dtype(about), variable.attrs(about))
             for variable in variables.CUBES

@@ -18,6 +18,7 @@ from xdineof.output.variables import FLAG, OBSERVATION, OBSERVATION_ERROR, OBSER
 from xdineof.reading import Grid, Region, Series, TimeAxis
 from xdineof.reading.changing_masks import ChangingMask, MaskImages
 from xdineof.reading.series import Level
+from xdineof.reading.time.labels import label
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,8 @@ class StoredVariable:
     time_dim: str
     """The store's name for its time axis, which other variables may share."""
     axis: OutputAxis
+    label_names: dict[str, str]
+    """The store's name for each of the further coordinates along time."""
 
     @classmethod
     def of(cls, result: Result, name: str) -> Self:
@@ -49,9 +52,15 @@ class StoredVariable:
         data = data.drop_vars([key for key in data.coords if key not in own or key == time_dim])
         for key in data.coords:  # xarray takes a lost chunk for missing values.
             result.array(f"{OBSERVATIONS}/{key}")[...]
+        along_time = {
+            str(key): coord for key, coord in data.coords.items() if coord.dims == (time_dim,)
+        }
         # Names tell rows from columns, so the suffix that kept variables apart has to go.
         slot = levels.slot_of(result.stacks, name)
-        plain = {key: key.removesuffix(f"_{slot.path if slot else name}") for key in own}
+        plain = {
+            key: key.removesuffix(f"_{slot.path if slot else result.direction_of(name) or name}")
+            for key in own
+        }
         if len(set(plain.values())) < len(plain):
             plain = {key: key for key in own}
         data = data.rename({old: new for old, new in plain.items() if old != new})
@@ -70,6 +79,8 @@ class StoredVariable:
             dtype=array.dtype,
             chunks=(1, 1, 1),
             stamps=stamps.as_stamps(digests[:]),
+            labels={plain[key]: label(own.values, own.attrs) for key, own in along_time.items()},
+            direction=result.direction_of(name),
             valid_range=(-np.inf if low is None else low, np.inf if high is None else high),
         )
         if slot:
@@ -96,7 +107,9 @@ class StoredVariable:
             held = MaskImages(time.days, _Masked(canonical(flags)), SECOND)
             mask = ChangingMask((held,), is_ice=meaning == flag_values.ICE_MEANING)
             series = replace(series, changing_mask=mask)
-        return cls(as_given(series), time_dim, OutputAxis.of(time))
+        return cls(
+            as_given(series), time_dim, OutputAxis.of(time), {plain[key]: key for key in along_time}
+        )
 
 
 def with_image_days(result: Result, name: str, time: TimeAxis) -> TimeAxis:

@@ -13,10 +13,11 @@ import zarr
 from zarr.abc.store import Store
 from zarr.storage import StorePath
 
+from xdineof.conventions.directions import component_names
 from xdineof.errors import InputError
 from xdineof.execution import trees
 from xdineof.output import levels, stamps
-from xdineof.output.contents import FORMAT_VERSION
+from xdineof.output.contents import DIRECTIONS, FORMAT_VERSION
 from xdineof.output.variables import MODEL, OBSERVATIONS, STATE
 from xdineof.settings import Settings
 from xdineof.storage import fetching, guard, nodes
@@ -119,13 +120,22 @@ class Result:
         return [levels.Stack(**own) for own in self.parsed(levels.ATTRIBUTE)] if is_ours else []
 
     @cached_property
+    def directions(self) -> list[str]:
+        """The variables that were filled through their sine and their cosine."""
+        return list(self.parsed(DIRECTIONS)) if DIRECTIONS in self.attrs else []
+
+    def direction_of(self, name: str) -> str | None:
+        return next((each for each in self.directions if name in component_names(each)), None)
+
+    @cached_property
     def names(self) -> list[str]:
-        """Of the series that were filled: variables, and levels such as temp@10."""
+        """Of the series that were filled: variables, levels such as temp@10, and components."""
         return self.with_levels(self.variables)
 
     def with_levels(self, names: Sequence[str]) -> list[str]:
-        """`names`, with its levels in the place of each variable that has several."""
+        """`names`, with its levels or components in the place of each variable that has such."""
         stacked = {stack.variable: stack.names for stack in self.stacks}
+        stacked |= {direction: component_names(direction) for direction in self.directions}
         return [own for name in names for own in stacked.get(name, [name])]
 
     @cached_property

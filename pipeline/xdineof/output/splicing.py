@@ -11,6 +11,7 @@ from xdineof.cubes.regions import extent, runs
 from xdineof.cubes.time_axis import OutputAxis
 from xdineof.output import stamps
 from xdineof.reading import Lazy, Region, Series, TimeAxis
+from xdineof.reading.time import labels
 from xdineof.storage.fetching import Fetch
 
 NONE = -1
@@ -49,8 +50,16 @@ def splice(like: Series, days: np.ndarray, *sources: tuple[Series, np.ndarray]) 
             digests[own] = stamps.digests(series)[images[own]]
             values.append((series.values, images))
             errors += [] if series.errors is None else [(series.errors, images)]
+    # An update adds no coordinate to a store.
+    pieces = [
+        labels.piece(
+            {key: series.labels[key] for key in like.labels if key in series.labels}, images
+        )
+        for series, images in ((like, np.full(len(days), NONE)), *sources)
+    ]
     return replace(
         like,
+        labels=labels.gathered(len(days), pieces),
         time=TimeAxis.from_days(like.time.dim, days, like.time.calendar),
         values=_Spliced(values, like.dtype),
         errors=None if like.errors is None else _Spliced(errors, like.dtype),

@@ -88,6 +88,7 @@ class Writer:
             frame = part.frame
             found |= dict(frame.grid.variables)
             axes[frame.time_dim] = cf.encoded_time(cf.time_coordinate(time, frame.time_dim), time)
+            axes |= {name: cf.encoded_label(label) for name, label in frame.labels.items()}
         for group in groups:
             self.variables(group, found)
             self.variables(group, axes, growing=True)
@@ -120,7 +121,7 @@ class Writer:
         layout, frame, name = part.record.layout, part.frame, part.record.name
         orientation = frame.orientation.leading()
         shape, size = (modes, *layout.shape[1:]), (modes, *layout.output_chunks[1:])
-        attrs = {"long_name": f"EOFs of {name}"} | frame.coordinate_attrs()
+        attrs = {"long_name": f"EOFs of {name}"} | frame.coordinate_attrs(along_time=False)
         dims = ("mode", *frame.grid_dims)
         chunks = orientation.arrange((min(modes, 8), *size[1:]))
         path = EOF.path(name)

@@ -1,6 +1,5 @@
 """Joining the parts of one variable into a series."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,18 +7,15 @@ from functools import partial
 import numpy as np
 
 from xdineof.conventions import times
-from xdineof.conventions.attributes import text_of
-from xdineof.conventions.projections import other_projection
-from xdineof.conventions.units import comparable
-from xdineof.errors import InputError
-from xdineof.reading import notices
+from xdineof.reading import account, notices, odd_axes
+from xdineof.reading.agreement import agreeing
 from xdineof.reading.cube import Cube, Images, Placement
-from xdineof.reading.formats.faults import BadFile, NeedsMerging
 from xdineof.reading.formats.sources import FileSource, Source
+from xdineof.reading.grid import extents
 from xdineof.reading.grid.grid import Grid, Subgrid
 from xdineof.reading.parts import Part
-from xdineof.reading.scanning import report
 from xdineof.reading.series import Series
+from xdineof.reading.time import labels
 from xdineof.reading.time.axis import TimeAxis
 from xdineof.reading.timeline import arrange, dated, days_of, period
 from xdineof.settings import Variable
@@ -34,14 +30,19 @@ def assemble(
     if announce and not borrowed:
         notices.of_period(parts, span, settings)
     parts = [p for p in parts if ((days_of(p) >= first) & (days_of(p) <= last)).any()]
-    parts, grids = _alike(parts, settings)
+    parts, grids = agreeing(parts, settings)
+    parts = [version for part in parts for version in part.each_version()]
     # The earliest part speaks for all, so that adding later files changes no name or direction.
     lead = min(parts, key=lambda part: days_of(part).min())
     grid = grids[lead.grid]
-    time, images = arrange(parts, settings.duplicate_times, span)
+    is_joined = extents.is_joined(grid) and grid.cut_from is not None
+    tiles = [(part.version, _extent(grids[part.grid]) if is_joined else ()) for part in parts]
+    time, images = arrange(parts, settings.duplicate_times, span, tiles)
     time = replace(time, dim=lead.time_name)
     if announce:
         notices.announce(parts, lead, grid, settings)
+        odd_axes.warn_of_positions(settings.name, grid)
+        odd_axes.warn_of_times(settings.name, time)
         if not borrowed:
             notices.of_settings(parts, lead, grid, settings)
 
@@ -49,13 +50,17 @@ def assemble(
     cube = partial(
         Cube,
         [_for_values(part, grid) for part in parts],
-        placements(parts, lambda own: (grids[own].dims, grids[own].subgrid)),
+        placements(
+            parts, lambda own: ((own if is_joined else grids[own]).dims, grids[own].subgrid)
+        ),
         images,
         dtype=dtype,
         skip_bad_files=settings.skip_bad_files,
         lazy=lead.lazy,
     )
     dims = (time.dim, *([""] * (2 - len(grid.dims))), *grid.dims)
+    names = dict(zip(lead.grid.dims, grid.dims, strict=True)) if is_joined else {}
+    lead_dims = tuple(names.get(dim, dim) for dim in lead.dims)
     steps, rows, columns = (
         min(lead.chunks.get(dim, 1), size)
         for dim, size in zip(dims, (min(len(time), lead.count), *grid.shape), strict=True)
@@ -63,22 +68,44 @@ def assemble(
     return Series(
         name=settings.name,
         attrs=lead.attrs,
-        dims=lead.dims if lead.time_dim else (time.dim, *lead.dims),
+        dims=lead_dims if lead.time_dim else (time.dim, *lead_dims),
         time=time,
-        grid=grid,
+        grid=replace(grid, cut_from=None) if is_joined else grid,
         values=cube("values"),
         dtype=dtype,
         chunks=(steps, rows, columns),
         errors=cube("errors") if lead.derivation.has_errors else None,
-        sources=tuple(str(part.source) for part in parts if isinstance(part.source, FileSource)),
+        sources=tuple(
+            dict.fromkeys(str(p.source) for p in parts if isinstance(p.source, FileSource))
+        ),
         stamps=_stamps(parts, images),
         lazy=lead.lazy,
         duplicates=_duplicates(parts, time),
-        chunk_numbers=_chunk_numbers(lead, grid),
-        valid_range=(min(p.valid_range[0] for p in parts), max(p.valid_range[1] for p in parts)),
+        chunk_numbers=None if is_joined else _chunk_numbers(lead, grid),
+        valid_range=(
+            min(p.decoder.valid_range[0] for p in parts),
+            max(p.decoder.valid_range[1] for p in parts),
+        ),
         in_remote_files=isinstance(lead.source, FileSource) and lead.source.is_remote_file,
         listed_bytes=_listed_bytes(parts),
+        labels=_labels(parts, images),
+        account=account.of_reading(parts, lead, settings),
     )
+
+
+def _extent(grid: Grid) -> tuple[bytes, ...]:
+    """Return what tells apart the tiles of a joined grid: the rows and columns that each has."""
+    return tuple((cells == extents.OUTSIDE).tobytes() for cells in grid.subgrid[1:])
+
+
+def _labels(parts: Sequence[Part], images: Images) -> labels.Labels:
+    """Where several images have one time, those of the first count."""
+    if not any(part.labels for part in parts):
+        return {}
+    source, index = images.source[images.starts[:-1]], images.index[images.starts[:-1]]
+    order = np.argsort(source, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(source[order])) + 1)
+    return labels.gathered(len(source), [(parts[source[g[0]]].labels, index[g], g) for g in groups])
 
 
 def _for_values(part: Part, grid: Grid) -> Source:
@@ -117,60 +144,6 @@ def placements(
             )
         result.append(shared[key])
     return result
-
-
-def _alike(parts: Sequence[Part], settings: Variable) -> tuple[list[Part], dict[Grid, Grid]]:
-    """The parts that agree with most others, and what is kept of each one's grid."""
-    counts = Counter(part.grid for part in parts)
-    grids: dict[Grid, Grid] = {}
-    family: dict[Grid, Grid] = {}
-    votes: Counter[Grid] = Counter()
-    refusal = None
-    for own, count in counts.most_common():
-        try:
-            grids[own] = grid = own.crop(settings.bbox) if settings.bbox else own
-        except InputError as error:
-            refusal = refusal or error
-            continue
-        # A few families are enough to find the majority, and keep this linear in the files.
-        family[own] = next((other for other in list(votes)[:8] if grid.matches(other)), grid)
-        votes[family[own]] += count
-    if refusal and not votes:
-        raise refusal
-    usual = votes.most_common(1)[0][0]
-    on_grid = [part for part in parts if family.get(part.grid) is usual]
-    levels = {own: ", ".join(f"{level:.5g}" for level in own.levels) for own in counts}
-    level = Counter(levels[part.grid] for part in on_grid).most_common(1)[0][0]
-    spelt = {part: text_of(part.attrs, "units") for part in on_grid}
-    known = Counter(comparable(text) for text in spelt.values() if text)
-    units = known.most_common(1)[0][0] if known else ""
-
-    def fault(part: Part) -> BadFile | None:
-        if part not in spelt:
-            shapes = [
-                " x ".join(map(str, g.shape)) for g in (grids.get(part.grid, part.grid), usual)
-            ]
-            detail = (
-                "its coordinates differ" if len(set(shapes)) == 1 else " cells, not ".join(shapes)
-            )
-            if other_projection(part.grid.coords, usual.coords):
-                detail = "its projection differs"
-            return NeedsMerging(f"is on another grid than {on_grid[0].source} ({detail})")
-        if level and levels[part.grid] and levels[part.grid] != level:
-            return BadFile(f"is at level {levels[part.grid]}, where the others are at {level}")
-        if spelt[part] and comparable(spelt[part]) != units:
-            theirs = next(p.attrs["units"] for p in on_grid if comparable(spelt[p]) == units)
-            return BadFile(
-                f"has {settings.name} in {part.attrs['units']}, where the others have {theirs}"
-            )
-        return None
-
-    faults = {part: its_fault for part in parts if (its_fault := fault(part))}
-    report(
-        [(part.source, its_fault) for part, its_fault in faults.items()],
-        settings.skip_bad_files and len(faults) < len(parts),
-    )
-    return [part for part in parts if part not in faults], grids
 
 
 def _listed_bytes(parts: Sequence[Part]) -> int:

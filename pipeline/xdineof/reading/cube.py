@@ -18,6 +18,7 @@ from xdineof.errors import InputError
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.gather import gather
 from xdineof.reading.formats.sources import FileSource, Source
+from xdineof.reading.grid.extents import OUTSIDE
 from xdineof.reading.series import Region, Series
 from xdineof.reading.values.derivation import Derivation, Quantity
 from xdineof.storage.fetching import Fetch, reads_of
@@ -119,6 +120,10 @@ class Cube:
         self, by_source: list[_FromSource], shape: tuple, region: Region, quantity: Quantity
     ) -> Any:
         """Read every image, also where several have one time."""
+        if self.lazy and len(by_source) > 1:
+            each = [self._read(s, at, images, region, quantity) for s, at, _, images in by_source]
+            order = np.concatenate([np.flatnonzero(own.places) for own in by_source])
+            return np.concatenate(each)[np.argsort(order)]
         values: Any = None if len(by_source) == 1 else np.empty(shape, self.dtype)
         for source, placement, places, images in by_source:
             if isinstance(source, FileSource):
@@ -153,7 +158,10 @@ class Cube:
         wanted = dict(
             zip(at.dims, (images, at.rows[region[1]], at.columns[region[2]]), strict=True)
         )
+        wanted = {dim: indices[indices != OUTSIDE] for dim, indices in wanted.items()}
         wanted |= {dim: np.array([index]) for dim, index in at.fixed}
+        if not all(map(len, wanted.values())):
+            return []
         with source.open(at.derivation.names(self.quantity)) as dataset:
             return [
                 request
@@ -178,7 +186,21 @@ class Cube:
     def _read(
         self, source: Source, at: Placement, images: np.ndarray, region: Region, quantity: Quantity
     ) -> Any:
+        """A scene gives missing values beyond its extent."""
         indices = images, at.rows[region[1]], at.columns[region[2]]
+        inside = [np.flatnonzero(index != OUTSIDE) for index in indices]
+        if all(len(some) == len(index) for some, index in zip(inside, indices, strict=True)):
+            return self._read_cells(source, at, indices, quantity)
+        values = np.full([len(index) for index in indices], np.nan, self.dtype)
+        if all(map(len, inside)):
+            covered = [index[index != OUTSIDE] for index in indices]
+            values[np.ix_(*inside)] = self._read_cells(source, at, covered, quantity)
+        return values
+
+    def _read_cells(
+        self, source: Source, at: Placement, indices: Sequence[np.ndarray], quantity: Quantity
+    ) -> Any:
+        images, *area = indices
         wanted = list(zip(at.dims, indices, strict=True))
         names = at.derivation.names(quantity)
         try:
@@ -199,7 +221,7 @@ class Cube:
                 # One damaged chunk must not cost the other images that were read along with it.
                 halves = np.array_split(images, 2)
                 return np.concatenate(
-                    [self._read(source, at, half, region, quantity) for half in halves]
+                    [self._read_cells(source, at, [half, *area], quantity) for half in halves]
                 )
             logger.warning("%s %s; counting its image %d as missing", source, fault, images[0] + 1)
             return np.full([len(index) for index in indices], np.nan, self.dtype)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xdineof.conventions.levels import level_name
 from xdineof.conventions.roles import role_of
+from xdineof.reading import directions
 from xdineof.reading.assembly import assemble
 from xdineof.reading.formats.faults import BadFile
 from xdineof.reading.formats.raw import RawDataset, RawVariable
@@ -97,7 +98,8 @@ class LevelDescriber(Describer):
         """From what a scan with this describer found."""
         parts = self._alike(parts) if self._axes else parts
         if not (lead := self._axes.get(str(parts[0].source))):
-            return [assemble(parts, self._variable, borrowed=borrowed)]
+            whole = assemble(parts, self._variable, borrowed=borrowed)
+            return [whole] if borrowed else directions.split(whole, self._variable)
         found: list[Series] = []
         for index, name in enumerate(lead.names):
             own = assemble(

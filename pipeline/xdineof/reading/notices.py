@@ -8,6 +8,7 @@ import numpy as np
 from xdineof.conventions.roles import role_of
 from xdineof.reading import compatibility
 from xdineof.reading.formats.sources import InMemory
+from xdineof.reading.grid.dimensions import VERSIONS
 from xdineof.reading.grid.grid import Grid
 from xdineof.reading.parts import Part
 from xdineof.reading.timeline import days_of
@@ -23,6 +24,19 @@ def announce(parts: Sequence[Part], lead: Part, grid: Grid, settings: Variable) 
     name = settings.name
     _of_dates(parts, lead, name)
     _of_values(parts, lead, settings)
+    if lead.versions:
+        logger.info("Joining the final and the latest images of %s along %s", name, VERSIONS)
+    elif (
+        lead.layered
+        and VERSIONS in dict(lead.fixed)
+        and len(lead.fixed) == 1
+        and not compatibility.continued()
+    ):
+        logger.warning(
+            "--level leaves out the images of %s in its other %s; without it, all are read",
+            name,
+            VERSIONS,
+        )
     roles = {
         role_of(str(key), coord.attrs) for key, coord in grid.coords.variables.items() if coord.ndim
     }

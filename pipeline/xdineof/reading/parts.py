@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -26,7 +26,8 @@ from xdineof.reading.swaths import Swath
 from xdineof.reading.time.clocks import times_as_meant
 from xdineof.reading.time.date_patterns import date_pattern
 from xdineof.reading.time.dating import Times, find_times
-from xdineof.reading.values.decoding import decoded, descriptive, gaps_of_other_tools
+from xdineof.reading.time.labels import Labels, read_labels
+from xdineof.reading.values.decoding import Decoder, decoded, descriptive, gaps_of_other_tools
 from xdineof.reading.values.derivation import Derivation
 from xdineof.reading.values.meanings import ON_CODES, own_codes
 from xdineof.reading.values.own_errors import with_own_errors
@@ -55,9 +56,21 @@ class Part:
     """Whether the source has chunks of its own, any of which may never have been written."""
     stamps: list[str]
     lazy: bool
-    valid_range: tuple[float, float]
     layered: bool
     """Whether the source has several levels, if only numbered ones."""
+    decoder: Decoder
+    labels: Labels
+    versions: dict[str, int]
+    """The name and the length of a dimension of versions, if it has one."""
+    version: int = 0
+
+    def each_version(self) -> list["Part"]:
+        """Return a part for each version, so that they are joined as tiles are."""
+        return [
+            replace(self, fixed=(*self.fixed, (dim, index)), version=index)
+            for dim, size in self.versions.items()
+            for index in range(size)
+        ] or [self]
 
 
 class Describer:
@@ -76,11 +89,13 @@ class Describer:
         self.grids: dict[bytes, Grid] = {}
 
     def __call__(self, source: Source, dataset: RawDataset) -> Part:
-        variable = dataset.variables[self.name]
+        variable, is_current = dataset.variables[self.name], self.rules > 3
         swath = Swath.of(dataset, self.name)
         if swath and swath.says_so and not set(swath.positions[0].dims) <= set(variable.dims):
             raise NeedsMerging("is a swath")
-        dimensions = find_dimensions(dataset, variable, self.level)
+        dimensions = find_dimensions(
+            dataset, variable, self.level, is_current and bool(self.settings)
+        )
         derivation = (
             Derivation.of(
                 dataset,
@@ -114,7 +129,7 @@ class Describer:
         decoder = derivation.decoders(dataset.variables, "errors")[self.name]
         in_memory = isinstance(source, InMemory)
         path = "" if in_memory else str(source)
-        clock, is_current = dimensions.clock, self.rules > 3
+        clock = dimensions.clock
         read_axis = partial(times_as_meant, dataset, clock, dimensions.time) if is_current else None
         return Part(
             source,
@@ -139,8 +154,10 @@ class Describer:
             if dataset.stamps and self.settings
             else [],
             in_memory and any(dataset.variables[name].chunks for name in names),
-            decoder.valid_range,
-            any(variable.sizes[dim] > 1 for dim, _ in dimensions.fixed),
+            is_chosen,
+            decoder,
+            read_labels(dimensions.labels) if is_current and self.settings else {},
+            {dim: variable.sizes[dim] for dim in filter(None, [dimensions.versions])},
         )
 
     def _grid(self, variable: RawVariable, dimensions: Dimensions, place: dict[str, Any]) -> Grid:

@@ -9,6 +9,7 @@ import numpy as np
 from xdineof.reading.changing_masks import ChangingMask
 from xdineof.reading.grid.grid import Grid
 from xdineof.reading.time.axis import TimeAxis
+from xdineof.reading.time.labels import Labels
 from xdineof.storage.urls import is_url
 
 Region = tuple[slice, slice, slice]
@@ -82,10 +83,16 @@ class Series:
     """The size of those files, or 0 unless a listing has told that of each."""
     level: Level | None = None
     """Set if the run takes several. `name` is then one like temp@10."""
+    labels: Labels = field(default_factory=dict)
+    """The further coordinates along time."""
+    direction: str | None = None
+    """Set if it is the sine or the cosine of the variable of this name."""
+    account: Mapping[str, str] = field(default_factory=dict)
+    """How it is read, in words, by subject."""
 
     @property
     def variable(self) -> str:
-        return self.level.variable if self.level else self.name
+        return self.level.variable if self.level else self.direction or self.name
 
     @property
     def is_remote(self) -> bool:

@@ -2,8 +2,9 @@
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from xdineof.reading.time.dating import Times, from_name
 from xdineof.settings import Reading
 
 logger = logging.getLogger(__name__)
+_FEW_DUPLICATES = 3
+"""Up to so many images of one date may be versions of one image."""
 _FINER_TIMES = "write them anew as float64, or date single images with --date-pattern"
 
 
@@ -128,50 +131,77 @@ def period(parts: Sequence[Part], settings: Reading) -> tuple[float, float]:
 
 
 def arrange(
-    parts: Sequence[Part], duplicates: str = "error", span: tuple[float, float] = (-np.inf, np.inf)
+    parts: Sequence[Part],
+    duplicates: str = "error",
+    span: tuple[float, float] = (-np.inf, np.inf),
+    tiles: Sequence[Hashable] = (),
 ) -> tuple[TimeAxis, Images]:
+    """`tiles` has an entry for each part. Images of different tiles may share a time."""
     days = np.concatenate([days_of(part) for part in parts])
     source = np.repeat(np.arange(len(parts)), [part.count for part in parts])
     index = np.concatenate([np.arange(part.count) for part in parts])
-    order = np.argsort(days, kind="stable")
+    numbers = {tile: number for number, tile in enumerate(dict.fromkeys(tiles))}
+    tile = np.array([numbers[each] for each in tiles] or [0] * len(parts))[source]
+    order = np.lexsort((tile, days))
     order = order[(days[order] >= span[0]) & (days[order] <= span[1])]
-    starts = np.flatnonzero(np.diff(days[order], prepend=-np.inf, append=np.inf))
-    firsts = order[starts[:-1]]
-    time = TimeAxis.from_days(parts[0].time_name, days[firsts], parts[0].times.calendar)
-    if len(parts) == 1 and parts[0].times.exact is not None:
-        time = replace(time, values=parts[0].times.exact[firsts])
 
-    repeated = np.flatnonzero(np.diff(starts) > 1)
-    resolution = max(part.times.resolution for part in parts)
-    steps = np.diff(time.days)
-    step = steps.min(initial=np.inf)
-    if not len(repeated) and len(steps) and step < 4 * resolution and np.ptp(steps) > 0.1 * step:
+    def starts_of(*keys: np.ndarray) -> np.ndarray:
+        changes = [np.diff(key[order], prepend=-np.inf, append=np.inf) for key in keys]
+        return np.flatnonzero(np.any(changes, axis=0))
+
+    firsts = order[starts_of(days)[:-1]]
+    time = TimeAxis.from_days(parts[0].time_name, days[firsts], parts[0].times.calendar)
+    if len({id(part.times) for part in parts}) == 1 and parts[0].times.exact is not None:
+        time = replace(time, values=parts[0].times.exact[index[firsts]])
+    starts = starts_of(days, tile)
+    repeated = [order[a:b] for a, b in pairwise(starts.tolist()) if b - a > 1]
+    if repeated:
+        first = time.label(int(np.searchsorted(days[firsts], days[repeated[0][0]])))
+        _report_duplicates(parts, time, first, [source[each] for each in repeated], duplicates)
+        if duplicates != "mean":
+            order = order[starts[:-1] if duplicates == "first" else starts[1:] - 1]
+    else:
+        _warn_of_rounding(parts, time)
+    return time, Images(source[order], index[order], starts_of(days))
+
+
+def _warn_of_rounding(parts: Sequence[Part], time: TimeAxis) -> None:
+    resolution, steps = max(part.times.resolution for part in parts), np.diff(time.days)
+    if len(steps) and steps.min() < 4 * resolution and np.ptp(steps) > 0.1 * steps.min():
         name = parts[0].derivation.name
         logger.warning(
             "The times of %s are rounded: %s; %s", name, _coarse(resolution), _FINER_TIMES
         )
-    if len(repeated):
-        t = repeated[0]
-        where = dict.fromkeys(str(parts[i].source) for i in source[order[starts[t] :][:2]])
-        fault = (
-            f"{len(repeated)} of the times of {parts[0].derivation.name} have several images, "
-            f"first {time.label(t)} in {' and '.join(where)}"
+
+
+def _report_duplicates(
+    parts: Sequence[Part], time: TimeAxis, first: str, repeated: Sequence[np.ndarray], choice: str
+) -> None:
+    """Refuse them, or say what becomes of them. `repeated` has the parts of each such time."""
+    where = dict.fromkeys(str(parts[number].source) for number in repeated[0][:2])
+    fault = (
+        f"{len(repeated)} of the times of {parts[0].derivation.name} have several images, "
+        f"first {first} in {' and '.join(where)}"
+    )
+    resolution = max(part.times.resolution for part in parts)
+    step = np.diff(time.days).min(initial=np.inf)
+    is_doubtful = resolution > 60 * SECOND or step < 3 * resolution
+    remedy = "merge them with --duplicate-times mean, first or last"
+    if len(where) > 1:
+        remedy += ", or with `xdineof merge` if they are from different sensors"
+    if is_doubtful:
+        fault += f": {_coarse(resolution)}, which may have rounded them together"
+        remedy = _FINER_TIMES if step < 3 * resolution else f"{_FINER_TIMES}, or {remedy}"
+    elif (most := max(map(len, repeated))) > _FEW_DUPLICATES and not np.ptp(time.days % 1):
+        is_doubtful = True
+        fault += f": up to {most} share a date, as if their times of day had been lost"
+        remedy = (
+            "give them their times of day, on the time axis or with a --date-pattern such as "
+            f"%Y%m%d_%H%M. Only if you want one image for each date, {remedy}"
         )
-        rounded = resolution > 60 * SECOND or step < 3 * resolution
-        remedy = "merge them with --duplicate-times mean, first or last"
-        if len(where) > 1:
-            remedy += ", or with `xdineof merge` if they are from different sensors"
-        if rounded:
-            fault += f": {_coarse(resolution)}, which may have rounded them together"
-            remedy = _FINER_TIMES if step < 3 * resolution else f"{_FINER_TIMES}, or {remedy}"
-        if duplicates == "error":
-            raise InputError(f"{fault}; {remedy}")
-        level = logging.WARNING if rounded else logging.INFO
-        logger.log(level, "%s; taking the %s", fault, duplicates)
-        if duplicates != "mean":
-            order = firsts if duplicates == "first" else order[starts[1:] - 1]
-            starts = np.arange(len(order) + 1)
-    return time, Images(source[order], index[order], starts)
+    if choice == "error":
+        raise InputError(f"{fault}; {remedy}")
+    logger.log(logging.WARNING if is_doubtful else logging.INFO, "%s; taking the %s", fault, choice)
 
 
 def _coarse(resolution: float) -> str:

@@ -259,11 +259,17 @@ class Settings(Execution, Limits, Reading):
         return self
 
     def variable(self, name: str) -> Variable:
-        """The settings of a variable, or of a level like temp@10, with the run's as defaults."""
+        """The settings of a variable, with the run's as defaults.
+
+        A level such as temp@10, and a component such as wdir_sine, have those of their variable.
+        """
         named = name in (*self.var, *(v.name for v in self.variables))
         if not named and (level := re.fullmatch(r"(.+)@(-?\d+\.?\d*(e[-+]\d\d)?)", name)):
             chosen = {"name": name, "level": float(level[2])}
             return self.variable(level[1]).model_copy(update=chosen)
+        direction = re.sub("_(co)?sine$", "", name)
+        if not named and direction in (v.name for v in self.variables):
+            return self.variable(direction).model_copy(update={"name": name})
         own = next((v for v in self.variables if v.name == name), Variable(name=name))
         inherited = (self.model_fields_set & set(INHERITED)) - own.model_fields_set
         return own.model_copy(update={key: getattr(self, key) for key in inherited})

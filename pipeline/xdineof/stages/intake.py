@@ -25,7 +25,7 @@ from xdineof.reading.values import rejections
 from xdineof.reading.values.hints import check_values
 from xdineof.settings import Variable
 from xdineof.stages import bounds, pixel_counts
-from xdineof_tasks import census, differences, gaps
+from xdineof_tasks import census, differences, gaps, oddities
 from xdineof_tasks.sums import add
 
 log = logging.getLogger(__name__)
@@ -52,6 +52,8 @@ class _Intake:
     verified: bool
     closed: Array | None
     """True in the cells that a changing mask leaves out."""
+    sampled: Sequence[np.ndarray]
+    """The images, rows and columns whose values go to the client, for its look at them."""
 
     def read(self, source: Lazy, errors: Lazy | None, region: Region) -> tuple:
         return self.keep(region, source[region], None if errors is None else errors[region])
@@ -73,6 +75,8 @@ class _Intake:
         if self.closed is not None:
             values = gaps.without(values, self.closed[region])
         of_images = census.moments_of_images(values)
+        places, indices = _within(self.sampled, region)
+        sample = [(places, values[np.ix_(*indices)])] if all(map(len, indices)) else []
         read = used = of_images.sum(axis=0)
         ranges = census.extremes(values)
         if self.log:
@@ -93,13 +97,20 @@ class _Intake:
                 self.errors[region] = errors
             spread = census.moments(np.log(gaps.positive(errors)))
         slab = region[0].start, np.hstack([per_image, of_images]), checksums
-        return per_pixel, [region], [slab], read, used, spread, left_out, *ranges
+        return per_pixel, [region], [slab], sample, read, used, spread, left_out, *ranges
 
     def finish(self, total: tuple) -> tuple:
         """A group's map stays in scratch, since a long record has hundreds of them."""
         per_pixel, ((times, *area), *_), *rest = total
         self.counts[times.start // self.group_images, *area] = per_pixel
         return tuple(rest)
+
+
+def _within(sampled: Sequence[np.ndarray], region: Region) -> tuple[list[int], list[np.ndarray]]:
+    """Return where a region's part of the sample begins, and its indices in the region."""
+    pairs = list(zip(sampled, region, strict=True))
+    indices = [own[(own >= part.start) & (own < part.stop)] - part.start for own, part in pairs]
+    return [int(np.searchsorted(own, part.start)) for own, part in pairs], indices
 
 
 def _groups(layout: Layout) -> list[list[tuple[Region]]]:
@@ -169,6 +180,7 @@ def _prepare(job: Job, series: Series, layout: Layout, outside: Field | None) ->
         options.log,
         bool(series.checksums),
         _staged_mask(job, series, layout),
+        oddities.sampled_indices(layout.shape),
     )
 
 
@@ -213,7 +225,12 @@ def stage(
     intake = _prepare(job, series, layout, outside)
     per_image, checksums = np.zeros((layout.shape[0], 5)), np.zeros(layout.shape[0], np.int64)
     sums: list[tuple] = []
-    for counted, *moments, low, high in _read(job, series, intake, layout):
+    sample = np.full([len(indices) for indices in intake.sampled], np.nan)
+    for counted, sampled, *moments, low, high in _read(job, series, intake, layout):
+        for corner, part in sampled:
+            sample[*(slice(at, at + size) for at, size in zip(corner, part.shape, strict=True))] = (
+                part
+            )
         for first, counts, their_checksums in counted:
             per_image[first : first + len(counts)] += counts
             checksums[first : first + len(counts)] += (
@@ -236,7 +253,9 @@ def stage(
             )
         if not scaling:
             ends = (-low.value, low.times), (high.value, high.times)
-            doubts.warn_of_values(series, ValueStatistics(int(read[0]), *mean_and_std(read), ends))
+            doubts.warn_of_values(
+                series, ValueStatistics(int(read[0]), *mean_and_std(read), ends, sample)
+            )
         if scaling or len(series.sources) > 1:
             doubts.warn_of_shift(series, per_image[:, 2:])
     if read[0] and intake.errors is not None and not spread[0] and not scaling:

@@ -38,7 +38,7 @@ Mode = Literal["create", "overwrite", "update", "settle"]
 
 # Shows that the scratch folder has not been purged or changed since the run began.
 _SCRATCH_SEAL = "xdineof.seal"
-_ORDER_OF_STEPS = 4
+_ORDER_OF_STEPS = 5
 """Raise this with any change to the steps of a run or to their results. Checkpoints are known by
 their numbers, so a run that another order of steps began must start afresh."""
 

@@ -57,10 +57,10 @@ class Overlap:
         return cls(in_old, in_new, covered=False) if in_old and in_new else None
 
     def on_new_grid(self, old: Series, grid: Grid) -> Series:
-        return _moved(old, self.old, grid, self.new)
+        return moved(old, self.old, grid, self.new)
 
     def on_old_grid(self, new: Series, grid: Grid) -> Series:
-        return _moved(new, self.new, grid, self.old)
+        return moved(new, self.new, grid, self.old)
 
 
 def _all(grid: Grid) -> Cells:
@@ -74,7 +74,8 @@ def _within(inner: Grid, outer: Grid) -> Cells | None:
     return np.argsort(outer.rows)[found[1].rows], np.argsort(outer.columns)[found[1].columns]
 
 
-def _moved(series: Series, source: Cells, grid: Grid, target: Cells) -> Series:
+def moved(series: Series, source: Cells, grid: Grid, target: Cells) -> Series:
+    """Put the `source` cells of a series at the `target` cells of `grid`."""
     cells = np.full(grid.shape[0], NONE), np.full(grid.shape[1], NONE)
     for axis in (0, 1):
         cells[axis][target[axis]] = source[axis]

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from xdineof.commands.retention import rule
+from xdineof.commands.retention import rule, scenes
 from xdineof.commands.retention.likeness import is_numbered
 from xdineof.commands.retention.losses import Loss
 from xdineof.cubes.plan import Layout
@@ -41,6 +41,7 @@ class Changes:
         cls, days: np.ndarray, stored: StoredVariable, arrived: Series | None, offered: np.ndarray
     ) -> Self:
         """Before any value is looked at. `offered` are the days of the input's images."""
+        arrived = arrived and scenes.over_stored(stored.series, arrived, offered)
         places = positions(stored.series.time.days, days), positions(offered, days)
         return cls(stored, arrived, days, *places, np.zeros(len(days), bool))
 

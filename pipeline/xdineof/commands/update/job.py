@@ -12,7 +12,7 @@ import xarray as xr
 
 from xdineof.commands import session
 from xdineof.commands.inputs import Inputs, Xarray, files_behind
-from xdineof.commands.retention import likeness, losses, rule
+from xdineof.commands.retention import likeness, losses, rule, scenes
 from xdineof.commands.session import Report
 from xdineof.commands.stored_settings import covariates_at
 from xdineof.commands.update import arrivals, drift, windows
@@ -162,6 +162,7 @@ def _lined_up(
     # The sources, not the patterns: a glob may match the store, which is then passed over.
     sources = [*session.sources_of(list(arrived.values())), *files_behind(inputs)]
     guard.require_no_input_in([result.location, work_folder(result.location)], sources)
+    arrived = {name: scenes.on_grid_of(stored[name].series, new) for name, new in arrived.items()}
     for name, new in arrived.items():
         old = stored[name].series
         if fault := likeness.other_grid(new, old) or likeness.other_meaning(new, old):

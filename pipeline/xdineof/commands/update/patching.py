@@ -17,7 +17,7 @@ from xdineof.conventions.calendars import DAY
 from xdineof.cubes.regions import Region, extent, regions, runs
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
-from xdineof.output import levels, stamps, writing
+from xdineof.output import cf, levels, stamps, writing
 from xdineof.output.additions import Additions
 from xdineof.output.frame import Orientation
 from xdineof.output.result import Result
@@ -29,6 +29,7 @@ from xdineof.output.variables import (
     SMALL_SCALE_ERROR,
     VALIDATION,
 )
+from xdineof.reading.time import labels
 from xdineof.storage import nodes
 from xdineof.storage.draft import Draft, Tasks, Values
 from xdineof.storage.fetching import Declared, Fetch, reads_of
@@ -41,7 +42,8 @@ log = logging.getLogger(__name__)
 class _Rewrite:
     """Makes whole chunks of one variable's layers out of stored and revised images."""
 
-    name: str
+    names: Sequence[str]
+    """Its own, and that of a direction which is rendered with it."""
     orientation: Orientation
     layers: dict[str, zarr.Array]
     """The stored arrays by their paths."""
@@ -54,7 +56,7 @@ class _Rewrite:
     def render(self, region: Region) -> Iterator[Values]:
         times, *area = region
         cubes = {path: self._stored(path, region) for path in self.layers}
-        validation = VALIDATION.path(self.name)
+        validations = {VALIDATION.path(name): FLAG.path(name) for name in self.names}
         for revision in self.revisions:
             for images in revision.revised_within(times):
                 at = slice(images.start - times.start, images.stop - times.start)
@@ -64,11 +66,10 @@ class _Rewrite:
                     target, source = self._by_image(cube)[at], self._by_image(rendered[path])
                     if not path.startswith(f"{OBSERVATIONS}/"):
                         target[:] = source
-                    elif path != validation:
+                    elif path not in validations:
                         target[fresh] = source[fresh]
-        cubes[validation] *= np.isin(
-            cubes[FLAG.path(self.name)], (flag_values.OBSERVED, flag_values.OUTLIER)
-        )
+        for validation, flag in validations.items():
+            cubes[validation] *= np.isin(cubes[flag], (flag_values.OBSERVED, flag_values.OUTLIER))
         for path, cube in cubes.items():
             yield path, self.orientation.arrange(region), cube
 
@@ -108,6 +109,7 @@ class Patch:
     def __init__(self, job: Job, result: Result, place: Workspace) -> None:
         self._job, self._result, self._place = job, result, place
         self._origins: dict[str, np.ndarray] = {}
+        self._labels: dict[str, list[labels.Piece]] = {}
         self.draft = Draft(hide=False, message="xdineof update")
 
     def variable(self, schedule: Schedule, revisions: Sequence[Revision]) -> None:
@@ -139,8 +141,9 @@ class Patch:
             path: np.promote_types(old.dtype, revisions[0].layers[path])
             for path, old in layers.items()
         }
+        names = [name for name in (series.name, series.direction) if name and name in layers]
         rewrite = _Rewrite(
-            series.name, orientation, layers, dtypes, schedule.origin, schedule.fresh, revisions
+            names, orientation, layers, dtypes, schedule.origin, schedule.fresh, revisions
         )
         widened = [path for path, old in layers.items() if old.dtype != dtypes[path]]
         for path in layers:
@@ -160,6 +163,11 @@ class Patch:
         if self._job.settings.step or self._job.settings.forecast:
             path = f"{stamps.GROUP}/{stamps.IMAGE_DAYS.format(series.name)}"
             self._rewritten(path, count)[:] = schedule.axis.image_days
+        every = np.arange(count)
+        for name, label in schedule.series(every).labels.items() if stored.label_names else ():
+            self._labels.setdefault(stored.label_names[name], []).append(
+                ({"": label}, every, every)
+            )
         times = np.rint(days * DAY) if series.time.calendar else days
         for group in ("", f"{OBSERVATIONS}/"):
             array = self._rewritten(group + stored.time_dim, count)
@@ -172,24 +180,41 @@ class Patch:
 
     def finish(self, attrs: Mapping[str, Any]) -> None:
         """Write the chunks, and draft a root with these attributes."""
+        for name, pieces in self._labels.items():
+            # Variables that share the coordinate may each have brought some of its values.
+            label = cf.encoded_label(labels.gathered(len(pieces[0][1]), pieces)[""])
+            for path in (name, f"{OBSERVATIONS}/{name}"):
+                self._relabel(path, label.values)
         levels.stack_draft(self.draft, self._result.stacks)
         writing.run_tasks(self._job, self._place, self.draft)
         # Opened anew, for what users have added while the chunks were being made.
         additions = Additions(Result.open(self._place.output))
         additions.carry_into_update(self.draft, self._origins, attrs)
 
+    def _relabel(self, path: str, values: np.ndarray) -> None:
+        """Whole numbers become floats once an image lacks one."""
+        stored = self._result.array(path).dtype
+        widen = stored.kind in "iubf" and not np.array_equal(
+            np.nan_to_num(values).astype(stored), np.nan_to_num(values)
+        )
+        widen |= stored.kind in "iub" and bool(np.isnan(values).any())
+        self.draft.hide |= widen
+        self._rewritten(path, len(values), widen)[:] = values
+
     def _lengthen(self, path: str, axis: int, changed: np.ndarray, widen: bool = False) -> None:
         node = self._result.node(path)
         if widen:
-            node["data_type"], changed = "float64", np.ones_like(changed)
+            node["data_type"], node["fill_value"], changed = "float64", "NaN", np.ones_like(changed)
             for codec in node["codecs"]:
+                if codec["name"] == "bytes":
+                    codec["configuration"] = {"endian": "little"}
                 if codec["name"] == "blosc":
                     codec["configuration"]["typesize"] = 8
         node["shape"][axis] = len(changed)
         self.draft.patch(path, node, axis, changed)
 
-    def _rewritten(self, path: str, length: int) -> zarr.Array:
+    def _rewritten(self, path: str, length: int, widen: bool = False) -> zarr.Array:
         """An array with one number for each image, for the caller to fill."""
-        self._lengthen(path, 0, np.ones(length, bool))
+        self._lengthen(path, 0, np.ones(length, bool), widen)
         array = zarr.Array.from_dict(StorePath(self.draft.store, path), self.draft.node(path))
         return array.with_config({"write_empty_chunks": True})

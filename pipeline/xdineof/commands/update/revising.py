@@ -14,6 +14,7 @@ from xdineof.cubes.regions import Region, runs, span_of
 from xdineof.execution.job import Job
 from xdineof.methods import apply, method_of
 from xdineof.methods.model import Model, VariableModel
+from xdineof.output.directions import with_directions
 from xdineof.output.layers import Renderer, outside_domain
 from xdineof.reading.references import open_changing_mask
 from xdineof.settings import ARRAY
@@ -76,11 +77,16 @@ def revise(
         )
     ]
     analyses = apply.apply(job, method, fitted, records)
+    renderers = [
+        Renderer.of(job, record, analysis, variable.gap_flags)
+        for record, analysis, variable in zip(records, analyses, fitted.variables, strict=True)
+    ]
+    renderers = with_directions(renderers, records)
     revisions, new = [], []
     for i, (record, span, revised) in enumerate(
         zip(records, window.spans, window.revised, strict=True)
     ):
-        renderer = Renderer.of(job, record, analyses[i], fitted.variables[i].gap_flags)
+        renderer = renderers[i]
         layers = {layer.path: layer.dtype for layer in renderer.layers(record)}
         revisions.append(Revision(renderer, span.start, revised, layers))
         new.append(schedules[i].added[span] & np.isin(np.r_[span], revised))

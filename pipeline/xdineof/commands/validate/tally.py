@@ -7,6 +7,7 @@ import numpy as np
 
 from xdineof.commands.validate import units
 from xdineof.conventions import flag_values
+from xdineof.conventions.longitudes import wrapped
 from xdineof.errors import InputError
 from xdineof.output.filled import Filled
 from xdineof.reading import check_values
@@ -62,6 +63,9 @@ class Tally:
         """Score finite `reference` values by the `layers` there. Returns which ones counted."""
         sea = layers["flag"] != flag_values.LAND
         truth, analysis = self.scaled(reference, self.from_reference), self.scaled(layers["value"])
+        if self.run.name in self.run.result.directions:
+            truth = analysis + wrapped(truth - analysis)
+            rival = None if rival is None else truth + wrapped(rival - truth)
         usable = sea & np.isfinite(truth + analysis)
         self.left_out["on_land"] += int(np.count_nonzero(~sea))
         empty = np.isin(layers["flag"], flag_values.EMPTY)

@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+from itertools import chain, count
 from typing import NamedTuple
 
 from xdineof.reading.formats.faults import BadFile, NeedsMerging
@@ -34,9 +35,9 @@ _FORMATS = (
     _Format(rb"DS[ABR]B|DSAA\s", "a Surfer grid", _TRANSLATE),
     _Format(rb"\s*(<\?xml[^>]*>\s*)?<VRTDataset", "a GDAL VRT", _TRANSLATE),
     _Format(rb"netcdf \S+ \{", "CDL text", "ncgen -4 -o {nc} {source}"),
-    _Format(rb"PK\x03\x04", "a ZIP archive", "unzip {source}"),
-    _Format(rb"7z\xbc\xaf", "a 7-Zip archive", "7z x {source}"),
-    _Format(rb".{257}ustar", "a tar archive", "tar -xf {source}"),
+    _Format(rb"PK\x03\x04", "a ZIP archive", "unzip -n {source}"),
+    _Format(rb"7z\xbc\xaf", "a 7-Zip archive", "7z x -aos {source}"),
+    _Format(rb".{257}ustar", "a tar archive", "tar -xkf {source}"),
     _Format(rb"\xfd7zXZ", "compressed with xz", "xz -dk {source}"),
     _Format(rb"\x28\xb5\x2f\xfd", "compressed with Zstandard", "zstd -d {source}"),
     _Format(rb"\x1f\x9d", "compressed with compress", "gzip -dk {source}"),
@@ -53,7 +54,13 @@ def command_for(location: Location, command: str) -> str:
     stem, suffix = os.path.splitext(unzipped)
     names = {"source": path, "unzipped": unzipped}
     for kind in ("nc", "tif"):
-        names[kind] = f"{stem}.converted.{kind}" if suffix[1:].lower() == kind else f"{stem}.{kind}"
+        # These programs overwrite their output, which must be neither the source nor another file.
+        stems = chain(
+            [stem] * (suffix[1:].lower() != kind),
+            [f"{stem}.converted"],
+            (f"{stem}.converted{n}" for n in count(2)),
+        )
+        names[kind] = next(name for own in stems if not os.path.lexists(name := f"{own}.{kind}"))
     quoted = {key: shlex.quote(name) for key, name in names.items()}
     verb = "convert it" if location.is_local else "download it and convert it"
     return f"{verb} with: {command.format(**quoted)}"

@@ -15,6 +15,8 @@ from xdineof.reading.values.decoding import decoded
 MAX_AXIS = 10_000_000
 MAX_IMAGE = 2**31
 MAX_COORDINATE = 200_000_000
+VERSIONS = "expver"
+"""ERA5 keeps its final images and its latest ones apart along this dimension."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,10 @@ class Dimensions:
     """The variable that holds the times."""
     coords: tuple[RawVariable, ...]
     """The coordinates other than time."""
+    labels: tuple[RawVariable, ...] = ()
+    """The further coordinates along time, such as the number of each orbit."""
+    versions: str | None = None
+    """A dimension along which each image has its values in just one place, and gaps in the rest."""
 
 
 class SeveralLevelsError(BadFile):
@@ -37,9 +43,14 @@ class SeveralLevelsError(BadFile):
         self.dim = dim
 
 
-def find_dimensions(dataset: RawDataset, variable: RawVariable, level: float | None) -> Dimensions:
+def find_dimensions(
+    dataset: RawDataset, variable: RawVariable, level: float | None, join_versions: bool = False
+) -> Dimensions:
     _check(variable)
     sizes = variable.sizes
+    versions = VERSIONS if join_versions and sizes.get(VERSIONS, 1) > 1 else None
+    if versions and level is not None and sum(size > 1 for size in sizes.values()) < 5:
+        versions = None  # The user has chosen one of them.
     listed = variable.listed("coordinates")
     # The dimensions' own coordinates come first, then those that the variable names.
     related = sorted(
@@ -69,6 +80,7 @@ def find_dimensions(dataset: RawDataset, variable: RawVariable, level: float | N
     timed += [f.axes[0] for f in clocks if len(f.axes) == 1 and roles.get(f.axes[0], "") is None]
     time = max(timed, key=lambda dim: sizes[dim] > 1, default=None)
 
+    roles |= {versions: "level"} if versions else {}
     placed = {dim for position in filter(None, positions) for dim in position.dims}
     horizontal = [dim for dim in sizes if dim in placed and dim != time]
     if not all(positions):
@@ -94,7 +106,7 @@ def find_dimensions(dataset: RawDataset, variable: RawVariable, level: float | N
     if math.prod(sizes[dim] for dim in horizontal) > MAX_IMAGE:
         raise BadFile(f"claims images of more than {MAX_IMAGE:,} cells")
 
-    others = [dim for dim in sizes if dim not in (*horizontal, time)]
+    others = [dim for dim in sizes if dim not in (*horizontal, time, versions)]
     fixed = tuple((dim, _level(dataset, variable, dim, level)) for dim in others)
     if sum(sizes[dim] > 1 for dim in others) > 1:
         raise BadFile(f"has too many dimensions in {variable.name}({', '.join(variable.dims)})")
@@ -115,11 +127,13 @@ def find_dimensions(dataset: RawDataset, variable: RawVariable, level: float | N
         if _role(other) != "time"
         and set(other.axes) <= set(sizes)
         and (time not in other.axes or other in positions)
+        and versions not in other.axes
     }
     if any(math.prod(other.shape) > MAX_COORDINATE for other in coords.values()):
         raise BadFile(f"claims coordinates of more than {MAX_COORDINATE:,} values")
     in_order = tuple(dim for dim in sizes if dim in horizontal)
-    return Dimensions(time, in_order, fixed, clock, tuple(coords.values()))
+    labels = tuple(other for other in attached if other.axes == (time,) and other.name != time)
+    return Dimensions(time, in_order, fixed, clock, tuple(coords.values()), labels, versions)
 
 
 def _rivals(axis: RawVariable, related: list[RawVariable], dims: list[str]) -> list[RawVariable]:
@@ -187,7 +201,7 @@ def _level(dataset: RawDataset, variable: RawVariable, dim: str, level: float | 
             return int(distance.argmin())
     where, remedy = (
         f"of {variable.name} along {dim}",
-        f"choose one with --level: {', '.join(shown)}",
+        f"choose one with --level: {', '.join(shown)}. The others are then left out",
     )
     if level is None:
         raise SeveralLevelsError(f"has {size} levels {where}", remedy, dim)

@@ -19,7 +19,7 @@ from xdineof.conventions.projections import as_wkt
 from xdineof.reading.formats.faults import BadFile, from_storage
 from xdineof.reading.formats.geotiff import MAPPING, BandReader, Transform, placed
 from xdineof.reading.formats.ranges import LocalFile, RemoteFile
-from xdineof.reading.formats.raw import RawDataset
+from xdineof.reading.formats.raw import RawDataset, RawVariable
 from xdineof.reading.formats.sources import FileSource
 from xdineof.reading.rasters.bands import bands_of, is_geotiff
 from xdineof.storage.bulk import for_each
@@ -122,7 +122,7 @@ def _with_world(dataset: RawDataset, text: bytes) -> RawDataset:
 
 def _with_json(dataset: RawDataset, text: bytes) -> RawDataset:
     """R's terra keeps the date and the units of each band in such a file."""
-    given, bands, changed = json.loads(text), bands_of(dataset), {}
+    given, bands, changed = json.loads(text), bands_of(dataset), dict[str, RawVariable]()
     if not isinstance(given, dict):
         raise ValueError("it is not a JSON object")
     for theirs, ours in (("time", "acquisition_date"), ("unit", "units")):
