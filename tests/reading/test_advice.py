@@ -44,13 +44,13 @@ def assert_has_the_data(path, expected):
     [
         ("a.zip", "python3 -m zipfile -c a.zip a.nc"),
         ("a.7z", "7z a a.7z a.nc"),
-        ("a.tar", "tar -cf a.tar a.nc"),
-        ("a.tar.gz", "tar -czf a.tar.gz a.nc"),
+        ("a.tar", "cp a.nc b.nc && tar -cf a.tar a.nc b.nc && rm b.nc"),
+        ("a.tar.gz", "cp a.nc b.nc && tar -czf a.tar.gz a.nc b.nc && rm b.nc"),
         ("a.nc.xz", "xz -k a.nc"),
         ("a.nc.zst", "zstd a.nc"),
         ("a.nc.Z", "compress -c a.nc > a.nc.Z"),
         ("a.cdl", "ncdump -p 9 a.nc > a.cdl"),
-        ("a.grb", "cdo -f grb -b P24 -setmissval,-9e33 a.nc a.grb"),
+        ("a.grb", "cdo -f grb -b P24 copy a.nc a.grb"),
     ],
 )
 def test_archives_text_and_grib(tmp_path, name, making):
@@ -58,10 +58,10 @@ def test_archives_text_and_grib(tmp_path, name, making):
         lat=DATA.lat.assign_attrs(units="degrees_north"),
         lon=DATA.lon.assign_attrs(units="degrees_east"),
     )
-    data.to_netcdf(tmp_path / "a.nc", encoding={"time": {"dtype": "f8"}})
+    data.to_netcdf(tmp_path / "a.nc", encoding={"time": {"dtype": "f8"}, "v": {"_FillValue": -999}})
     shell(making, tmp_path)
     (tmp_path / "a.nc").unlink()
-    (made,) = follow_advice(tmp_path / name)
+    made = follow_advice(tmp_path / name)[0]
     assert_has_the_data(made, DATA.values)
 
 

@@ -18,6 +18,7 @@ from xdineof.reading import open_series
 from xdineof.settings import Settings
 from xdineof.stages import intake, pixel_counts
 from xdineof.stages.pixel_counts import gap_flags
+from xdineof_tasks import oddities
 
 
 @pytest.mark.parametrize("piece", [(1, 64, 96), (2, 32, 48), (16, 32, 96)])
@@ -40,7 +41,8 @@ def test_the_client_receives_one_compact_map_however_many_tasks_read(piece, tmp_
         flags = gap_flags(job, record)[whole((1, 64, 96))][0]
 
     counts = data.sst.count("time").values
-    assert sum(maps) == 2 * counts.size
+    # Beside the map comes the sample for the look at the values, whose size has a fixed limit.
+    assert sum(maps) == 2 * counts.size + 4 * oddities.IMAGES * oddities.CELLS
     np.testing.assert_array_equal(record.census.per_pixel, counts)
     for area in [np.s_[0:64, 0:96], np.s_[0:64, 0:7], np.s_[0:9, 0:7], np.s_[3:9, 5:7]] * 2:
         assert record.census.within(*area) == counts[area].sum()

@@ -99,7 +99,7 @@ def _as_scenes(
 
 def _are_strays(odd: Sequence[Part], usual: Sequence[Part], settings: Variable) -> bool:
     """A few files of another extent are mistakes in a gridded product, but usual among GeoTIFFs."""
-    is_expected = settings.bbox or isinstance(odd[0].source, Raster) or compatibility.is_updating()
+    is_expected = settings.bbox or isinstance(odd[0].source, Raster)
     if len(odd) >= len(usual) or (is_expected and not settings.skip_bad_files):
         return False
     days = [np.concatenate([days_of(part) for part in each]) for each in (odd, usual)]
@@ -115,7 +115,7 @@ def _on_other_grid(part: Part, like: Part, settings: Variable) -> BadFile:
     if settings.bbox or compatibility.rules() <= 3 or not extents.joined([part.grid, like.grid]):
         return NeedsMerging(fault)
     return BadFile(
-        fault, "its cells line up, so give the region with --bbox to join it to the rest"
+        fault, "its cells line up, so join it to the rest with a --bbox or with `xdineof merge`"
     )
 
 

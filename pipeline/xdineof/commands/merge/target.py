@@ -1,5 +1,6 @@
 """Settle the grid of a merge: the one asked for, the one that its store has, or the finest."""
 
+import contextlib
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from xdineof.merging import grids
 from xdineof.merging.grids import Crop, DegreeGrid
 from xdineof.merging.intake import StagedScene
 from xdineof.reading import Grid
+from xdineof.reading.formats.faults import BadFile
 from xdineof_tasks.merging.locating import Locator
 
 log = logging.getLogger(__name__)
@@ -34,6 +36,18 @@ def require_room(shape: tuple[int, int], cluster: Cluster) -> None:
             f"{format_bytes(needed)}, and the limit is {format_bytes(cluster.memory_limit)}; give "
             "a coarser --grid, a smaller --bbox or a higher --memory-limit"
         )
+
+
+def _require_room_for_grids(listing: Listing, step: float, cluster: Cluster) -> None:
+    """Refuse at once a step that is too fine for a gridded source, which takes long to bin."""
+    for source, entries in listing.files.items():
+        if entries and (reader := listing.readers[source]).kind == "grids":
+            with contextlib.suppress(BadFile):  # What is wrong with it shows when it is read.
+                grid = reader.part(entries[0].file, len(entries) == 1).grid
+                if grid.latitude is not None and grid.longitude is not None:
+                    spans = (np.nanmax(a) - np.nanmin(a) for a in (grid.latitude, grid.longitude))
+                    rows, columns = (int(span / step) + 1 for span in spans)
+                    require_room((rows, columns), cluster)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +73,8 @@ class BinningGrid:
                 require_room((cells.height, cells.width), cluster)
             elif run.grid < grids.FINEST_WITHOUT_BOX:
                 raise InputError(f"a step below {grids.FINEST_WITHOUT_BOX} degrees needs a --bbox")
+            elif not store:
+                _require_room_for_grids(listing, run.grid, cluster)
             return cls(cells, is_globe=not run.bbox)
         if run.grid is not None:
             grid = grids.given_grid(run.grid, run.storage_options)

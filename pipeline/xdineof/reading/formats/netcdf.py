@@ -19,7 +19,17 @@ _HDF5 = b"\x89HDF"
 def is_netcdf(file: OpenFile, start: bytes) -> bool:
     """The signature of HDF5 may follow a block of the user's own."""
     offsets = (offset for offset in (512, 1024, 2048, 4096) if offset + 4 < file.size)
-    return start.startswith((b"CDF", _HDF5)) or any(file.fetch(i, i + 4) == _HDF5 for i in offsets)
+    if start.startswith((b"CDF", _HDF5)):
+        return True
+    offset = next((at for at in offsets if file.fetch(at, at + 4) == _HDF5), None)
+    return offset is not None and (start[257:262] != b"ustar" or _is_last_in_tar(file, offset))
+
+
+def _is_last_in_tar(file: OpenFile, offset: int) -> bool:
+    """HDF5 would read the first file of an archive, and pass over the others without a word."""
+    size = int(bytes(file.fetch(offset - 388, offset - 377)), 8)
+    following = offset + -(-size // 512) * 512
+    return following >= file.size or not any(file.fetch(following, following + 1))
 
 
 def open_netcdf(
