@@ -1,6 +1,7 @@
 """The functions that derive something from a result: means, members, scores and a page."""
 
 import json
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, Unpack
 
 import xarray as xr
@@ -11,8 +12,10 @@ from xdineof.commands.keywords import (
     EnsembleOptions,
     PathOrURL,
     ReportOptions,
+    Store,
     ValidateOptions,
 )
+from xdineof.settings import Execution
 from xdineof.storage.access import explaining_refusals
 from xdineof.storage.locations import Location
 
@@ -20,13 +23,13 @@ if TYPE_CHECKING:
     from xdineof.commands.average.forms import Mean
 
 
-def average(store: PathOrURL, **options: Unpack[AverageOptions]) -> xr.Dataset:
+def average(store: Store, **options: Unpack[AverageOptions]) -> xr.Dataset:
     """Take means over a region, in periods of time or both, with standard errors.
 
     Parameters
     ----------
     store
-        The Zarr store of a fill.
+        The Zarr store of a fill, or the Dataset that `fill` returned.
     **options
         - `var`: a variable, or a list of them. Default: all.
         - `bbox`: average over this box: west, south, east, north, in degrees.
@@ -61,17 +64,19 @@ def average(store: PathOrURL, **options: Unpack[AverageOptions]) -> xr.Dataset:
 
 
 @explaining_refusals()
-def average_series(store: PathOrURL, **options: Unpack[AverageOptions]) -> tuple[list["Mean"], str]:
+def average_series(store: Store, **options: Unpack[AverageOptions]) -> tuple[list["Mean"], str]:
     """`average` before it becomes a Dataset, for the command line: the means, and their region."""
     from xdineof.commands.average.job import Averaging, average
+    from xdineof.commands.chaining import as_store
 
-    given = keywords.accepted(options, AverageOptions)
-    return average(keywords.path(store, "store"), Averaging.parse(given), display.stages())
+    request = Averaging.parse(keywords.accepted(options, AverageOptions))
+    with as_store(store, request) as source:
+        return average(source, request, display.stages())
 
 
 @explaining_refusals()
 def ensemble(
-    store: PathOrURL,
+    store: Store,
     /,
     *,
     members: int = 20,
@@ -85,7 +90,7 @@ def ensemble(
     Parameters
     ----------
     store
-        The Zarr store of a fill.
+        The Zarr store of a fill, or the Dataset that `fill` returned.
     members
         How many to draw. A member depends only on the seed and its number.
     output
@@ -114,28 +119,31 @@ def ensemble(
     >>> warm_days = (drawn["sst"] > 20).sum("time").compute()
     >>> error = warm_days.std("member", ddof=1)
     """
+    from xdineof.commands.chaining import as_store
     from xdineof.commands.ensemble.job import Drawing, draw
     from xdineof.commands.published import open_published
 
     if output is not None:
         return open_published(ensemble_output(store, output, members=members, **options))
     request = Drawing.parse(keywords.accepted(options, EnsembleOptions) | {"members": members})
-    return draw(keywords.path(store, "store"), request, display.stages())
+    with as_store(store, request, "an ensemble", keep=True) as source:
+        return draw(source, request, display.stages())
 
 
 @explaining_refusals()
-def ensemble_output(store: PathOrURL, output: PathOrURL, members: int, **options: Any) -> Location:
+def ensemble_output(store: Store, output: PathOrURL, members: int, **options: Any) -> Location:
     """`ensemble` without opening what it writes, for the command line."""
+    from xdineof.commands.chaining import as_store
     from xdineof.commands.ensemble.job import Drawing, write
 
     request = Drawing.parse(keywords.accepted(options, EnsembleOptions) | {"members": members})
-    places = keywords.path(store, "store"), keywords.path(output, "output")
-    return write(*places, request, display.stages())
+    with as_store(store, request, "an ensemble") as source:
+        return write(source, keywords.path(output, "output"), request, display.stages())
 
 
 @explaining_refusals()
 def validate(
-    store: PathOrURL,
+    store: Store,
     reference: PathOrURL | xr.DataArray | xr.Dataset,
     **options: Unpack[ValidateOptions],
 ) -> dict[str, Any]:
@@ -144,14 +152,14 @@ def validate(
     Parameters
     ----------
     store
-        The Zarr store of a fill.
+        The Zarr store of a fill, or the Dataset that `fill` returned.
     reference
         Points in CSV, SeaBASS, NDBC or NetCDF files, or a grid. `FILE#NAME` picks a column or
         variable. xarray data counts as the NetCDF file that it would make, and is copied to the
         temporary folder.
     **options
         - `var`: the store's variable, if it has several.
-        - `against`: the store of another run, for a skill score and a t-test.
+        - `against`: another run, or another tool's `FILE#NAME`, for a skill score and a t-test.
         - `units`: the reference's units, such as `K` or `degC`, whatever it says.
         - `date_order`: `dmy`, `mdy` or `ymd`, for a date like 01/02/03.
         - `missing_value`: a value that marks gaps in the reference, or a list of them.
@@ -179,31 +187,43 @@ def validate(
     >>> found = xdineof.validate("filled.zarr", "buoys.csv", max_time_gap="6h")
     >>> rmse = found["scores"]["all"]["rmse"]
     """
+    from xdineof.commands.chaining import LABEL, as_store, store_behind
     from xdineof.commands.validate import job, xarray_reference
     from xdineof.commands.validate.request import Request
     from xdineof.output.contents import as_json
 
     given = keywords.accepted(options, ValidateOptions)
     given.pop("quiet", None)
+    against = given.pop("against", None)
+    access = Execution.parse({"storage_options": given.get("storage_options", {})})
     request = Request.parse(given | {"missing_value": keywords.listed(given.get("missing_value"))})
-    source = keywords.path(store, "store")
-    if isinstance(reference, xr.DataArray | xr.Dataset):
-        found = xarray_reference.validate(source, reference, request)
-    else:
-        found = job.validate(source, keywords.path(reference, "reference"), request)
+    with ExitStack() as copies:
+        source = copies.enter_context(as_store(store, access))
+        if against is not None:
+            # A path may also name another tool's file, and end in #NAME.
+            is_data = isinstance(against, xr.Dataset)
+            other = copies.enter_context(as_store(against, access)) if is_data else against
+            request = request.model_copy(update={"against": keywords.path(other, "against")})
+        if isinstance(reference, xr.DataArray | xr.Dataset):
+            found = xarray_reference.validate(source, reference, request)
+        else:
+            found = job.validate(source, keywords.path(reference, "reference"), request)
+    if (place := store_behind(store, access)) is None or place.url != source:
+        found["output"] = str(place or LABEL)
     return dict(json.loads(as_json(found)))
 
 
 @explaining_refusals()
-def report(store: PathOrURL, **options: Unpack[ReportOptions]) -> str:
+def report(store: Store, **options: Unpack[ReportOptions]) -> str:
     """Show a result as one self-contained HTML page.
 
     Parameters
     ----------
     store
-        The Zarr store of a fill.
+        The Zarr store of a fill, or the Dataset that `fill` returned.
     **options
-        - `output`: the page to write. Default: beside the store, with its name and `.html`.
+        - `output`: the page to write. Default: beside the store, with its name and `.html`, or
+          for a Dataset in memory `xdineof-report.html`.
         - `var`: a variable to show, or a list of them. Default: all, up to eight.
         - `overwrite`: replace a page that is not an earlier report.
         - `workers`, `scheduler`, `memory_limit` and `storage_options`, as in `Settings`.
@@ -222,8 +242,9 @@ def report(store: PathOrURL, **options: Unpack[ReportOptions]) -> str:
     --------
     >>> page = xdineof.report("filled.zarr", output="sst.html")
     """
+    from xdineof.commands.chaining import as_store, store_behind
     from xdineof.commands.report.writing import Reporting, write_report
 
     request = Reporting.parse(keywords.accepted(options, ReportOptions))
-    with display.stages().stage("report"):
-        return str(write_report(keywords.path(store, "store"), request))
+    with display.stages().stage("report"), as_store(store, request) as source:
+        return str(write_report(source, request, store_behind(store, request)))

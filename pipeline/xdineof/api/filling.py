@@ -1,8 +1,9 @@
 """The functions that make a result, or bring it up to date."""
 
 import os
-from collections.abc import Sequence
-from typing import Any, Unpack
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, Unpack
 
 import xarray as xr
 
@@ -13,11 +14,16 @@ from xdineof.commands.keywords import (
     PathOrURL,
     RefitOptions,
     RunOptions,
+    Store,
     UpdateOptions,
 )
+from xdineof.reading import compatibility
 from xdineof.settings import Settings
 from xdineof.storage.access import explaining_refusals
 from xdineof.storage.locations import Location
+
+if TYPE_CHECKING:
+    from xdineof.commands.stored_fit import StoredFit
 
 Data = xr.DataArray | xr.Dataset | PathOrURL | Sequence[PathOrURL]
 
@@ -29,6 +35,7 @@ def fill(
     /,
     *,
     output: PathOrURL | None = None,
+    model: Store | None = None,
     **options: Unpack[FillOptions],
 ) -> xr.Dataset:
     """Fill the gaps in an image series.
@@ -46,6 +53,9 @@ def fill(
         A path or URL to write to: NetCDF if it ends in `.nc` or `.nc4`, a folder of GeoTIFFs if it
         ends in `.tif` or `.tiff`, and otherwise a Zarr store, which the other functions can then
         work on.
+    model
+        The store of another fill on the same grid, or the Dataset that it returned. Its model and
+        settings are applied to `data`, nothing is fitted, and the store is left alone.
     **options
         Any field of `Settings`, such as `var`, `method`, `log`, `mask` or `workers`. They take
         precedence over `settings`.
@@ -53,8 +63,10 @@ def fill(
     Returns
     -------
     xarray.Dataset
-        `NAME`, `NAME_error` and `NAME_flag`, with the validation points `NAME_validation`, the
-        EOFs `NAME_eof`, `singular_value`, `explained_variance` and `cv_rmse`. With `output`, it
+        `NAME`, `NAME_error` and `NAME_flag`; the input `NAME_observed` and the validation points
+        `NAME_validation`; the scores `NAME_rmse`, `NAME_baseline_rmse` and `NAME_z`; and the EOFs
+        `NAME_eof` with their `amplitude`, `singular_value`, `explained_variance` and `cv_rmse`.
+        `average`, `ensemble`, `validate`, `report` and `plot` take it. With `output`, it
         is read lazily from there, and has those of them that the format holds. Without, it is in
         memory, unless `data` is backed by Dask: then so is the result, and its staged data lasts
         until Python exits.
@@ -74,20 +86,41 @@ def fill(
 
     chosen = keywords.merged(settings, options)
     if output is None:
-        result, done = fill_dataset(as_inputs(data), chosen, display.stages())
+        with _with_model(model, chosen) as (chosen, stored):
+            result, done = fill_dataset(as_inputs(data), chosen, display.stages(), stored)
         done.close(chosen)
         return result
-    fill_output(data, output, chosen)
+    fill_output(data, output, chosen, model)
     return open_published(Location.parse(output, chosen.storage_options))
 
 
 @explaining_refusals()
-def fill_output(data: Data, output: PathOrURL, settings: Settings) -> dict[str, Any]:
+def fill_output(
+    data: Data, output: PathOrURL, settings: Settings, model: Store | None = None
+) -> dict[str, Any]:
     """`fill` without opening the result, for the command line. Returns the summary."""
     from xdineof.commands.fill import fill
 
     target = keywords.path(output, "output")
-    return fill(as_inputs(data), target, settings, display.stages()).close(settings)
+    with _with_model(model, settings) as (settings, stored):
+        return fill(as_inputs(data), target, settings, display.stages(), stored).close(settings)
+
+
+@contextmanager
+def _with_model(
+    model: Store | None, settings: Settings
+) -> Iterator[tuple[Settings, "StoredFit | None"]]:
+    """Give the settings of a fill, and the stored model that it applies, if any."""
+    if model is None:
+        yield settings, None
+        return
+    from xdineof.commands.chaining import as_store
+    from xdineof.commands.stored_fit import StoredFit
+
+    with as_store(model, settings, "--model", keep=True) as store:
+        stored = StoredFit.open(store, settings)
+        with compatibility.continuing(stored.result.attrs, updating=True):
+            yield stored.settings, stored
 
 
 @explaining_refusals()

@@ -9,6 +9,7 @@ from cyclopts import App, CycloptsError, Parameter
 from xdineof.cli import (
     average,
     classic,
+    compare,
     console,
     demo,
     ensemble,
@@ -33,7 +34,7 @@ app = App(
     result_action="return_value",
 )
 _MAKING = demo, merge, fill, update, refit, run, plan
-for module in (*_MAKING, average, ensemble, validate, report, classic):
+for module in (*_MAKING, compare, average, ensemble, validate, report, classic):
     app.command(getattr(module, module.__name__.rpartition(".")[2]))
 
 

@@ -8,7 +8,7 @@ from operator import or_
 from types import UnionType
 from typing import Annotated, Any, Union, get_args, get_origin
 
-from cyclopts import Parameter
+from cyclopts import Group, Parameter
 
 from xdineof.errors import InputError
 from xdineof.settings import Execution, Reading, Settings
@@ -16,10 +16,21 @@ from xdineof.settings import Execution, Reading, Settings
 Output = Annotated[str, Parameter(name=["--output", "-o"], help="The result: a path or URL.")]
 Inputs = Annotated[str, Parameter(name="INPUT", help="Files, folders, globs, Zarr stores or URLs.")]
 GROUPS = {
-    "Input": ("var", *Reading.model_fields),
+    "Most runs need only these": (
+        "var",
+        "log",
+        "mask",
+        "bbox",
+        "start",
+        "end",
+        "method",
+        "overwrite",
+    ),
+    "Input": Reading.model_fields,
     "Running": Execution.model_fields,
     "Method and output": Settings.model_fields,
 }
+HELP_GROUPS = [Group(title, sort_key=rank) for rank, title in enumerate(GROUPS)]
 
 
 def _bare(kind: Any) -> Any:
@@ -41,7 +52,7 @@ def _flag(name: str, show: bool, defaults: bool) -> inspect.Parameter:
         kind, default = str | None, None
     elif get_origin(kind) is tuple:
         kind, default = list[get_args(kind)[0]] | None, None  # type: ignore[misc]
-    group = next(title for title, names in GROUPS.items() if name in names)
+    group = next(group for group in HELP_GROUPS if name in GROUPS[group.name])
     shown = isinstance(default, int | float | str) and default is not False
     text = field.description or ""
     if not defaults and name not in Execution.model_fields:

@@ -6,6 +6,7 @@ from cyclopts import Parameter
 import xdineof
 from xdineof.cli import console
 from xdineof.cli.options import Inputs, given, with_flags
+from xdineof.commands.display import printable
 from xdineof.settings import Settings
 
 Output = Annotated[
@@ -39,8 +40,7 @@ def _rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for name, own in figures["variables"].items():
         yield name, f"{_size(own['shape'])} cells, {format_bytes(own['bytes'])} as float32"
         for subject, words in own["understood"].items():
-            # Names and units come from the files, and must not steer the terminal.
-            yield f"  {subject}", "".join(c if c.isprintable() else " " for c in words[:300])
+            yield f"  {subject}", printable(words[:300])
         yield "  read tasks", _pieces(own["reads"])
         yield "  pixels that choose modes", f"at most {own['fit_pixels']:,}"
         yield "  tasks in a pass over blocks", _pieces(own["blocks"])

@@ -21,7 +21,8 @@ def validate(
     *,
     var: Annotated[str | None, Parameter(help="The result's variable, if it has several.")] = None,
     against: Annotated[
-        str | None, Parameter(help="The store of another run, for a skill score and a t-test.")
+        str | None,
+        Parameter(help="Another run's store or another tool's FILE#NAME, to test against."),
     ] = None,
     json: Annotated[bool, Parameter(help="Print JSON.", show_default=False)] = False,
     units: Annotated[

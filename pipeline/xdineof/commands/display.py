@@ -1,6 +1,6 @@
 """Where the running command draws its progress bars, and words that its outputs share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
@@ -25,3 +25,16 @@ def gain_in_words(gain: Mapping[str, Any]) -> str:
         return used
     change = after / before - 1
     return f"{used}; RMSE {before:.4g} without it and {after:.4g} with it ({change:+.1%})"
+
+
+def printable(text: str) -> str:
+    """Names and units come from files, and must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Lay out rows as lines, with the first column to the left and the others to the right."""
+    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+    return [
+        row[0].ljust(widths[0] - 2) + "".join(map(str.rjust, row[1:], widths[1:])) for row in rows
+    ]

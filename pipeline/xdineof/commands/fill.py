@@ -1,7 +1,6 @@
 """Fill a series into a new store, a NetCDF file, a folder of GeoTIFFs or a Dataset."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -11,11 +10,11 @@ from xdineof.commands import pipeline, session, stored_covariates
 from xdineof.commands.inputs import Inputs, files_behind, open_inputs
 from xdineof.commands.retention import losses
 from xdineof.commands.session import Report
+from xdineof.commands.stored_fit import StoredFit
 from xdineof.cubes.plan import Plan
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
-from xdineof.methods import make_plan
 from xdineof.output import additions, geotiff, ghrsst, netcdf, stamps, writing
 from xdineof.output.additions import Additions
 from xdineof.output.dataset import to_dataset
@@ -40,18 +39,21 @@ def deliver(
     export: Export | None = None,
     kept: Mapping[str, Any] | None = None,
     refit: bool = True,
+    model: StoredFit | None = None,
 ) -> dict[str, Any]:
     """Analyse, write and publish, as a store unless there is an `export`. Returns a summary.
 
     `kept` are root attributes that carry over from an earlier result. A `refit` also keeps what
-    users have added to that.
+    users have added to that. With a `model`, nothing is fitted.
     """
     overwrite = job.settings.overwrite
     earlier = None
     if refit:
         Additions(result := Result.open(place.output)).require_keepable(inputs, overwrite)
         earlier = stored_covariates.taken_by(result)
-    contents = pipeline.analyse(job, inputs, plan, earlier)
+    contents = (
+        model.analyse(job, inputs, plan) if model else pipeline.analyse(job, inputs, plan, earlier)
+    )
     dropped = losses.announce(job, place.output, contents)
     with job.stage("write"):
         draft = writing.draft_of(contents, {**contents.attrs(job.settings), **(kept or {})})
@@ -59,6 +61,8 @@ def deliver(
         additions.record_all(draft)
         draft.record |= stamps.files_record(inputs)
         writing.run_tasks(job, place, draft)
+    if model:
+        model.result.require_unchanged()
     with job.stage("publish"):
         if export:
             export(place, draft)
@@ -71,16 +75,24 @@ def deliver(
     return {"method": job.settings.method, **contents.summary.attrs, **dropped}
 
 
-def fill(inputs: Inputs, output: str, settings: Settings, stages: Stages) -> Report:
+def _opened(
+    inputs: Inputs, settings: Settings, stages: Stages, model: StoredFit | None
+) -> list[Series]:
+    with stages.stage("open"):
+        opened = model.open_inputs(inputs) if model else open_inputs(inputs, settings)
+    return pipeline.prepare(opened, settings, fits=not model)
+
+
+def fill(
+    inputs: Inputs, output: str, settings: Settings, stages: Stages, model: StoredFit | None = None
+) -> Report:
     target = Location.parse(output, settings.storage_options)
     with guard.explained(target):
         kind = export_format(target)
     if settings.ghrsst and kind != "NetCDF":
         raise InputError("--ghrsst writes NetCDF; give an output whose name ends in .nc")
     report = Report(str(target), "filled", stage_seconds=stages.seconds)
-    with stages.stage("open"):
-        opened = open_inputs(inputs, settings)
-    opened = pipeline.prepare(opened, settings)
+    opened = _opened(inputs, settings, stages, model)
     export: Export | None = None
     if settings.ghrsst:
         ghrsst.check(opened, settings)
@@ -94,28 +106,25 @@ def fill(inputs: Inputs, output: str, settings: Settings, stages: Stages) -> Rep
     mode: Mode = "overwrite" if settings.overwrite else "create"
     protected = [*session.sources_of(opened), *map(str, session.references(settings))]
     protected += files_behind(inputs)
+    store = model.result.location if model else None
+    protected += [str(store)] if store else []
     with session.workspace(target, mode, protected, settings) as place:
         if not export and settings.overwrite:
             guard.require_only_nodes(place.output, nodes.walk(place.output))
-        with session.running(place, opened, settings, stages) as started:
+        with session.running(place, opened, settings, stages, store) as started:
             if started:
-                report.details = deliver(*started, opened, place, export, refit=False)
+                report.details = deliver(*started, opened, place, export, refit=False, model=model)
     return report
 
 
-def fill_dataset(inputs: Inputs, settings: Settings, stages: Stages) -> tuple[xr.Dataset, Report]:
+def fill_dataset(
+    inputs: Inputs, settings: Settings, stages: Stages, model: StoredFit | None = None
+) -> tuple[xr.Dataset, Report]:
     """A fill that writes no result, and so takes no lock and cannot be resumed."""
     report = Report(None, "filled", stage_seconds=stages.seconds)
-    with stages.stage("open"):
-        opened = open_inputs(inputs, settings)
-    opened = pipeline.prepare(opened, settings)
+    opened = _opened(inputs, settings, stages, model)
     lazy = any(series.lazy for series in opened)
-    with session.connected(settings) as cluster:
-        plan = make_plan(opened, settings, cluster)
-        place = nullcontext() if plan.in_memory else session.temporary_scratch(settings, keep=lazy)
-        with place as scratch:
-            cluster.check_visible(session.sources_of(opened), [scratch] if scratch else [])
-            job = Job(settings, plan.cluster, stages, scratch)
-            contents = pipeline.analyse(job, opened, plan)
-            report.details = {"method": settings.method, **contents.summary.attrs}
-            return to_dataset(job, contents, lazy), report
+    with session.without_output(opened, settings, stages, keep=lazy) as (job, plan):
+        contents = (model or pipeline).analyse(job, opened, plan)
+        report.details = {"method": settings.method, **contents.summary.attrs}
+        return to_dataset(job, contents, lazy), report

@@ -14,6 +14,8 @@ from xdineof.errors import InputError
 from xdineof.settings import Method, Settings, Variable, suggestion
 
 PathOrURL = str | os.PathLike[str]
+Store = PathOrURL | xr.Dataset
+"""The store of a fill, or the Dataset that it returned."""
 Names = str | Sequence[str]
 Box = Sequence[float]
 
@@ -40,7 +42,7 @@ class UpdateOptions(RunOptions, total=False):
     covariate: PathOrURL | xr.DataArray | Sequence[PathOrURL | xr.DataArray]
 
 
-class RefitOptions(RunOptions, total=False):
+class FitOptions(TypedDict, total=False):
     log: bool
     mask: PathOrURL | xr.DataArray | None
     start: str | date | None
@@ -48,7 +50,6 @@ class RefitOptions(RunOptions, total=False):
     climatology: PathOrURL | xr.DataArray | None
     validation: PathOrURL | xr.DataArray
     covariate: PathOrURL | xr.DataArray | Sequence[PathOrURL | xr.DataArray]
-    method: Method
     modes: int | None
     max_modes: int
     filter_alpha: float | None
@@ -67,16 +68,20 @@ class RefitOptions(RunOptions, total=False):
     tile_size: int | None
     combination: Literal["optimal", "simple"]
     iterations: int
-    write_scales: bool
     screen: bool
     screen_side: Literal["low", "high", "both"]
     bounds: Literal["auto", "none"] | Sequence[float | None] | None
+    overwrite: bool
+
+
+class RefitOptions(RunOptions, FitOptions, total=False):
+    method: Method
+    write_scales: bool
     max_gap: str | None
     max_error: float | None
     step: str | None
     forecast: str | None
     keep_observed: bool
-    overwrite: bool
 
 
 class ReadingOptions(TypedDict, total=False):
@@ -93,13 +98,23 @@ class ReadingOptions(TypedDict, total=False):
     count_var: str | None
 
 
-class FillOptions(RefitOptions, UpdateOptions, ReadingOptions, total=False):
+class InputOptions(ReadingOptions, total=False):
+    skip_bad_files: bool
     var: Names
     variables: Sequence[Variable | Mapping[str, Any]]
     scale_factor: float | None
     add_offset: float | None
     duplicate_times: Literal["error", "mean", "first", "last"]
+
+
+class FillOptions(RefitOptions, InputOptions, total=False):
     ghrsst: bool
+
+
+class CompareOptions(ClusterOptions, FitOptions, InputOptions, total=False):
+    method: Names
+    output: PathOrURL | Sequence[PathOrURL] | None
+    scratch: PathOrURL | None
 
 
 class MergeOptions(RunOptions, ReadingOptions, total=False):
@@ -133,7 +148,7 @@ class EnsembleOptions(ClusterOptions, total=False):
 
 class ValidateOptions(AccessOptions, total=False):
     var: str | None
-    against: PathOrURL | None
+    against: Store | None
     units: str | None
     date_order: Literal["dmy", "mdy", "ymd"] | None
     missing_value: float | Sequence[float]

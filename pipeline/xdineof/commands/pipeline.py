@@ -7,13 +7,16 @@ import numpy as np
 
 from xdineof.conventions.attributes import numbers
 from xdineof.conventions.times import SECOND
+from xdineof.cubes.outcome import Analysis
 from xdineof.cubes.plan import Plan
+from xdineof.cubes.record import Record
 from xdineof.cubes.time_axis import OutputAxis, on_axis, output_axes
 from xdineof.errors import InputError
 from xdineof.execution.job import Job
 from xdineof.methods import METHODS, method_of
 from xdineof.methods.fit import fit
 from xdineof.methods.method import outline
+from xdineof.methods.model import Model
 from xdineof.output import diagnostics
 from xdineof.output.contents import Contents, OutputVariable
 from xdineof.output.directions import with_directions
@@ -67,10 +70,11 @@ def extended(
 
 
 def prepare(
-    inputs: Sequence[Series], settings: Settings, through: float | None = None
+    inputs: Sequence[Series], settings: Settings, through: float | None = None, fits: bool = True
 ) -> list[Series]:
-    """Checked, and on the output's time axis."""
-    check(inputs, settings)
+    """On the output's time axis, and checked if the run `fits` a model."""
+    if fits:
+        check(inputs, settings)
     longer = extended(inputs, settings, through)
     for series in longer:
         axis = OutputAxis.of(series.time)
@@ -92,20 +96,30 @@ def analyse(
         staged = [intake.stage(job, *pair) for pair in zip(inputs, plan.layouts, strict=True)]
     fitted = fit(job, method_of(job.settings), intake.balance(staged), earlier or {}, stored_eofs)
     flags = {variable.name: variable.gap_flags for variable in fitted.model.variables}
-    renderers = [
-        Renderer.of(job, record, analysis, flags[record.name])
-        for record, analysis in zip(fitted.records, fitted.analyses, strict=True)
-    ]
-    parts = list(
-        map(
-            OutputVariable,
-            fitted.records,
-            frames(inputs),
-            with_directions(renderers, fitted.records),
-        )
-    )
     summary = diagnostics.summarise(job, fitted.records, flags, fitted.diagnostics)
     limited = {r.name: r.options.bounds for r in staged if np.isfinite(r.options.interval()).any()}
     if limited:
         summary.attrs["choices"] = summary.attrs["choices"] | {"bounds": limited}
-    return Contents(parts, summary, fitted.model)
+    return contents_of(job, fitted.model, fitted.records, fitted.analyses, summary)
+
+
+def contents_of(
+    job: Job,
+    model: Model,
+    records: Sequence[Record],
+    analyses: Sequence[Analysis],
+    summary: diagnostics.Summary,
+) -> Contents:
+    places = frames([record.series for record in records])
+    renderers = renderers_of(job, model, records, analyses)
+    return Contents(list(map(OutputVariable, records, places, renderers)), summary, model)
+
+
+def renderers_of(
+    job: Job, model: Model, records: Sequence[Record], analyses: Sequence[Analysis]
+) -> list[Renderer]:
+    renderers = [
+        Renderer.of(job, record, analysis, variable.gap_flags)
+        for record, analysis, variable in zip(records, analyses, model.variables, strict=True)
+    ]
+    return with_directions(renderers, records)

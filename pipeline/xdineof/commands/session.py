@@ -5,7 +5,7 @@ import json
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field
 from math import prod
 from typing import Any
@@ -26,7 +26,7 @@ from xdineof.output.contents import as_json
 from xdineof.reading import Series
 from xdineof.reading.formats.faults import stamp_of
 from xdineof.reading.references import array_digests
-from xdineof.settings import Settings
+from xdineof.settings import Execution, Settings
 from xdineof.storage import guard, nodes
 from xdineof.storage.bulk import MANY_OBJECTS, Executor
 from xdineof.storage.exports import export_format
@@ -122,7 +122,7 @@ def require_vacant_or_like(target: Location, source: str, kind: str) -> None:
 
 
 @contextmanager
-def temporary_scratch(settings: Settings, keep: bool = False) -> Iterator[Location]:
+def temporary_scratch(settings: Execution, keep: bool = False) -> Iterator[Location]:
     """Give a job without an output a folder for staged data. To `keep` it is until Python exits."""
     root = Location.parse(settings.scratch or tempfile.gettempdir(), settings.storage_options)
     folder = root / f"xdineof-scratch-{uuid4().hex}"
@@ -135,6 +135,18 @@ def temporary_scratch(settings: Settings, keep: bool = False) -> Iterator[Locati
         atexit.register(folder.remove)
     else:
         folder.remove()
+
+
+@contextmanager
+def without_output(
+    inputs: Sequence[Series], settings: Settings, stages: Stages, keep: bool = False
+) -> Iterator[tuple[Job, Plan]]:
+    """Set up a job that takes no lock and cannot be resumed. `keep` is as for its scratch."""
+    with connected(settings) as cluster:
+        plan = make_plan(inputs, settings, cluster)
+        with nullcontext() if plan.in_memory else temporary_scratch(settings, keep) as scratch:
+            cluster.check_visible(sources_of(inputs), [scratch] if scratch else [])
+            yield Job(settings, plan.cluster, stages, scratch), plan
 
 
 def sources_of(inputs: Sequence[Series]) -> list[str]:

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+ROUTINE = "is_routine"
+"""The attribute of the log records that only say that a stage began or ended."""
 LINE_SECONDS = 60.0
 """Between the lines of a long stage, off a terminal."""
 QUIET_SECONDS = 5.0
@@ -58,7 +60,7 @@ class Stages:
         """One within another is timed, and otherwise counts as a part of the outer one."""
         start = self._clock()
         if not self._console:
-            log.info("%s: started", name)
+            log.info("%s: started", name, extra={ROUTINE: True})
         shown = nullcontext() if self._stage else self._outermost(_Stage(name, start, start))
         outer, self.current = self.current, name
         try:
@@ -68,7 +70,7 @@ class Stages:
             self.current = outer
         elapsed = self._clock() - start
         self.seconds[name] = self.seconds.get(name, 0.0) + elapsed
-        log.info("%s: done in %.1f s", name, elapsed)
+        log.info("%s: done in %.1f s", name, elapsed, extra={ROUTINE: True})
 
     def expect(self, units: int) -> None:
         """A pass of so many units begins."""

@@ -20,8 +20,12 @@ from xdineof.output import cf
 from xdineof.output.variables import ACTUAL_MISS, PREDICTED_MISS
 from xdineof.reading import TimeAxis
 from xdineof.reading.xarray_internals import plain_variable
-from xdineof.stages import residuals
+from xdineof.stages import residuals, trust
 from xdineof_tasks.eof.lanczos import descending_eigh
+
+COVERAGE = "coverage_at_fill"
+TABLE = ("mode", "n_modes", "singular_value", "explained_variance", "amplitude", "cv_rmse")
+"""The small arrays that all variables of a result share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +125,11 @@ def _no_eofs(days: np.ndarray) -> _Orthonormal:
     return _Orthonormal(days, np.eye(len(days), 1), zero, zero, zero, maps={})
 
 
+def coverage_of(records: Sequence[Record]) -> dict[str, Any]:
+    """Return the root attribute that tells how well each variable was observed."""
+    return {COVERAGE: {record.name: trust.gaps_of(record) for record in records}}
+
+
 def summarise(
     job: Job, records: Sequence[Record], flags: Mapping[str, Array], diagnostics: Diagnostics
 ) -> Summary:
@@ -141,10 +150,15 @@ def summarise(
     }
     time = TimeAxis.from_days("fit_time", modes.days, records[0].time.calendar)
     table["fit_time"] = cf.time_coordinate(time, "fit_time")
-    scored, scores = [record for record in records if record.name in diagnostics.scores], {}
+    scored = [record for record in records if record.name in diagnostics.scores]
+    scores: dict[str, dict[str, Any]] = {}
     for record in scored:
         name, scale, score = record.name, record.scaling.scale, diagnostics.scores[record.name]
         scores[name] = {"points": score.points, "rmse": score.rmse * scale, "z": score.z}
+        scores[name] |= {
+            "units": "log10" if record.scaling.log else str(record.series.attrs.get("units", "")),
+            "baseline_rmse": trust.baseline_rmse(job, record) if score.points else np.nan,
+        }
         kinds = {"predicted": PREDICTED_MISS, "actual": ACTUAL_MISS}
         for (kind, variable), values in zip(kinds.items(), score.bins * scale, strict=True):
             about = {"long_name": f"{kind} RMS miss at validation points, binned by prediction"}
@@ -152,4 +166,9 @@ def summarise(
     choices = diagnostics.choices | _correlation_lengths(
         scored if eofs else [], diagnostics.choices
     )
-    return Summary(table, modes.days, modes.maps, {"validation": scores, "choices": choices})
+    return Summary(
+        table,
+        modes.days,
+        modes.maps,
+        {"validation": scores, "choices": choices} | coverage_of(records),
+    )

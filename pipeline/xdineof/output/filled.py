@@ -27,6 +27,10 @@ class Filled(Canonical):
         return cls.of(result, name)
 
     @property
+    def place(self) -> str:
+        return str(self.result.location)
+
+    @property
     def units(self) -> str:
         return str(self.array(self.name).attrs.get("units", ""))
 

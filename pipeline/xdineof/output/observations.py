@@ -87,7 +87,7 @@ class StoredVariable:
             dim, axis = slot.stack.dim, slot.stack.axis
             values = np.asarray(result.array(f"{OBSERVATIONS}/{dim}")[...])
             series = replace(
-                series, level=Level(slot.path, plain[dim], values, slot.position, axis)
+                series, level=Level(slot.path, plain.get(dim, dim), values, slot.position, axis)
             )
         axes = Orientation.of(series).axes
         chunks = dict(zip(axes, array.chunks, strict=True))

@@ -30,6 +30,12 @@ ENSEMBLE = "xdineof ensemble"
 """The attribute `source` of an ensemble, which is no result to work on."""
 MERGE = "xdineof merge"
 """The same of a merge."""
+WITHOUT_MODEL = "without_model"
+"""The root attribute of a temporary store whose Dataset came without its model."""
+
+
+class SavedDatasetError(InputError):
+    """A store is what `to_zarr` makes of the Dataset of a fill."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +67,17 @@ class Result:
                 f"{location} has format version {attrs.get('format_version')}, which this version "
                 "cannot read; upgrade xdineof"
             )
+        # Stores of format 1 have no publication either, but they have their observations.
+        if not (publication or nodes.read(location, OBSERVATIONS)):
+            raise SavedDatasetError(
+                f"{location} was saved from a Dataset, which does not keep the fitted model; to "
+                "get a store with one, fill with output="
+            )
         return cls(location, attrs, publication)
+
+    @property
+    def has_model(self) -> bool:
+        return WITHOUT_MODEL not in self.attrs
 
     @property
     def replaced(self) -> str | None:

@@ -1,9 +1,11 @@
 """A fitted model as a store keeps it: JSON data and arrays, under the names of its fields."""
 
 from collections.abc import Mapping
-from dataclasses import MISSING, fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass, replace
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
+
+import numpy as np
 
 from xdineof.errors import InputError
 from xdineof.methods import method_of
@@ -47,3 +49,16 @@ def read(result: Result, load: bool = False) -> Model:
             "upgrade xdineof, or make a new model with `xdineof refit`"
         ) from None
     return model
+
+
+def in_memory(part: Any) -> Any:
+    """Return a copy of a model, or of a part of one, whose maps are NumPy arrays."""
+    if getattr(part, "ndim", 0) == 3:
+        return np.asarray(part[...])
+    if is_dataclass(part) and not isinstance(part, type):
+        return replace(part, **{f.name: in_memory(getattr(part, f.name)) for f in fields(part)})
+    if isinstance(part, dict):
+        return {key: in_memory(item) for key, item in part.items()}
+    if type(part) in (list, tuple):
+        return type(part)(map(in_memory, part))
+    return part

@@ -35,6 +35,7 @@ def visit(browser):
         page.on("console", lambda message: faults.append(message.text))
         page.on("pageerror", lambda error: faults.append(str(error)))
         page.goto(path.as_uri())
+        page.wait_for_selector(".viewer:not(.ready)", state="detached")
         return page
 
     yield open_page

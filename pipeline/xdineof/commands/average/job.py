@@ -75,6 +75,12 @@ def average(store: str, settings: Averaging, stages: Stages) -> tuple[list[forms
         with job.stage("average"):
             means = [_mean(job, *each, settings.members) for each in every]
     result.require_unchanged()
+    if not result.has_model:
+        log.warning(
+            "The means have no errors, since a Dataset loses its model when it is saved, cut or "
+            "changed; give it as `fill` returned it, or fill with output="
+        )
+        means = [replace(mean, errors=np.full_like(mean.errors, np.nan)) for mean in means]
     limits = map(result.settings.variable, result.names)
     if not any(own.max_gap or own.max_error for own in limits):
         means = [replace(mean, coverage=None) for mean in means]

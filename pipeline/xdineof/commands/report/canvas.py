@@ -7,6 +7,7 @@ import numpy as np
 
 from xdineof.conventions.longitudes import wrapped
 from xdineof.reading import Grid
+from xdineof.reading.grid.placing import degrees_at
 
 SIDE = 420
 """The most pixels along a side of a map."""
@@ -24,6 +25,11 @@ class Canvas:
     aspect: float
     """Width over height, as shown."""
     about: str
+    axes: str
+    """What `y` and `x` are in: degrees, km or cells."""
+    y: np.ndarray
+    """The position of each pixel."""
+    x: np.ndarray
 
     def draw(self, values: np.ndarray, background: float) -> np.ndarray:
         """One (row, column) image of the cells read, as pixels."""
@@ -35,10 +41,12 @@ def every(count: int, most: int) -> np.ndarray:
     return np.arange(0, count, ceil(count / most))
 
 
-def canvas_for(grid: Grid) -> Canvas:
+def canvas_for(grid: Grid, variables: int = 1) -> Canvas:
+    """The maps are smaller on a page with more than two `variables`."""
     if len(grid.dims) == 1:
         return _stations(grid)
-    rows, columns = (every(size, SIDE) for size in grid.shape)
+    side = int(SIDE / sqrt(max(variables / 2, 1)))
+    rows, columns = (every(size, side) for size in grid.shape)
     cells = np.arange(len(rows) * len(columns)).reshape(len(rows), -1)[::-1]
     aspect = grid.shape[1] / grid.shape[0]
     if grid.latitude is not None and grid.longitude is not None:
@@ -59,7 +67,13 @@ def canvas_for(grid: Grid) -> Canvas:
         about = "The input has no latitudes or longitudes. Rows rise upwards."
     if cells.shape != grid.shape:
         about += f" The maps show a sample of {len(rows)} by {len(columns)} cells."
-    return Canvas(rows, columns, cells, float(np.clip(aspect, *ASPECTS)), about)
+    axes, positions = "degrees", degrees_at(grid, (rows, columns))
+    if not positions and grid.y_km is not None and grid.x_km is not None:
+        axes, positions = "km", (grid.y_km[rows, None], grid.x_km[columns])
+    elif not positions:
+        axes, positions = "cells", (grid.rows[rows, None], grid.columns[columns])
+    y, x = (np.broadcast_to(each, cells.shape)[::-1] for each in positions)
+    return Canvas(rows, columns, cells, float(np.clip(aspect, *ASPECTS)), about, axes, y, x)
 
 
 def _length(north: np.ndarray, east: np.ndarray, axis: int) -> float:
@@ -95,20 +109,24 @@ def _stations(grid: Grid) -> Canvas:
         width = ceil(sqrt(1.5 * count))
         cells = np.arange(ceil(count / width) * width).reshape(-1, width)
         about = "Each square is a station, in reading order; they have no positions."
-        return Canvas(
-            row, columns, np.where(cells < count, cells, -1), width / len(cells), about + sample
-        )
+        shown, (y, x) = np.where(cells < count, cells, -1), np.indices(cells.shape)
+        return Canvas(row, columns, shown, width / len(cells), about + sample, "cells", y, x)
 
     north, east = north[placed], east[placed]
     radius = int(np.clip(60 / sqrt(count), 2, 8))
-    y, x = north.max() - north, (east - east.min()) * np.cos(np.radians(north.mean()))
+    shrink = np.cos(np.radians(north.mean()))
+    y, x = north.max() - north, (east - east.min()) * shrink
     scale = (SIDE - 4 * radius - 1) / max(y.max(), x.max(), 1e-9)
     y, x = (np.rint(each * scale).astype(int) for each in (y, x))
     height, width = (max(each.max() + 4 * radius + 1, SIDE // 2) for each in (y, x))
     y, x = y + (height - y.max()) // 2, x + (width - x.max()) // 2
     cells = np.full((height, width), -1)
-    for down, right in np.ndindex(2 * radius + 1, 2 * radius + 1):
-        if np.hypot(down - radius, right - radius) <= radius + 0.3:
-            cells[y + down - radius, x + right - radius] = placed
+    down, across = np.indices(cells.shape)
+    latitudes = north.max() - (down - y.min()) / scale
+    longitudes = east.min() + (across - x.min()) / scale / shrink
+    for below, right in np.ndindex(2 * radius + 1, 2 * radius + 1):
+        if np.hypot(below - radius, right - radius) <= radius + 0.3:
+            dots = y + below - radius, x + right - radius
+            cells[dots], latitudes[dots], longitudes[dots] = placed, north, east
     about = f"Each dot is a station. {_extent(north, east)}. North is up.{sample}"
-    return Canvas(row, columns, cells, width / height, about)
+    return Canvas(row, columns, cells, width / height, about, "degrees", latitudes, longitudes)

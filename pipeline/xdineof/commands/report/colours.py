@@ -3,6 +3,7 @@
 import base64
 import io
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -20,6 +21,7 @@ GAP, LAND, BLANK = range(LEVELS, LEVELS + 3)
 LAND_COLOUR, BLANK_COLOUR = (150, 145, 136), (205, 211, 217)
 
 DIVERGING = "balance"
+_SYMBOLS = {"K": "K", "degree_Celsius": "°C", "degree_Fahrenheit": "°F"}
 _KINDS = {
     DIVERGING: r"anom|eastward|northward|zonal|meridional|\b(u|v|ssh|sla|adt)\b|surface height",
     "thermal": r"temperature|\b[sl]st\b",
@@ -34,7 +36,7 @@ _KINDS = {
 }
 
 
-def colour_map_for(name: str, attrs: dict[str, Any], log: bool) -> str:
+def colour_map_for(name: str, attrs: Mapping[Any, Any], log: bool) -> str:
     """The cmocean map made for this kind of variable."""
     words = f"{name} {text_of(attrs, 'standard_name')} {text_of(attrs, 'long_name')}"
     words = words.lower().replace("_", " ") + (" temperature" if temperature_unit(attrs) else "")
@@ -110,3 +112,9 @@ class Scale:
 
 def data_url(kind: str, data: bytes) -> str:
     return f"data:{kind};base64,{base64.b64encode(data).decode()}"
+
+
+def units_shown(attrs: Mapping[Any, Any]) -> str:
+    """Return the units as a colour bar or a title gives them."""
+    text = str(attrs.get("original_units", attrs.get("units", "")))
+    return _SYMBOLS.get(temperature_unit(attrs) or "", "" if text == "1" else text)

@@ -5,16 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from xdineof.commands.report.canvas import Canvas
-from xdineof.commands.report.colours import BLANK, DIVERGING, Scale, colour_map_for
+from xdineof.commands.report.colours import BLANK, DIVERGING, Scale
 from xdineof.conventions import flag_values
 from xdineof.cubes.regions import indices_of, spans
 from xdineof.output.canonical import Canonical
-from xdineof.output.variables import EOF, ERROR, FLAG, OBSERVATION
-from xdineof_tasks import gaps
+from xdineof.output.variables import EOF, FLAG
 
-MOST_FRAMES = 120
-FRAME_PIXELS = 4_000_000
-"""For all frames of one panel. This bounds the memory."""
 BLOCK_CELLS = 4_000_000
 
 
@@ -29,16 +25,6 @@ class Coverage:
     """The share of the images that observed each cell."""
     rejected: float
     """The share of observations that screening rejected."""
-
-
-@dataclass(frozen=True)
-class Slide:
-    """One position of the slider."""
-
-    label: str
-    observed: str
-    images: tuple[str, ...]
-    """Input, fill and error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,41 +53,6 @@ class Mapper:
         sea = max(int(np.count_nonzero(~land)), 1)
         return Coverage(land, per_image / sea, per_cell / images, rejected / max(per_cell.sum(), 1))
 
-    def frames(
-        self, coverage: Coverage, log: bool, budget: int
-    ) -> tuple[list[Slide], Scale, Scale]:
-        """Evenly spaced frames of at most `budget` bytes, with the scales of values and errors."""
-        name, time = self.variable.name, self.variable.time
-        count = min(len(time), MOST_FRAMES, FRAME_PIXELS // self.canvas.cells.size)
-        times = _spread(len(time), count)
-        cubes = [
-            self.read(path, times) for path in (OBSERVATION.path(name), name, ERROR.path(name))
-        ]
-        cubes[0] = gaps.usable(log, cubes[0], coverage.land)
-        colours = colour_map_for(name, dict(self.variable.array(name).attrs), log)
-        values = Scale.fitted(cubes[1], colours, log)
-        errors = Scale.fitted(cubes[2], "amp", from_zero=True)
-        frames = [
-            Slide(
-                time.label(t),
-                f"{coverage.per_image[t]:.0%} observed",
-                tuple(
-                    self.picture(scale, cube[index], coverage.land)
-                    for scale, cube in zip((values, values, errors), cubes, strict=True)
-                ),
-            )
-            for index, t in enumerate(times)
-        ]
-        sizes = np.array([sum(map(len, frame.images)) for frame in frames])
-        while count > 2 and sizes[_spread(len(frames), count)].sum() > budget:
-            count -= 1
-        return [frames[index] for index in _spread(len(frames), count)], values, errors
-
     def eofs(self, count: int, land: np.ndarray) -> list[str]:
         patterns = self.read(EOF.path(self.variable.name), np.arange(count))
         return [self.picture(Scale.fitted(each, DIVERGING), each, land) for each in patterns]
-
-
-def _spread(size: int, count: int) -> np.ndarray:
-    """`count` evenly spaced indices, with the first and the last."""
-    return np.rint(np.linspace(0, size - 1, count)).astype(int)

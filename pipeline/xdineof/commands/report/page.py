@@ -4,7 +4,7 @@ import base64
 import hashlib
 import json
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 from importlib.resources import files
 from itertools import islice
 from math import prod
@@ -21,8 +21,8 @@ from xdineof.commands.ensemble.stored_fills import cluster_for, drawables, setti
 from xdineof.commands.merge.store import MergedStore
 from xdineof.commands.report import charts, colours, sources
 from xdineof.commands.report.canvas import canvas_for
+from xdineof.commands.report.explorer import explorer, vector_pairs
 from xdineof.commands.report.maps import Mapper
-from xdineof.conventions.units import temperature_unit
 from xdineof.cubes.time_axis import OutputAxis
 from xdineof.execution.job import Job
 from xdineof.execution.progress import Stages
@@ -34,13 +34,11 @@ from xdineof.settings import Execution, Settings
 from xdineof.version import __version__
 
 SIGNATURE = '<meta name="generator" content="xdineof report">'
-FRAME_BYTES = 4_000_000
-"""For the sliders' images, over all variables."""
+SCRIPTS = ("unpacking.js", "maps.js", "series.js", "explorer.js")
 LEADING_MODES = 3
 BAND_MEMBERS, BAND_CELLS = 10, 100_000_000
 """The band of the mean comes from so many members, in a record of at most so many cells."""
 LONGEST_TEXT, MOST_ROWS = 300, 400
-_SYMBOLS = {"K": "K", "degree_Celsius": "°C", "degree_Fahrenheit": "°F"}
 
 
 def _domain_means(result: Result, names: list[str], settings: Execution) -> list[Averages]:
@@ -57,10 +55,12 @@ def _domain_means(result: Result, names: list[str], settings: Execution) -> list
 
 def render(result: Result, names: list[str], settings: Execution) -> str:
     means = _domain_means(result, names, settings)
+    variables = [Canonical.of(result, name) for name in names]
+    pairs = vector_pairs(variables)
     with charts.styled():
         sections = [
-            _section(Canonical.of(result, name), FRAME_BYTES // len(names), mean)
-            for name, mean in zip(names, means, strict=True)
+            _section(variable, len(names), mean, pairs.get(variable.name))
+            for variable, mean in zip(variables, means, strict=True)
         ]
     defaults = Settings.parse({}).recorded()
     return _page(
@@ -81,7 +81,7 @@ def render_merge(store: MergedStore) -> str:
 
 
 def _page(result: Result, merged: MergedStore | None, **contents: Any) -> str:
-    script, style = _asset("slider.js"), _asset("style.css")
+    script, style = "".join(map(_asset, SCRIPTS)), _asset("style.css")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -125,19 +125,17 @@ def _short(value: Any) -> str:
     return value if len(value) <= LONGEST_TEXT else f"{value[:LONGEST_TEXT]}…"
 
 
-def _units(attrs: dict[str, Any]) -> str:
-    text = str(attrs.get("original_units", attrs.get("units", "")))
-    return _SYMBOLS.get(temperature_unit(attrs) or "", "" if text == "1" else text)
-
-
-def _section(variable: Canonical, budget: int, mean: Averages) -> dict[str, Any]:
+def _section(
+    variable: Canonical, variables: int, mean: Averages, pair: tuple[Canonical, Canonical] | None
+) -> dict[str, Any]:
+    """The page has so many `variables`, and this one may belong to a `pair` of components."""
     result, name, time = variable.result, variable.name, variable.time
     model = result.dataset(MODEL, name)
     attrs, error_attrs = (dict(variable.array(path).attrs) for path in (name, ERROR.path(name)))
     log = error_attrs.get("transform") == "log10"
-    mapper = Mapper(variable, canvas_for(variable.grid))
+    mapper = Mapper(variable, canvas_for(variable.grid, variables))
     coverage = mapper.coverage()
-    frames, values, errors = mapper.frames(coverage, log, budget)
+    shown = explorer(mapper, coverage, log, variables, pair)
     percent = colours.Scale("tempo", 0, 100)
     options, axis = (
         result.settings.variable(name),
@@ -148,8 +146,8 @@ def _section(variable: Canonical, budget: int, mean: Averages) -> dict[str, Any]
         "forecast": result.settings.forecast and time.label(axis.given[-1]),
         "emptied": bool(options.max_gap or options.max_error),
         "long_name": attrs.get("long_name", name),
-        "units": _units(attrs),
-        "error_units": "log10 units" if log else _units(attrs),
+        "units": colours.units_shown(attrs),
+        "error_units": "log10 units" if log else colours.units_shown(attrs),
         "log": log,
         "images": len(time),
         "period": (time.label(0), time.label(len(time) - 1)),
@@ -161,10 +159,11 @@ def _section(variable: Canonical, budget: int, mean: Averages) -> dict[str, Any]
         "observed": coverage.per_image.mean(),
         "rejected": coverage.rejected,
         "noise": error_attrs.get("noise_std"),
-        "frames": [asdict(frame) for frame in frames],
-        "scales": {"values": values, "errors": errors, "coverage": percent},
+        "explorer": shown.data,
+        "pair": pair and [each.name for each in pair],
+        "scales": {"values": shown.values, "errors": shown.errors, "coverage": percent},
         "mean": charts.mean_series(time, mean.values, mean.errors, log),
-        "has_band": prod(variable.shape) <= BAND_CELLS,
+        "has_band": result.has_model and prod(variable.shape) <= BAND_CELLS,
         "coverage": charts.coverage(time, coverage.per_image),
         "coverage_map": mapper.picture(percent, 100 * coverage.per_cell, coverage.land),
         "eofs": _eofs(mapper, model, coverage.land),
@@ -180,16 +179,16 @@ def _validation(result: Result, name: str, model: xr.Dataset) -> dict[str, Any]:
     gains = result.parsed("choices").get("covariates", {}).get(name, [])
     found |= {"gains": [(own["name"], gain_in_words(own)) for own in gains[:MOST_ROWS]]}
     found |= {"curve": None, "calibration": None}
-    if score and np.isfinite(curve := model["cv_rmse"].values).any():
+    if score and "cv_rmse" in model and np.isfinite(curve := model["cv_rmse"].values).any():
         found["curve"] = charts.validation_curve(curve, modes)
-    if score:
+    if score and PREDICTED_MISS.name(name) in model:
         misses = (model[each.name(name)].values for each in (PREDICTED_MISS, ACTUAL_MISS))
         found["calibration"] = charts.calibration(*misses)
     return found
 
 
 def _eofs(mapper: Mapper, model: xr.Dataset, land: np.ndarray) -> list[dict[str, Any]]:
-    if EOF.name(mapper.variable.name) not in model or not model.sizes["mode"]:
+    if EOF.name(mapper.variable.name) not in model or not model.sizes.get("fit_time"):
         return []
     if mapper.variable.name not in mapper.variable.result.parsed("validation"):
         return []  # A constant level has a place among the EOFs, but none of its own.

@@ -27,7 +27,8 @@ class Reporting(Execution):
     overwrite: bool = False
 
 
-def write_report(store: str, settings: Reporting) -> Location:
+def write_report(store: str, settings: Reporting, beside: Location | None) -> Location:
+    """By default the page lies `beside` that store, or else in the current folder."""
     source = Location.parse(store, settings.storage_options)
     with guard.explained(source):
         if source.kind() == "file":
@@ -38,7 +39,8 @@ def write_report(store: str, settings: Reporting) -> Location:
     merged = MergedStore.open(source)
     result = merged.result if merged else Result.open(source)
     chosen = [] if merged else _chosen(result, settings.var)
-    target = source.parent / f"{source.name.removesuffix('.zarr').removesuffix('.icechunk')}.html"
+    beside = beside or Location.parse("xdineof-report")
+    target = beside.parent / f"{beside.name.removesuffix('.zarr').removesuffix('.icechunk')}.html"
     if settings.output is not None:
         target = Location.parse(settings.output, settings.storage_options)
     if not target.name.lower().endswith((".html", ".htm")):

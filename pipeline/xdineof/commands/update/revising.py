@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xdineof.commands import pipeline
 from xdineof.commands.update import drift
 from xdineof.commands.update.schedule import Schedule
 from xdineof.commands.update.windows import Window
@@ -14,7 +15,6 @@ from xdineof.cubes.regions import Region, runs, span_of
 from xdineof.execution.job import Job
 from xdineof.methods import apply, method_of
 from xdineof.methods.model import Model, VariableModel
-from xdineof.output.directions import with_directions
 from xdineof.output.layers import Renderer, outside_domain
 from xdineof.reading.references import open_changing_mask
 from xdineof.settings import ARRAY
@@ -77,11 +77,7 @@ def revise(
         )
     ]
     analyses = apply.apply(job, method, fitted, records)
-    renderers = [
-        Renderer.of(job, record, analysis, variable.gap_flags)
-        for record, analysis, variable in zip(records, analyses, fitted.variables, strict=True)
-    ]
-    renderers = with_directions(renderers, records)
+    renderers = pipeline.renderers_of(job, fitted, records, analyses)
     revisions, new = [], []
     for i, (record, span, revised) in enumerate(
         zip(records, window.spans, window.revised, strict=True)

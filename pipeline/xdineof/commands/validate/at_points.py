@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from xdineof.commands.validate import matching
+from xdineof.commands.validate.other_tools import Run
 from xdineof.commands.validate.request import Request
 from xdineof.commands.validate.tally import Tally, groups
 from xdineof.conventions import flag_values
@@ -26,9 +27,7 @@ def max_gap(request: Request) -> float | None:
     return abs(duration_in_days(request.max_time_gap)) if request.max_time_gap else None
 
 
-def _match(
-    run: Filled, points: InSituPoints, request: Request
-) -> tuple[matching.Timing, np.ndarray]:
+def _match(run: Run, points: InSituPoints, request: Request) -> tuple[matching.Timing, np.ndarray]:
     """The points' timing, and their images, rows and columns."""
     timing = matching.images(run.time, points.days, points.slack, max_gap(request))
     if points.to_project:
@@ -38,7 +37,7 @@ def _match(
     return timing, np.stack([timing.image, *cells])
 
 
-def _pick(run: Filled, layer: str, cells: np.ndarray) -> np.ndarray:
+def _pick(run: Run, layer: str, cells: np.ndarray) -> np.ndarray:
     """In batches that follow the store's blocks, so that few chunks are read twice."""
     values = np.full(cells.shape[1], np.nan)
     found = np.flatnonzero((cells >= 0).all(axis=0))
@@ -73,7 +72,7 @@ def _at_other_levels(run: Filled, points: InSituPoints, level: float | None) -> 
 
 
 def compare(
-    run: Filled, other: Filled | None, points: InSituPoints, request: Request
+    run: Filled, other: Run | None, points: InSituPoints, request: Request
 ) -> dict[str, Any]:
     tally = Tally(run, other, points.name, request.units or points.units)
     timing, cells = _match(run, points, request)

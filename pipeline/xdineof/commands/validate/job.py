@@ -1,5 +1,6 @@
 """Open a result and a reference of any kind, and compare them."""
 
+import glob
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from xdineof.commands.validate import at_points, effects, on_grid
+from xdineof.commands.validate.other_tools import OtherFill, Run
 from xdineof.commands.validate.request import Request
 from xdineof.conventions.levels import at_level
 from xdineof.conventions.references import split
@@ -31,6 +33,7 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
     result = Result.open(Location.parse(output, options))
     run = _at_level(result, request.var or _default(result, named), request.level)
     other = _other(run, request.against, options) if request.against else None
+    stores = [each.result for each in (run, other) if isinstance(each, Filled)]
     wanted = _wanted(run, named)
     projected = wanted.axes != GEOGRAPHIC and run.grid.projection() is not None
     if request.position and wanted.axes != GEOGRAPHIC and not projected:
@@ -55,14 +58,14 @@ def validate(output: str, reference: str, request: Request) -> dict[str, Any]:
         undeclared = request.model_copy(update={"missing_value": ()})
         plain = _open_grid(path, name, undeclared) if request.missing_value else None
         found, used = on_grid.compare(run, other, series, request, plain)
-    places = [each.result.location for each in filter(None, (run, other))]
+    places = [store.location for store in stores]
     if not all(place.is_local for place in (*places, sources[0].location)):
         used.add("storage_options")
     if given.var != run.name and levels.slot_of(result.stacks, run.name):
         used.add("level")
     effects.report_unused(given, used, run, scattered)
-    for read in filter(None, (run, other)):
-        read.result.require_unchanged()
+    for store in stores:
+        store.require_unchanged()
     return {
         "output": str(result.location),
         "variable": run.name,
@@ -136,9 +139,15 @@ def _at_level(result: Result, name: str, level: float | None) -> Filled:
     return Filled.open(result, stack.names[abs(values - level).argmin()])
 
 
-def _other(run: Filled, output: str, options: dict[str, Any]) -> Filled:
+def _other(run: Filled, output: str, options: dict[str, Any]) -> Run:
     path, name = _split(output, options)
-    result = Result.open(Location.parse(path, options))
+    location = Location.parse(path, options)
+    try:
+        result = Result.open(location)
+    except InputError:
+        if not location.exists() and not glob.has_magic(path):
+            raise
+        return _other_tools(run, path, name, options)
     name = name or (result.variables[0] if len(result.variables) == 1 else _variable(run))
     other = _at_level(result, name, run.grid.levels[0] if run.grid.levels else None)
     ours, theirs = _wanted(run, None), _wanted(other, None)
@@ -146,6 +155,25 @@ def _other(run: Filled, output: str, options: dict[str, Any]) -> Filled:
         raise InputError(
             f"{result.location} has another calendar or kind of coordinates than "
             f"{run.result.location}; give two runs on like input"
+        )
+    return other
+
+
+def _other_tools(run: Filled, path: str, name: str | None, options: dict[str, Any]) -> OtherFill:
+    """Without a `name`, take the variable of the run's name, or else the only one."""
+    chosen = {"storage_options": options, "level": next(iter(run.grid.levels), None)}
+    try:
+        found = open_series([path], Settings.parse(chosen | {"var": name or _variable(run)}), True)
+    except InputError:
+        if name:
+            raise
+        found = open_series([path], Settings.parse(chosen), borrowed=True)
+    other = OtherFill(found[0], str(Location.parse(path, options)))
+    kinds = [(each.grid.latitude is None, each.time.calendar) for each in (run, other)]
+    if len(found) > 1 or kinds[0] != kinds[1]:
+        raise InputError(
+            f"{other.place} has other levels, another calendar or another kind of coordinates "
+            f"than {run.place}; give a fill of like input"
         )
     return other
 

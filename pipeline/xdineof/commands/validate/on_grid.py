@@ -8,24 +8,23 @@ import numpy as np
 
 from xdineof.commands.validate import matching
 from xdineof.commands.validate.at_points import max_gap
+from xdineof.commands.validate.other_tools import Run, read_cells
 from xdineof.commands.validate.request import Request
 from xdineof.commands.validate.tally import Tally
 from xdineof.conventions.longitudes import wrapped
-from xdineof.cubes.regions import read_at
 from xdineof.errors import InputError
 from xdineof.output.filled import BLOCK_CELLS, Filled
 from xdineof.reading import Grid, Series
 from xdineof.reading.grid import sphere
 from xdineof.reading.grid.alignment import locate
 from xdineof.reading.points.dates import in_calendar
-from xdineof.storage.retry import retrying
 
 
 @dataclass(frozen=True, eq=False)
 class _Overlay:
     """A run laid over the reference."""
 
-    run: Filled
+    run: Run
     indices: list[np.ndarray]
     """For each image, row and column of the reference, the run's, or -1."""
     axes: tuple[int, int, int]
@@ -33,18 +32,18 @@ class _Overlay:
     gap: np.ndarray
 
     @classmethod
-    def of(cls, run: Filled, reference: Series, request: Request) -> "_Overlay":
+    def of(cls, run: Run, reference: Series, request: Request) -> "_Overlay":
         ours, theirs = run.time, reference.time
         if bool(ours.calendar) != bool(theirs.calendar):
             raise InputError(
-                f"only one of {run.result.location} and the reference has dates; "
+                f"only one of {run.place} and the reference has dates; "
                 "give the reference the result's time axis"
             )
         days = in_calendar(theirs.days, theirs.calendar or "", ours.calendar or "")
         timing = matching.images(ours, days, np.zeros(len(days)), max_gap(request))
         if (found := _shared_cells(run.grid, reference.grid)) is None:
             raise InputError(
-                f"the cells of the reference are not those of {run.result.location}; "
+                f"the cells of the reference are not those of {run.place}; "
                 "regrid it, or give its values as points"
             )
         indices, turned = found
@@ -103,12 +102,8 @@ def _overlap(ours: Grid, theirs: Grid) -> tuple[list[np.ndarray], bool] | None:
     return indices, False
 
 
-def _read(series: Series, wanted: list[np.ndarray]) -> np.ndarray:
-    return read_at(lambda area: retrying(series.values.__getitem__, area), *wanted)
-
-
 def compare(
-    run: Filled, other: Filled | None, reference: Series, request: Request, plain: Series | None
+    run: Filled, other: Run | None, reference: Series, request: Request, plain: Series | None
 ) -> tuple[dict[str, Any], set[str]]:
     """The findings, and the options that had an effect on reading.
 
@@ -134,12 +129,13 @@ def compare(
         parts = -(-len(times) * len(area[0]) * len(area[1]) // (2 * BLOCK_CELLS))
         for some in np.array_split(times, min(parts, len(times))):
             wanted = [some, *area]
-            known = np.isfinite(values := _read(reference, wanted))
-            if plain and np.isfinite(_read(plain, wanted)).sum() > known.sum():
+            known = np.isfinite(values := read_cells(reference, wanted))
+            if plain and np.isfinite(read_cells(plain, wanted)).sum() > known.sum():
                 used, plain = used | {"missing_value"}, None
             if not known.any():
                 continue
             layers = {key: ours.read(key, wanted)[known] for key in ("value", "error", "flag")}
+            layers["observation"] = ours.read("observation", wanted)[known]
             image = np.repeat(ours.indices[0][some], known.sum(axis=(1, 2)))
             tally.add(
                 values[known], image, layers, rival.read("value", wanted)[known] if rival else None

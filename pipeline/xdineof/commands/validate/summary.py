@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from xdineof.commands.display import table
 from xdineof.commands.validate.tally import REASONS
 from xdineof_tasks.scores import FEWEST_FOR_BASE_ERROR
 
@@ -37,10 +38,7 @@ def _table(groups: dict[str, dict[str, float]], titles: dict[str, str]) -> list[
     keys = [key for key in titles if key in groups["all"]]
     rows = [["cells", *(titles[key] for key in keys)]]
     rows += [[group, *(_number(own[key]) for key in keys)] for group, own in groups.items()]
-    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
-    return [
-        row[0].ljust(widths[0] - 2) + "".join(map(str.rjust, row[1:], widths[1:])) for row in rows
-    ]
+    return table(rows)
 
 
 def as_text(found: dict[str, Any]) -> str:

@@ -1,11 +1,13 @@
 """Adding up pairs of analysis and reference, whichever way they were matched."""
 
+import logging
 from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from xdineof.commands.validate import units
+from xdineof.commands.validate.other_tools import Run
 from xdineof.conventions import flag_values
 from xdineof.conventions.longitudes import wrapped
 from xdineof.errors import InputError
@@ -14,6 +16,10 @@ from xdineof.reading import check_values
 from xdineof.settings import Variable
 from xdineof_tasks.scores import Contest, Misfit
 
+logger = logging.getLogger(__name__)
+
+OWN_INPUT = 0.5
+"""If over this share of a reference equals the observations, it is not independent of them."""
 GROUPS = ("all", "observed", "filled")
 REASONS = {
     "incomplete": "without a value, time or position",
@@ -37,7 +43,7 @@ def groups(flags: np.ndarray) -> dict[str, np.ndarray]:
 
 
 class Tally:
-    def __init__(self, run: Filled, other: Filled | None, name: str, given_units: str) -> None:
+    def __init__(self, run: Filled, other: Run | None, name: str, given_units: str) -> None:
         self.run, self.other, self.name, self.units = run, other, name, given_units
         self.from_reference = units.conversion(given_units, run.units, "the reference")
         self.from_other = units.conversion(other.units if other else "", run.units, "the other run")
@@ -45,6 +51,8 @@ class Tally:
         self.contests = {group: Contest(len(run.time)) for group in GROUPS}
         self.left_out: Counter[str] = Counter()
         self.largest_gap = 0.0
+        self._own_input = 0
+        """How many of the reference's values are the very observations that were filled."""
         self._raw, self._rival = Misfit(), Misfit()
         self._extremes: Counter[float] = Counter()
 
@@ -71,6 +79,9 @@ class Tally:
         empty = np.isin(layers["flag"], flag_values.EMPTY)
         self.left_out["left_empty"] += int(np.count_nonzero(empty))
         self.left_out["not_positive"] += int(np.count_nonzero(sea & ~empty & ~usable))
+        observed = usable & np.isfinite(layers["observation"])
+        own = self.scaled(layers["observation"][observed])
+        self._own_input += int(np.isclose(own, truth[observed], rtol=1e-6, atol=1e-9).sum())
         if usable.any():
             seen = reference[usable]
             self._raw.add(seen, seen, np.ones(len(seen)))
@@ -97,6 +108,12 @@ class Tally:
                 f"({', '.join(reasons) or 'it has no values there'}); give values at sea from "
                 f"{run.time.label(0)} to {run.time.label(len(run.time) - 1)}{self._extent()}"
             )
+        if self._own_input > OWN_INPUT * raw.count:
+            logger.warning(
+                "%.0f%% of the reference is the fill's own input, so these scores reward copying "
+                "it and say nothing of the gaps; give withheld values, or use `xdineof compare`",
+                100 * self._own_input / raw.count,
+            )
         low, high = min(self._extremes), max(self._extremes)
         check_values(
             f"the reference's {self.name}",
@@ -119,7 +136,7 @@ class Tally:
             units.check_offset(analysis, other, "the other run", "correct their inputs' units")
         if self.other and not self._rival.count:
             raise InputError(
-                f"{self.other.result.location} has no value at any of the points; "
+                f"{self.other.place} has no value at any of the points; "
                 "give a run of the same area and period"
             )
 
@@ -140,7 +157,7 @@ class Tally:
         }
         if self.other:
             found["against"] = {
-                "output": str(self.other.result.location),
+                "output": self.other.place,
                 "scores": {group: contest.scores() for group, contest in self.contests.items()},
             }
         return found

@@ -140,7 +140,10 @@ class Grid:
 
     def crop(self, box: tuple[float, float, float, float]) -> "Grid":
         """The rows and columns that have a cell within west, south, east, north."""
-        rows, columns = self._on_map(box) if self.latitude is None else self._on_globe(box)
+        return self.part(*(self._on_map(box) if self.latitude is None else self._on_globe(box)))
+
+    def part(self, rows: np.ndarray, columns: np.ndarray) -> "Grid":
+        """The grid of these canonical rows and columns."""
         rows, columns = np.sort(self.rows[rows]), np.sort(self.columns[columns])
         kept = dict(zip(self.dims, (rows, columns)[-len(self.dims) :], strict=True))
         coords = self.coords.isel(kept, missing_dims="ignore")

@@ -158,7 +158,7 @@ def _by_cell(wanted: Grid, source: Grid) -> Placing:
     return _exactly(np.argsort(source.rows)[rows], np.argsort(source.columns)[columns])
 
 
-def _degrees(grid: Grid, nodes: Pair) -> Pair | None:
+def degrees_at(grid: Grid, nodes: Pair) -> Pair | None:
     """The latitudes and longitudes of these rows and columns."""
     if grid.latitude is None or grid.longitude is None:
         if not (projection := grid.projection()) or grid.y_km is None or grid.x_km is None:
@@ -171,7 +171,7 @@ def _degrees(grid: Grid, nodes: Pair) -> Pair | None:
 
 
 def _on_globe(wanted: Grid, source: Grid, nodes: Pair) -> Pair | None:
-    if not (degrees := _degrees(wanted, nodes)):
+    if not (degrees := degrees_at(wanted, nodes)):
         return None
     north, east = degrees
     if source.latitude is None or source.longitude is None:

@@ -1,0 +1,1 @@
+"""Scoring the methods and two baselines on observations that are hidden from all of them."""
