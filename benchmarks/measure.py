@@ -58,7 +58,6 @@ def _watch(pid: int, scratch: Path | None, peaks: Counter, done: threading.Event
 def run(
     *arguments: object,
     scratch: Path | None = None,
-    source: Path | None = None,
     summarised: bool = True,
 ) -> dict:
     """The run's JSON summary, and what was measured from its start to its exit.
@@ -66,7 +65,6 @@ def run(
     That is `seconds`, `core_seconds` and `peak_mb` of all processes together, `client_seconds`
     and `client_mb` of the first, which holds the scheduler of a local cluster too, `worker_mb` of
     the largest other one, and with a `scratch` folder for the run its peak `scratch_mb`.
-    `source` is a checkout of another version to run.
     """
     with tempfile.TemporaryDirectory() as folder:
         summary = Path(folder) / "summary.json"
@@ -74,9 +72,8 @@ def run(
         command += ["--scratch", str(scratch)] if scratch else []
         peaks = Counter(peak_mb=0, client_mb=0, worker_mb=0, scratch_mb=0)
         start, done, names = time.perf_counter(), threading.Event(), list(peaks)
-        other = {"PYTHONPATH": f"{source}/pipeline{os.pathsep}{source}/tasks"} if source else {}
         command += ["--quiet", *["--summary", str(summary)] * summarised]
-        process = subprocess.Popen(command, env=os.environ | other)
+        process = subprocess.Popen(command)
         watcher = threading.Thread(target=_watch, args=(process.pid, scratch, peaks, done))
         watcher.start()
         try:

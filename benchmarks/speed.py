@@ -1,6 +1,6 @@
-"""Time whole xdineof processes, beside an earlier version and the GHER Fortran DINEOF.
+"""Time whole xdineof processes, beside the GHER Fortran DINEOF.
 
-    python benchmarks/speed.py ARCHIVE.nc... [--earlier CHECKOUT] [--peer BINARY] [--runs NAME...]
+    python benchmarks/speed.py ARCHIVE.nc... [--peer BINARY] [--runs NAME...]
 
 `update` adds the last image to a store of the others. `threads` and `workers` fit on all pixels.
 The Fortran program runs on two BLAS threads. Nothing else should run meanwhile.
@@ -27,18 +27,18 @@ RUNS = {
 }
 
 
-def time_run(archive: Path, name: str, source: Path | None) -> dict:
+def time_run(archive: Path, name: str) -> dict:
     with tempfile.TemporaryDirectory() as scratch:
         store, first, last = (f"{scratch}/{n}" for n in ("filled.zarr", "first.nc", "last.nc"))
         if name == "update":
             with xr.open_dataset(archive) as data:
                 data.sst[:-1].to_netcdf(first)
                 data.sst[-1:].to_netcdf(last)
-            measure.run("fill", first, "-o", store, source=source)
-            record = measure.run("update", last, "-o", store, source=source)
+            measure.run("fill", first, "-o", store)
+            record = measure.run("update", last, "-o", store)
         else:
             options = ["--var", "sst", *RUNS[name]]
-            record = measure.run("fill", archive, "-o", store, *options, source=source)
+            record = measure.run("fill", archive, "-o", store, *options)
         return record | {"rmse": peer.gap_rmse(xr.open_zarr(store)["sst"].values, archive)}
 
 
@@ -52,18 +52,14 @@ def show(label: str, record: dict) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("archives", type=Path, nargs="+")
-    parser.add_argument("--earlier", type=Path, help="a checkout of another version")
     parser.add_argument("--peer", type=Path, help="the Fortran program")
     parser.add_argument("--runs", nargs="*", choices=RUNS, default=["auto", "dineof", "plain"])
     args = parser.parse_args()
     # As an installed package is, even where Python may not write bytecode as it runs.
-    for source in filter(None, (Path(__file__).parents[1], args.earlier)):
-        for package in ("pipeline", "tasks"):
-            compileall.compile_dir(source / package, quiet=1)
+    for package in ("pipeline", "tasks"):
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
     for archive in args.archives:
         for name in args.runs:
-            show(f"{archive.stem} {name}", time_run(archive, name, None))
-            if args.earlier and name in ("auto", "dineof", "update"):
-                show(f"{archive.stem} {name}, earlier", time_run(archive, name, args.earlier))
+            show(f"{archive.stem} {name}", time_run(archive, name))
         if args.peer:
             show(f"{archive.stem} Fortran", peer.time_peer(args.peer, archive, 2))

@@ -30,6 +30,7 @@ FUNCTIONS = [
     "run",
     "plan",
     "average",
+    "compare",
     "ensemble",
     "validate",
     "report",
@@ -130,7 +131,7 @@ def test_the_examples_of_the_docstrings_run(tmp_path, monkeypatch):
     Path("recipe.toml").write_text(f'inputs = "daily"\noutput = "run.zarr"\n{QUICK_KEYS}')
     small.to_dataframe().dropna().to_csv("buoys.csv")
     names = {"xdineof": xdineof, "xr": xr}
-    for name in FUNCTIONS:
+    for name in (*FUNCTIONS, "plot"):
         examples = doctest.DocTestParser().get_examples(getattr(xdineof, name).__doc__)
         assert examples
         for example in examples:

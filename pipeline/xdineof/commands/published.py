@@ -31,10 +31,14 @@ def open_published(output: Location) -> xr.Dataset:
     with ExitStack() as files:
         if output.kind() != "file":
             store = output.zarr_store(read_only=True)
-            groups = {"/": xr.open_zarr(store, **decoding)}
-            # What `to_zarr` saves of a Dataset has no groups.
-            has_groups = "variables" in groups["/"].attrs and nodes.read(output.pinned(), MODEL)
-            for group in (MODEL, OBSERVATIONS) if has_groups else ():
+            # What `to_zarr` saves of a Dataset has no groups, and may not be consolidated.
+            has_groups = bool(nodes.read(output.pinned(), MODEL))
+            groups = {
+                "/": xr.open_zarr(store, consolidated=None if has_groups else False, **decoding)
+            }
+            for group in (
+                (MODEL, OBSERVATIONS) if has_groups and "variables" in groups["/"].attrs else ()
+            ):
                 groups[f"/{group}"] = xr.open_zarr(store, group=group, **decoding)
         elif output.is_local:
             groups = xr.open_groups(output.path, engine="netcdf4", **decoding)
