@@ -20,8 +20,13 @@ from fronts import Front
 from services import s3_server
 
 LATENCY = 0.04
-SHAPES = {"fill": (64, 200, 300), "dineof": (64, 200, 300), "large": (32, 1200, 1600)}
-FLAGS = {"dineof": ["--method", "dineof"], "large": ["--memory-limit", "1GB"]}
+SMALL, LARGE = (64, 200, 300), (32, 1200, 1600)
+SHAPES = {"fill": SMALL, "dineof": SMALL, "large": LARGE, "uncached": LARGE}
+FLAGS = {
+    "dineof": ["--method", "dineof"],
+    "large": ["--memory-limit", "1GB"],
+    "uncached": ["--memory-limit", "1GB", "--disk-cache", "0"],
+}
 
 
 def jobs(name, place):
@@ -47,6 +52,8 @@ def main(names):
         for name in names:
             images, *grid = SHAPES[name]
             seen = cloudy_sea((images + 1, *grid))[["sst"]]
+            # The simulated sea would run past the pole on the large grid.
+            seen = seen.assign_coords(lat=seen.lat - seen.lat.mean())
             with tempfile.TemporaryDirectory() as folder:
                 for key, part in (("first", slice(images)), ("last", slice(images, None))):
                     chunked = seen.isel(time=part).chunk(time=8, lat=600, lon=800)

@@ -1,4 +1,4 @@
-"""Check errors against the truth of simulated seas: in voids, of means, and after a merge.
+"""Check errors against the truth of simulated seas: in voids, of means, merges and updates.
 
     python benchmarks/honesty.py
 
@@ -6,9 +6,11 @@ z is the RMS of actual over predicted misses, so that 1 is honest. Each figure p
 """
 
 import logging
+import tempfile
 from collections import defaultdict
 
 import numpy as np
+import xarray as xr
 from scipy.interpolate import griddata
 
 import xdineof
@@ -72,13 +74,30 @@ def two_sensors(sea):
     misses = both.sst.values - sea.truth.values
     yield "RMSE with a second sensor over that without", rms(misses) / rms(alone.sst - sea.truth)
     yield "z with a second sensor", rms(misses / both.sst_error.values)
+    misses = xdineof.fill(sea.sst, covariate=second).sst - sea.truth
+    yield "RMSE with it as a covariate over that without", rms(misses) / rms(alone.sst - sea.truth)
+
+
+def updates(sea):
+    """The last ten images are added by an update, or are filled with the others."""
+    for method in ("auto", "dineof"):
+        with tempfile.TemporaryDirectory() as folder:
+            store = f"{folder}/filled.zarr"
+            xdineof.fill(sea.sst[:-10], output=store, method=method)
+            xdineof.update(sea.sst[-10:], output=store)
+            updated = xr.open_zarr(store).load()
+        of_update, of_fill = (
+            rms((result.sst - sea.truth).where(sea.sst.isnull())[-10:])
+            for result in (updated, xdineof.fill(sea.sst, method=method))
+        )
+        yield f"RMSE of an update by {method} over that of a new fill", of_update / of_fill
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     figures = defaultdict(list)
     for seed in SEEDS:
-        for check in (voids, means, single_image, two_sensors):
+        for check in (voids, means, single_image, two_sensors, updates):
             for label, figure in check(cloudy_sea(seed=seed)):
                 figures[label].append(figure)
     for label, each in figures.items():

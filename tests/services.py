@@ -25,6 +25,11 @@ CREDENTIALS = {
     "AWS_EC2_METADATA_DISABLED": "true",
 }
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+NAMING_ITS_STAGES = [
+    "-c",
+    "from xdineof.cli import console, main; console.SHORT_RUN_SECONDS = 0; exit(main())",
+]
+"""Python's arguments for the command, so that even a short run logs its stages as a long one does."""
 
 
 def wait_for(condition: Callable, what: str, seconds: float = 120):

@@ -11,13 +11,15 @@ from archives import command, load, summary_of
 from xdineof.output.contents import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+FORMATS = {f"format-{version}": version for version in range(1, FORMAT_VERSION + 1)}
+FORMATS["release-0.3.0"] = 3
 
 
 @pytest.mark.parametrize("method", ["auto", "dineof", "dineofoi", "smoother"])
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize(("name", "version"), FORMATS.items())
 @pytest.mark.slow
-def test_an_old_store_opens_and_updates(tmp_path, version, method):
-    with tarfile.open(FIXTURES / f"format-{version}.tar.xz") as archive:
+def test_an_old_store_opens_and_updates(tmp_path, name, version, method):
+    with tarfile.open(FIXTURES / f"{name}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     store, later = tmp_path / f"{method}.zarr", xr.load_dataset(tmp_path / "later.nc")
     before = load(store)

@@ -13,7 +13,7 @@ from distributed import Client, SchedulerPlugin, WorkerPlugin
 
 import caches
 from archives import QUICK, assert_same_result, command, save, sea
-from services import dask_cluster, logged, python_process, wait_for
+from services import NAMING_ITS_STAGES, dask_cluster, logged, python_process, wait_for
 from xdineof.stages import held
 
 KEY, SECRET = "DUMMYKEY0123456789", "dummy-secret-0123456789"
@@ -50,7 +50,7 @@ def test_fill_and_update_from_bucket_to_bucket(s3, cluster, tmp_path):
         assert command(action, source, "-o", calm, *more) == 0
         s3.location(f"in/{action}.nc").upload(source)
         ended = subprocess.run(
-            [sys.executable, "-m", "xdineof", action, s3.url("in"), *flags, *more],
+            [sys.executable, *NAMING_ITS_STAGES, action, s3.url("in"), *flags, *more],
             env=os.environ | s3.env,
             capture_output=True,
             text=True,
@@ -144,7 +144,7 @@ def test_a_lost_scheduler_gives_one_message(tmp_path):
             "--scheduler",
             running.address,
         ]
-        with python_process("-m", "xdineof", *fill, log=log) as client:
+        with python_process(*NAMING_ITS_STAGES, *fill, log=log) as client:
             logged(client, log, "validate: started")
             running.scheduler.kill()
             assert client.wait(300) == 1

@@ -16,6 +16,7 @@ import xarray as xr
 
 import xdineof
 from sensors import buoys, rms, save_swath, sea, seen
+from services import NAMING_ITS_STAGES
 from xdineof import InputError
 from xdineof.cli import main
 
@@ -206,7 +207,7 @@ def test_three_nights_in_a_bucket_with_a_late_file_and_a_kill(nights, s3, tmp_pa
     recipe = RECIPE.replace('"filled.zarr"', f'"{s3.url("filled.zarr")}"')
     recipe = recipe.replace('inputs = "', f'inputs = "{s3.url("in")}/')
     (path := tmp_path / "recipe.toml").write_text(recipe)
-    command = [sys.executable, "-m", "xdineof", "run", str(path), "--workers", "2"]
+    command = [sys.executable, *NAMING_ITS_STAGES, "run", str(path), "--workers", "2"]
     command += ["--storage-options", json.dumps(s3.options), "--summary", "summary.json"]
     start = partial(subprocess.Popen, command, cwd=tmp_path, env=os.environ | s3.env, text=True)
 
