@@ -29,7 +29,7 @@ NAMING_ITS_STAGES = [
     "-c",
     "from xdineof.cli import console, main; console.SHORT_RUN_SECONDS = 0; exit(main())",
 ]
-"""Python's arguments for the command, so that even a short run logs its stages as a long one does."""
+"""Python's arguments for the command, so that even a short run logs its stages."""
 
 
 def wait_for(condition: Callable, what: str, seconds: float = 120):

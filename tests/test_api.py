@@ -154,13 +154,14 @@ def test_fill_takes_any_data_to_any_output(folder, tmp_path, kind, output):
     summary = tmp_path / "summary.json"
     expected = xdineof.fill(FIRST, Settings(**OPTIONS))
     if output and output.endswith(".nc"):
-        expected = expected.drop_vars("sst_validation")
+        expected = expected.drop_vars(["sst_validation", "sst_observed"])
     with xdineof.fill(data, output=target, summary=summary, overwrite=True, **OPTIONS) as filled:
         assert bool(filled["sst"].chunks) == bool(output or kind == "dask")
         xr.testing.assert_allclose(filled, expected, atol=1e-4)
         xr.testing.assert_allclose(filled["sst"], load(folder / "filled.zarr")["sst"], atol=1e-4)
     ours, theirs = (json.loads(path.read_text()) for path in (summary, folder / "fill.json"))
     assert ours.keys() == theirs.keys()
+    assert ours["validation"]["sst"].pop("units") == theirs["validation"]["sst"].pop("units")
     assert ours["validation"]["sst"] == pytest.approx(theirs["validation"]["sst"], rel=1e-3)
 
 
@@ -290,7 +291,8 @@ def test_an_unknown_option_is_refused_with_the_nearest(name):
         (lambda: xdineof.fill(np.zeros((5, 4, 3))), "ndarray"),
         (lambda: xdineof.fill([FIRST, FIRST]), "one xarray"),
         (lambda: xdineof.fill(FIRST, "out.zarr"), "by keyword"),
-        (lambda: xdineof.average(FIRST), "must be a path"),
+        (lambda: xdineof.average(FIRST), "not one that `fill` returned"),
+        (lambda: xdineof.average(np.zeros(3)), "must be a path"),
         (lambda: xdineof.update(FIRST, output="out.zarr", method="oi"), "does not apply"),
     ],
 )

@@ -52,6 +52,7 @@ def test_a_dataset_gives_what_its_store_gives(fills, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("number", [0, 1])
+@pytest.mark.slow
 def test_a_selection_counts(fills, number, caplog):
     result = fills[number]
     week = xdineof.average(result.isel(time=slice(3, 10)))
@@ -94,6 +95,7 @@ def test_a_dataset_that_will_not_do_is_named(fills, change, words):
         xdineof.average(change(fills[0]))
 
 
+@pytest.mark.slow
 def test_levels_chain_too(tmp_path):
     data = xr.concat([SEA.sst, SEA.sst - 3], xr.DataArray([0.0, 10], dims="depth", name="depth"))
     result = xdineof.fill(data, **QUICK)

@@ -63,6 +63,7 @@ def test_its_scores_are_those_of_a_fill_of_the_hidden_set(tmp_path, capsys):
     assert found["against"]["scores"]["all"]["other_rmse"] == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_nothing_of_the_hidden_values_reaches_a_method():
     hide = SEA.sst.notnull() & (SEA.lon < 10.4) & (SEA.time.dt.day % 4 == 0)
     plain, raised = (

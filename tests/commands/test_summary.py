@@ -66,6 +66,6 @@ def test_help_begins_with_an_example_and_the_usual_flags(capsys):
     main(["fill", "--help"])
     text = capsys.readouterr().out
     places = [
-        text.index(words) for words in ("xdineof fill downloads/", "--var STR", "--mask", "--level")
+        text.index(words) for words in ("xdineof fill downloads/", "--mask", "--var STR", "--level")
     ]
     assert places == sorted(places)

@@ -12,6 +12,7 @@ METHODS = ["auto", pytest.param("dineofoi", marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_errors_grow_through_outages_and_past_the_last_image(method):
     truth = smooth((400, 12, 12), (2, 3, 3), 0)
     data, lost = observed(truth), np.add.outer(np.arange(38, 400, 50), np.arange(12))
@@ -30,6 +31,7 @@ def test_the_error_of_an_outage_in_a_short_record_is_near_the_spread_of_the_fiel
     assert xdineof.fill(data).v_error.mean(["y", "x"]).max() < 1.6 * truth.std()
 
 
+@pytest.mark.slow
 def test_forecasts_beat_persistence_with_honest_errors():
     truth = smooth((420, 12, 12), (6, 30, 30), 0) + 0.5 * smooth((420, 12, 12), (1, 2, 2), 1)
     data, ends = observed(truth, cover=0.2), np.arange(30, 400, 60)
@@ -65,6 +67,7 @@ def test_updates_through_a_long_outage_keep_the_cycle_and_the_errors(store):
         assert miss(result, truth, lost) < 1.6 and 0.6 < z(result, truth, lost) < 1.5
 
 
+@pytest.mark.slow
 def test_the_regional_mean_of_an_empty_image_has_an_honest_error(store):
     truth = smooth((400, 1, 1), (2, 0, 0), 0) + 0.5 * smooth((400, 16, 16), (2, 2, 2), 1)
     data, lost = observed(truth), np.add.outer(np.arange(10, 400, 25), np.arange(6)).ravel()

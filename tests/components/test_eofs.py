@@ -24,6 +24,7 @@ def rmse_in_gaps(seed):
     return miss(xdineof.fill(data), truth, data.isnull().values)
 
 
+@pytest.mark.slow
 def test_the_eofs_and_their_later_rounds_each_gain():
     with auto_without("eofs"):
         without = rmse_in_gaps(4)
@@ -39,6 +40,7 @@ def test_the_local_oi_is_fitted_again_once_eofs_have_taken_the_pattern(monkeypat
     assert refitted < 0.92 * rms([rmse_in_gaps(seed) for seed in range(4, 8)])
 
 
+@pytest.mark.slow
 def test_the_stored_noise_is_that_of_the_local_oi_once_it_is_fitted_again(monkeypatch):
     refitted = xdineof.fill(data := speckled(6)[1])
     taken = [each["step"] for each in choices(refitted)["decisions"]["v"] if each["taken"]]

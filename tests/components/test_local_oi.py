@@ -33,6 +33,7 @@ def hard_to_solve(monkeypatch):
     return lambda: monkeypatch.setattr(solver.Solver, "__call__", failing)
 
 
+@pytest.mark.slow
 def test_a_tile_that_does_not_converge_gets_a_warning_and_a_larger_error(
     tmp_path, hard_to_solve, caplog
 ):

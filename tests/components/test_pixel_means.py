@@ -10,6 +10,7 @@ from variants import auto_without
 
 
 @pytest.mark.parametrize(("images", "added"), [(6, 0), (40, 10)], ids=["short record", "update"])
+@pytest.mark.slow
 def test_fixed_detail_is_kept_under_clouds(tmp_path, images, added):
     detail = np.random.default_rng(0).standard_normal((48, 48))
     truth = detail + 0.5 * smooth((images, 48, 48), (2, 4, 4), 1)

@@ -11,6 +11,7 @@ from simulated import everywhere, miss, observed, smooth, z
 METHODS = ["auto", pytest.param("dineofoi", marks=pytest.mark.slow)]
 
 
+@pytest.mark.slow
 def test_a_front_at_the_edge_of_an_unseen_strip_raises_its_error():
     truth = 5 - 4 * np.tanh((np.arange(40) - 18) / 2) + 0.3 * smooth((30, 40, 40), (3, 4, 4), 1)
     data, strip = observed(truth, 0.05, 0.3), np.s_[:, :, 20:36]

@@ -27,6 +27,7 @@ def test_a_lost_day_keeps_its_daily_cycle(method):
 
 
 @pytest.mark.parametrize(("step", "images"), [("h", 12.4206), ("8D", 365.25 / 8)])
+@pytest.mark.slow
 def test_a_tide_or_a_year_carries_through_an_outage_and_into_forecasts(step, images):
     wave = np.cos(2 * np.pi * np.arange(200)[:, None, None] / images + np.arange(12) * np.pi / 6)
     truth = wave + 0.2 * smooth((200, 12, 12), (3, 3, 3), 1)
@@ -37,6 +38,7 @@ def test_a_tide_or_a_year_carries_through_an_outage_and_into_forecasts(step, ima
 
 
 @pytest.mark.parametrize("floor", [0, -1])
+@pytest.mark.slow
 def test_hours_that_are_never_seen_stay_within_those_that_are(floor):
     hours = np.arange(240) % 24
     cycle = np.maximum(np.cos(2 * np.pi * (hours - 13) / 24), floor)[:, None, None]

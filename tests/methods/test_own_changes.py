@@ -31,6 +31,7 @@ def waters(kind):
         pytest.param("isthmus", "dineofoi", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_separate_water_is_filled_nearly_as_well_as_on_its_own(kind, method):
     truth, own = waters(kind)
     data = observed(truth, cover=0.55)

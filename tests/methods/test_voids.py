@@ -7,6 +7,7 @@ import xdineof
 from simulated import observed, smooth, z
 
 
+@pytest.mark.slow
 def test_errors_grow_where_one_region_is_lost():
     truth = smooth((100, 32, 64), (2, 5, 5), 1)
     data, lost = observed(truth), np.s_[40:65, :, :32]

@@ -46,6 +46,7 @@ def test_ghrsst_marks_ice_if_the_mask_is_of_ice(tmp_path, mask, bit):
     np.testing.assert_array_equal(l4.analysed_sst.values == -32768, ICE)
 
 
+@pytest.mark.slow
 def test_means_leave_masked_cells_out_and_updates_and_refits_keep_them(tmp_path):
     store, path = tmp_path / "out.zarr", tmp_path / "open.nc"
     (~ICE[:12]).rename("open").to_netcdf(path)

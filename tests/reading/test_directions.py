@@ -34,6 +34,7 @@ def test_a_direction_all_round_the_compass(lazy, caplog):
     assert ((result.wdir_flag == 1) == DATA.notnull()).all()
 
 
+@pytest.mark.slow
 def test_its_store_is_updated_refitted_and_validated(tmp_path):
     DATA[:16].to_netcdf(tmp_path / "first.nc")
     xdineof.fill(tmp_path / "*.nc", output=(store := tmp_path / "a.zarr"), method="dineof")

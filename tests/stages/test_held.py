@@ -5,6 +5,7 @@ import shutil
 import tracemalloc
 
 import numpy as np
+import pytest
 
 from xdineof import Settings
 from xdineof.cubes.fields import Constant, Stored
@@ -32,6 +33,7 @@ def blocks_in(folder, passes):
     return held.HeldBlocks(job, [panel], np.arange(IMAGES), None)
 
 
+@pytest.mark.slow
 def test_past_steps_keep_no_state_in_memory_and_can_still_be_repeated(tmp_path, monkeypatch):
     monkeypatch.setattr(origins, "SHARED_BYTES", 1)
     blocks = blocks_in(tmp_path / "scratch", passes=2)

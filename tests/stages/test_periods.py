@@ -101,6 +101,7 @@ def test_moments_at_points_keep_the_order_of_their_images(job):
         assert count == at.sum()
 
 
+@pytest.mark.slow
 def test_a_fill_with_a_climatology_and_an_outage_is_the_same_in_periods(monkeypatch):
     monkeypatch.setattr(plan, "block_shape", lambda shape, budget: (256, *shape[1:]))
     sea = cloudy_sea((400, 10, 12), cover=0.3)

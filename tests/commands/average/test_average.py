@@ -36,6 +36,7 @@ def average(capsys):
     return run
 
 
+@pytest.mark.slow
 def test_means_are_weighted_by_area_over_the_domain_a_box_or_a_mask(store, average, tmp_path):
     sst = xr.open_zarr(store).sst.load()
     north, west = sst.lat > 40, sst.lon < 10.5

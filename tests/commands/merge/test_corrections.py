@@ -112,6 +112,7 @@ def test_chlorophyll_of_several_sources_is_corrected_by_factors():
     assert rms(xdineof.merge(logarithms).chlor_a - np.log10(merged.chlor_a)) < 1e-4
 
 
+@pytest.mark.slow
 def test_fill_weighs_by_the_errors_without_a_flag_and_does_not_pass_that_on():
     merged = xdineof.merge({"good": seen(TRUTH, 1, 0.05), "noisy": seen(TRUTH, 2, 0.8)})
     filled = xdineof.fill(merged, method="oi", modes=5)

@@ -57,6 +57,7 @@ def test_a_store_and_a_file_hold_what_python_returns(nights, tmp_path):
     assert abs((returned[SST] - 273.15 - TRUTH).mean()) < 0.05
 
 
+@pytest.mark.slow
 def test_only_new_and_late_files_are_read_and_other_days_stay(nights):
     first = nights.merge()
     nights.merge()

@@ -21,6 +21,7 @@ SEVERAL = Covariance(
 )
 
 
+@pytest.mark.slow
 def test_the_errors_of_a_local_oi_have_the_dense_posterior_covariance_and_variance():
     shape, window = (6, 12, 14), window_of([0, 1, 2, 3, 5, 6], range(12), range(14))
     precision = np.random.default_rng(0).uniform(0.5, 2, shape).astype("f4")
