@@ -6,14 +6,18 @@ use_directory_urls: false
 
 nav:
   - Home: index.md
-  - Guide:
-      - choosing.md
-      - input.md
-      - merging.md
-      - output.md
-      - uncertainty.md
-      - ensembles.md
-      - fortran.md
+  - tutorial.md
+  - gallery.md
+  - How to:
+      - how-to-fill.md
+      - Choose a method: choosing.md
+      - how-to-test.md
+      - Merge sensors: merging.md
+      - Get errors of derived quantities: ensembles.md
+      - how-to-update.md
+      - Come from Fortran: fortran.md
+      - Deploy on a cluster: deployment.md
+      - Size a large run: sizing.md
   - Notebooks:
       - notebooks/1-first-fill.md
       - notebooks/2-sst-and-chlorophyll.md
@@ -22,11 +26,14 @@ nav:
       - notebooks/5-ndvi-from-geotiffs.md
       - notebooks/6-ensembles.md
       - notebooks/7-merging.md
-  - In production:
+  - Reference:
+      - Commands and settings: reference.md
+      - python.md
+      - input.md
+      - output.md
+      - uncertainty.md
       - operations.md
       - stored-input.md
-      - deployment.md
-      - sizing.md
   - Background:
       - methods.md
       - method-parts.md
@@ -35,9 +42,6 @@ nav:
       - method-dineofoi.md
       - benchmarks.md
       - glossary.md
-  - Reference:
-      - Commands and settings: reference.md
-      - python.md
   - Development:
       - contributing.md
       - architecture.md
@@ -57,7 +61,7 @@ theme:
 
 hooks: [docs/hooks.py]
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__/
 extra_css: [style.css]
 watch: [README.md, CONTRIBUTING.md, notebooks, pipeline]

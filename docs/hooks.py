@@ -1,15 +1,16 @@
 """What MkDocs needs to make a site of pages that are also read in the repository."""
 
 import html
-import json
 import logging
 import re
 from pathlib import Path
 
+import nbformat
 from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
+from notebook_outputs import executed
 
 log = logging.getLogger("mkdocs.hooks")
 
@@ -25,12 +26,26 @@ def _borrowed() -> dict[str, Path]:
     return {page: ROOT / name for name, page in TOP_LEVEL.items()} | notebooks
 
 
+def _shown(output: nbformat.NotebookNode) -> str:
+    """Return a cell's figure or text as Markdown, and nothing of its warnings."""
+    data = output.get("data", {})
+    if picture := data.get("image/png"):
+        return f'<img alt="The figure of the code above" src="data:image/png;base64,{picture}">'
+    text = output.text if output.get("name") == "stdout" else data.get("text/plain", "")
+    return f"```text\n{text.rstrip()}\n```" if text.strip() else ""
+
+
 def _markdown(source: Path) -> str:
-    text = source.read_text("utf-8")
     if source.suffix != ".ipynb":
-        return text
-    cells = [(cell["cell_type"], "".join(cell["source"])) for cell in json.loads(text)["cells"]]
-    parts = [f"```python\n{body}\n```" if kind == "code" else body for kind, body in cells]
+        return source.read_text("utf-8")
+    parts = []
+    for cell in executed(source).cells:
+        is_code = cell.cell_type == "code"
+        parts += (
+            [f"```python\n{cell.source}\n```", *map(_shown, cell.outputs)]
+            if is_code
+            else [cell.source]
+        )
     download = f'<a href="{source.name}" download>Download this notebook</a> to run it.'
     return "\n\n".join([parts[0], download, *parts[1:]])
 
@@ -49,7 +64,7 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     borrowed, name = _borrowed(), page.file.src_uri
     folder = borrowed.get(name, ROOT / "docs" / name).parent
     pages = {source: page for page, source in borrowed.items()}
-    pages |= {path: path.name for path in (ROOT / "docs").iterdir()}
+    pages |= {path: path.relative_to(ROOT / "docs").as_posix() for path in ROOT.glob("docs/**/*")}
 
     def in_site(link: re.Match[str]) -> str:
         # MkDocs itself reports a link that leads nowhere.

@@ -10,7 +10,7 @@ import pytest
 
 import xdineof
 from xdineof import Settings, Variable
-from xdineof.cli import app
+from xdineof.cli import app, main
 from xdineof.cli.options import given
 from xdineof.commands.run import recipe
 from xdineof.settings import Reading
@@ -119,7 +119,8 @@ def test_command_lines_parse(page):
         if "--help" not in flags and (complete or (rest and re.match(r"[a-z]", rest[0]))):
             _, bound, _ = app.parse_args(words, exit_on_error=False, print_error=False)
             if command in ("fill", "plan", "update", "refit", "run", "classic"):
-                Settings.parse(given({k: v for k, v in bound.kwargs.items() if k != "output"}))
+                settings = {k: v for k, v in bound.kwargs.items() if k not in ("output", "model")}
+                Settings.parse(given(settings))
 
 
 def test_command_lines_are_found_in_every_form(tmp_path):
@@ -152,3 +153,25 @@ def test_relative_links_resolve(page):
         if not target.exists() or (anchor and anchor not in anchors(target)):
             broken.append(link)
     assert broken == []
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs/tutorial.md"
+    commands = [words for words, complete in command_lines(page) if complete]
+    assert [main(words) for words in commands] == [0] * 6
+    exec("\n".join(blocks(page, "python")), {})
+    assert all(Path(name).is_file() for name in ("filled.html", "by-distance.png", "fill.png"))
+
+    def without_figures(text):
+        return re.sub(r"[-+\d.e%, ]+", " ", text)
+
+    printed = without_figures(capsys.readouterr().out)
+    for line in "".join(blocks(page, "text")).splitlines():
+        assert without_figures(line) in printed
+
+
+@each(PAGES)
+def test_no_page_needs_what_a_reader_lacks(page):
+    assert "../shared" not in text_of(page)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
-from nbclient import NotebookClient
+from notebook_outputs import executed
 
 NOTEBOOKS = sorted((Path(__file__).resolve().parents[1] / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -13,16 +13,6 @@ each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path
 
 def code_cells(notebook):
     return [cell for cell in notebook.cells if cell.cell_type == "code"]
-
-
-@pytest.fixture
-def execute(tmp_path, monkeypatch):
-    for name in ("TMPDIR", "IPYTHONDIR", "JUPYTER_RUNTIME_DIR"):
-        monkeypatch.setenv(name, str(tmp_path))
-    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    resources = {"metadata": {"path": tmp_path}}
-    return lambda notebook: NotebookClient(notebook, timeout=300, resources=resources).execute()
 
 
 @each_notebook
@@ -43,7 +33,7 @@ def test_one_notebook_takes_a_store_through_its_whole_life():
 
 @pytest.mark.slow
 @each_notebook
-def test_a_notebook_runs_and_draws(path, execute):
-    notebook = execute(nbformat.read(path, as_version=4))
+def test_a_notebook_runs_and_draws(path):
+    notebook = executed(path)
     outputs = [output for cell in code_cells(notebook) for output in cell.outputs]
     assert any("image/png" in output.get("data", {}) for output in outputs)
