@@ -84,8 +84,10 @@ def show(summary: dict[str, Any], quiet: bool) -> None:
     if choices := summary.get("choices"):
         modes = f", {choices['modes']} modes" if choices["modes"] else ""
         print(f"Method {summary['method']}{modes}")
-    for name, gaps in summary.get("coverage_at_fill", {}).items():
-        for words in (*_of_gaps(gaps), *_of_score(summary["validation"].get(name, {}))):
+    coverage, scores = summary.get("coverage_at_fill", {}), summary.get("validation", {})
+    for name in coverage | scores:
+        of_gaps = _of_gaps(coverage[name]) if name in coverage else ()
+        for words in (*of_gaps, *_of_score(scores.get(name, {}))):
             print(display.printable(f"{name}: {words}"))
         for gain in (choices or {}).get("covariates", {}).get(name, ()):
             print(f"{name}: covariate {gain['name']}: {display.gain_in_words(gain)}")
