@@ -17,7 +17,7 @@ Piece = tuple[Labels, np.ndarray, np.ndarray]
 """Some labels, the images to take of them, and the places to put those at."""
 
 IMAGE = "image"
-_MISSING: dict[str, Any] = {"O": "", "M": np.datetime64("NaT"), "f": np.nan}
+_MISSING: dict[str, Any] = {"O": "", "M": np.datetime64("NaT", "s"), "f": np.nan}
 
 
 def read_labels(coordinates: Iterable[RawVariable]) -> Labels:
