@@ -38,5 +38,5 @@ def compare(
     console.start(Settings.parse(options).quiet)
     from xdineof.commands.compare import forms
 
-    found = xdineof.compare(inputs, method=method or (), output=output, **options)
-    print(dumps(forms.as_data(found)) if json else forms.as_text(found))
+    comparison = xdineof.compare(inputs, method=method or (), output=output, **options)
+    print(dumps(forms.as_data(comparison)) if json else forms.as_text(comparison))

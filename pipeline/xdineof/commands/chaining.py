@@ -32,10 +32,10 @@ def _saved(location: Location) -> xr.Dataset | None:
 
 
 def store_behind(given: Store, options: Execution) -> Location | None:
-    """Return the place that a result was read from, if it was."""
+    """Return the store that a path names or a Dataset reads from, or None if it is in memory."""
     if not isinstance(given, xr.Dataset):
         return Location.parse(keywords.path(given, "store"), options.storage_options)
-    return own.store if (own := given.encoding.get(origin.KEY)) else None
+    return source.store if (source := given.encoding.get(origin.KEY)) else None
 
 
 @contextmanager
@@ -48,9 +48,9 @@ def as_store(
     """
     place = store_behind(given, options)
     dataset = given if isinstance(given, xr.Dataset) else _saved(place) if place else None
-    own: origin.Origin | None = None if dataset is None else dataset.encoding.get(origin.KEY)
+    source: origin.Origin | None = None if dataset is None else dataset.encoding.get(origin.KEY)
     if dataset is None or (
-        own and own.tokens and own.tokens.items() <= origin.tokens_of(dataset).items()
+        source and source.tokens and source.tokens.items() <= origin.tokens_of(dataset).items()
     ):
         assert place
         yield place.url
@@ -60,7 +60,7 @@ def as_store(
     label = LABEL if dataset is given else str(place)
     with session.temporary_scratch(options, keep) as scratch:
         store = scratch / (place.name if place and place.name.endswith(".zarr") else "filled.zarr")
-        restoring.write(dataset, own, store)
+        restoring.write(dataset, source, store)
         if needing_model and not Result.open(store).has_model:
             raise InputError(
                 f"{needing_model} needs the fitted model, which {label} lost when it was saved, "

@@ -76,8 +76,8 @@ def _joined(groups: dict[str, xr.Dataset]) -> xr.Dataset:
     for name, path in wanted.items():
         folder, _, key = path.partition("/")
         if key in (group := groups.get(f"/{folder}", xr.Dataset())) and name not in result:
-            own = {dim: group[dim] for dim in group[key].indexes if dim not in result.coords}
-            result = result.assign({name: group[key].variable}).assign_coords(own)
+            new_axes = {dim: group[dim] for dim in group[key].indexes if dim not in result.coords}
+            result = result.assign({name: group[key].variable}).assign_coords(new_axes)
     if "amplitude" in (model := groups.get(f"/{MODEL}", xr.Dataset())):
         result = as_data.with_scores(as_data.with_amplitudes(result, model["amplitude"]))
     return result

@@ -58,11 +58,11 @@ class StoredFit:
             raise InputError(f"the model in {location} is of {names}; leave --var out")
         for variable in map(result.settings.variable, result.variables):
             stored_settings.covariates_at(variable, changes.covariate)
-        own = [
+        without_inputs = [
             result.settings.variable(name).model_copy(update={"inputs": ()})
             for name in result.variables
         ]
-        stored = result.settings.model_copy(update={"var": (), "variables": tuple(own)})
+        stored = result.settings.model_copy(update={"var": (), "variables": tuple(without_inputs)})
         free = {key: getattr(changes, key) for key in changes.model_fields_set & set(FREE)}
         wanted = Settings().model_copy(update={"start": None, "end": None} | free | {"var": ()})
         return cls(result, stored_settings.overridden(stored, wanted))
@@ -72,7 +72,9 @@ class StoredFit:
         settings, names = self.settings, self.result.variables
         if isinstance(inputs, xr.DataArray) and len(names) == 1:
             inputs = inputs.rename(names[0])
-        unmasked = tuple(own.model_copy(update={"mask": None}) for own in settings.variables)
+        unmasked = tuple(
+            variable.model_copy(update={"mask": None}) for variable in settings.variables
+        )
         opened = open_inputs(inputs, settings.model_copy(update={"variables": unmasked}))
         if {series.name for series in opened} != set(self.result.names):
             raise InputError(
@@ -102,8 +104,10 @@ class StoredFit:
         with job.stage("read"):
             model = stored_model.read(self.result, load=plan.in_memory)
             staged = [
-                intake.stage(job, series, layout, own.scaling, outside_domain(own.gap_flags))
-                for series, layout, own in zip(inputs, plan.layouts, model.variables, strict=True)
+                intake.stage(job, series, layout, fitted.scaling, outside_domain(fitted.gap_flags))
+                for series, layout, fitted in zip(
+                    inputs, plan.layouts, model.variables, strict=True
+                )
             ]
         method = method_of(job.settings)
         records = apply.prepare(job, method, model, staged)

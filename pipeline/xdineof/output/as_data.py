@@ -19,11 +19,13 @@ _SCORES = {
 def with_scores(dataset: xr.Dataset) -> xr.Dataset:
     """Add each variable's scores, from the root attributes. Levels get them along their axis."""
     scores = json.loads(dataset.attrs["validation"])
-    stacks = {own["variable"]: own for own in json.loads(dataset.attrs.get(levels.ATTRIBUTE, "[]"))}
+    stacks = {
+        entry["variable"]: entry for entry in json.loads(dataset.attrs.get(levels.ATTRIBUTE, "[]"))
+    }
     added = {}
     for name in (*stacks, *(name for name in scores if name in dataset)):
         each = [
-            scores.get(own, {}) for own in (stacks[name]["names"] if name in stacks else [name])
+            scores.get(entry, {}) for entry in (stacks[name]["names"] if name in stacks else [name])
         ]
         for key, about in _SCORES.items():
             values = np.array([score.get(key) for score in each], float)

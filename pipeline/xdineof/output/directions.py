@@ -47,8 +47,8 @@ class DirectionRenderer(Renderer):
         yield from self.sine.reads(region)
 
     def render(self, region: Region) -> dict[str, np.ndarray]:
-        own = super().render(region)
-        return own | _combined(self.direction, self.sine.render(region) | own)
+        cosine_layers = super().render(region)
+        return cosine_layers | _combined(self.direction, self.sine.render(region) | cosine_layers)
 
 
 def _combined(direction: str, layers: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -35,7 +35,10 @@ class Origin:
 
 
 def tokens_of(dataset: xr.Dataset) -> dict[str, str]:
-    """Return what changes with any selection of a lazy Dataset, and with any arithmetic on it."""
+    """Return the names of a Dataset's Dask arrays, which tell whether it is still as stored.
+
+    Dask gives an array a new name after any selection or arithmetic.
+    """
     return {
         str(name): variable.data.name if variable.chunks else ""
         for name, variable in dataset.data_vars.items()

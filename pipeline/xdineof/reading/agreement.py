@@ -61,14 +61,14 @@ def _on_usual_grid(
     families: dict[Grid, dict[Grid, Grid]] = {}
     votes: Counter[Grid] = Counter()
     refusal = None
-    for own, count in Counter(part.grid for part in parts).most_common():
+    for file_grid, count in Counter(part.grid for part in parts).most_common():
         try:
-            grid = _cropped(own, settings)
+            grid = _cropped(file_grid, settings)
         except InputError as error:
             refusal = refusal or error
             continue
         family = next((other for other in list(votes)[:_FAMILIES] if grid.matches(other)), grid)
-        families.setdefault(family, {})[own] = grid
+        families.setdefault(family, {})[file_grid] = grid
         votes[family] += count
     return families[votes.most_common(1)[0][0]] if votes else {}, refusal
 
@@ -78,7 +78,11 @@ def _as_scenes(
 ) -> dict[Grid, Grid] | None:
     """Join the parts whose cells line up with the usual ones, unless the others are strays."""
     lead = next(iter(usual), parts[0].grid)
-    scenes = [own for own in dict.fromkeys(p.grid for p in parts) if extents.lines_up(own, lead)]
+    scenes = [
+        file_grid
+        for file_grid in dict.fromkeys(p.grid for p in parts)
+        if extents.lines_up(file_grid, lead)
+    ]
     other_extents = set(scenes) - set(usual)
     others = [part for part in parts if part.grid in other_extents]
     if not others or _are_strays(others, [p for p in parts if p.grid in usual], settings):

@@ -61,7 +61,7 @@ def gaps_of(record: Record) -> dict[str, Any]:
     axis = OutputAxis.of(record.time)
     past = np.flatnonzero(~axis.forecast)
     seen = past[record.census.per_image[past] > 0]
-    found: dict[str, Any] = {
+    gaps: dict[str, Any] = {
         "observed": float(record.coverage[past].mean()),
         "empty_images": len(past) - len(seen),
         "outage": None,
@@ -72,5 +72,5 @@ def gaps_of(record: Record) -> dict[str, Any]:
         missed = np.diff(axis.days[ends]) - np.r_[0, np.full(len(seen) - 1, step), 0]
         if missed[longest := int(missed.argmax())] >= (LONG_OUTAGE - 0.5) * step:
             first, last = (axis.label(image) for image in ends[longest : longest + 2])
-            found["outage"] = {"days": float(missed[longest]), "from": first, "to": last}
-    return found
+            gaps["outage"] = {"days": float(missed[longest]), "from": first, "to": last}
+    return gaps

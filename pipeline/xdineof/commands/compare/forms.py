@@ -31,81 +31,90 @@ _FORMATS = {
 }
 
 
-def _by_variable(found: xr.Dataset) -> Iterator[xr.Dataset]:
+def _by_variable(comparison: xr.Dataset) -> Iterator[xr.Dataset]:
     """Yield each variable's scores, with the best method first."""
-    whole = found if "variable" in found.dims else found.expand_dims("variable")
+    whole = comparison if "variable" in comparison.dims else comparison.expand_dims("variable")
     for index in range(whole.sizes["variable"]):
         yield whole.isel(variable=index).sortby("rmse")
 
 
-def as_text(found: xr.Dataset) -> str:
-    lines = [f"Compared on {found.attrs['compared_on']}"]
-    for own in _by_variable(found):
-        units = f", in {own['units'].item()}" if own["units"].item() else ""
+def as_text(comparison: xr.Dataset) -> str:
+    lines = [f"Compared on {comparison.attrs['compared_on']}"]
+    for of_variable in _by_variable(comparison):
+        units = f", in {of_variable['units'].item()}" if of_variable["units"].item() else ""
+        name, points, baseline = (
+            of_variable[key].item() for key in ("variable", "points", "baseline")
+        )
         rows = [["method", *("RMSE" if key == "rmse" else key for key in _FORMATS)]]
-        for method in own["method"].values:
+        for method in of_variable["method"].values:
             scores = (
-                (own[key].sel({"method": method}).item(), form) for key, form in _FORMATS.items()
+                (of_variable[key].sel({"method": method}).item(), form)
+                for key, form in _FORMATS.items()
             )
             rows.append(
                 [str(method), *("-" if np.isnan(v) else format(v, form) for v, form in scores)]
             )
         lines += [
             "",
-            f"{own['variable'].item()}{units}, at {own['points'].item():,} hidden observations",
+            f"{name}{units}, at {points:,} hidden observations",
             *display.table(rows),
-            f"The skill is over {own['baseline'].item()}, and a p below 0.05 makes it significant.",
+            f"The skill is over {baseline}, and a p below 0.05 makes it significant.",
         ]
     lines.append("A z near 1 means honest errors. The gradient is the share that a fill keeps.")
     return "\n".join(map(display.printable, lines))
 
 
-def as_data(found: xr.Dataset) -> dict[str, Any]:
+def as_data(comparison: xr.Dataset) -> dict[str, Any]:
     """Return strict JSON data. The last bin of distance is of cells without any data near."""
     variables = {
-        own["variable"].item(): {
-            **{key: own[key].item() for key in ("units", "baseline", "points")},
+        of_variable["variable"].item(): {
+            **{key: of_variable[key].item() for key in ("units", "baseline", "points")},
             "methods": {
                 str(method): {
-                    key: own[key].sel({"method": method}).values
+                    key: of_variable[key].sel({"method": method}).values
                     for key in (*ABOUT, "rmse_by_distance")
                 }
-                for method in own["method"].values
+                for method in of_variable["method"].values
             },
         }
-        for own in _by_variable(found)
+        for of_variable in _by_variable(comparison)
     }
-    whole = {"compared_on": found.attrs["compared_on"], "distances": found["distance"].values}
+    whole = {
+        "compared_on": comparison.attrs["compared_on"],
+        "distances": comparison["distance"].values,
+    }
     return dict(json.loads(as_json(whole | {"variables": variables})))
 
 
-def _figure(found: xr.Dataset, trials: Sequence[Trial]) -> bytes:
+def _figure(comparison: xr.Dataset, trials: Sequence[Trial]) -> bytes:
     from matplotlib.figure import Figure
 
     from xdineof.commands.report import charts
 
-    each = list(_by_variable(found))[:8]
+    each = list(_by_variable(comparison))[:8]
     with charts.styled():
         figure = Figure((7.5, 4 * len(each)), layout="constrained")
-        for axes, own in zip(figure.subplots(len(each), squeeze=False)[:, 0], each, strict=True):
-            curves = own["rmse_by_distance"].dropna("distance", how="all")
+        for axes, of_variable in zip(
+            figure.subplots(len(each), squeeze=False)[:, 0], each, strict=True
+        ):
+            curves = of_variable["rmse_by_distance"].dropna("distance", how="all")
             for method in curves["method"].values:
                 style = "s--" if method in BASELINES else "o-"
                 axes.plot(curves.sel({"method": method}), style, markersize=4, label=method)
             ticks = [f"{d:g}+" if np.isfinite(d) else "no data" for d in curves["distance"].values]
             axes.set_xticks(range(len(ticks)), ticks)
-            axes.set_xlabel(found["distance"].long_name.removeprefix("least number of "))
-            axes.set_ylabel(f"RMSE {own['units'].item()}"[:60], parse_math=False)
-            axes.set_title(str(own["variable"].item())[:80], parse_math=False)
+            axes.set_xlabel(comparison["distance"].long_name.removeprefix("least number of "))
+            axes.set_ylabel(f"RMSE {of_variable['units'].item()}"[:60], parse_math=False)
+            axes.set_title(str(of_variable["variable"].item())[:80], parse_math=False)
             axes.set_ylim(bottom=0)
             axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
         figure.savefig(buffer := io.BytesIO(), format="png", dpi=110, metadata={"Software": SOURCE})
     return buffer.getvalue()
 
 
-def _hidden_set(found: xr.Dataset, trials: Sequence[Trial]) -> bytes:
+def _hidden_set(comparison: xr.Dataset, trials: Sequence[Trial]) -> bytes:
     """`NAME` is the input that every method got, and `NAME_hidden` what was hidden from it."""
-    dataset = xr.Dataset(attrs={"Conventions": cf.CONVENTIONS, **found.attrs})
+    dataset = xr.Dataset(attrs={"Conventions": cf.CONVENTIONS, **comparison.attrs})
     for trial, frame in zip(trials, frames([trial.series for trial in trials]), strict=True):
         name, orientation = trial.series.name, frame.orientation
         attrs = cf.value_attrs(name, trial.series.attrs)

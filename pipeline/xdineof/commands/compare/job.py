@@ -66,20 +66,24 @@ def compare(
             log.warning("Leaving out %s: %s", method, error)
     attempts |= {name: [_baseline(trial, name) for trial in trials] for name in scoring.BASELINES}
     each = [
-        scoring.score(trial, {method: own[number] for method, own in attempts.items()})
+        scoring.score(trial, {method: of_method[number] for method, of_method in attempts.items()})
         for number, trial in enumerate(trials)
     ]
-    found = each[0] if len(each) == 1 else xr.concat(each, "variable", coords=["units", "baseline"])
-    found.attrs = {"source": forms.SOURCE, "compared_on": described}
+    comparison = (
+        each[0] if len(each) == 1 else xr.concat(each, "variable", coords=["units", "baseline"])
+    )
+    comparison.attrs = {"source": forms.SOURCE, "compared_on": described}
     for target in targets:
-        data = forms.form_of(target).render(found, trials)
+        data = forms.form_of(target).render(comparison, trials)
         with guard.explained(target):
             target.write_bytes(data)
-    return found
+    return comparison
 
 
 def _describe(opened: Sequence[Series], part: Sequence[Series]) -> str:
-    share = sum(prod(own.shape) for own in part) / sum(prod(own.shape) for own in opened)
+    share = sum(prod(series.shape) for series in part) / sum(
+        prod(series.shape) for series in opened
+    )
     extent = "the whole record" if share == 1 else f"a part, {100 * share:.2g}% of the record"
     time = part[0].time
     period = f"{len(time):,} images from {time.label(0)} to {time.label(len(time) - 1)}"
@@ -87,8 +91,8 @@ def _describe(opened: Sequence[Series], part: Sequence[Series]) -> str:
 
 
 def _for_method(settings: Settings, method: str) -> Settings:
-    own = tuple(variable.model_copy(update=_OF_FILLS) for variable in settings.variables)
-    changes = _OF_FILLS | {"method": method, "variables": own}
+    variables = tuple(variable.model_copy(update=_OF_FILLS) for variable in settings.variables)
+    changes = _OF_FILLS | {"method": method, "variables": variables}
     if "eofs" not in METHODS[method].heeded_settings:
         changes["eofs"] = "dineof"
     return settings.model_copy(update=changes)
@@ -96,7 +100,7 @@ def _for_method(settings: Settings, method: str) -> Settings:
 
 @contextmanager
 def _only_errors() -> Iterator[None]:
-    """Each fill would repeat the warnings on the input, and name the other methods' settings."""
+    """Silence warnings, which every method's fill would otherwise repeat for the same input."""
     logger = logging.getLogger("xdineof")
     level = logger.level
     logger.setLevel(logging.ERROR)
@@ -107,7 +111,7 @@ def _only_errors() -> Iterator[None]:
 
 
 def _filled(trials: Sequence[Trial], settings: Settings) -> list[Attempt]:
-    start, inputs, found = time.perf_counter(), [trial.series for trial in trials], []
+    start, inputs, fills = time.perf_counter(), [trial.series for trial in trials], []
     with _only_errors(), session.without_output(inputs, settings, Stages()) as (job, plan):
         pipeline.check(inputs, settings)
         for trial, part in zip(trials, pipeline.analyse(job, inputs, plan).parts, strict=True):
@@ -122,9 +126,9 @@ def _filled(trials: Sequence[Trial], settings: Settings) -> list[Attempt]:
                 for cube in (cubes["value"], cubes["error"])
             )
             expected = np.hypot(errors, cubes["error"].attrs["noise_std"])
-            found.append((np.log10(values) if trial.log else values, expected))
+            fills.append((np.log10(values) if trial.log else values, expected))
     seconds = time.perf_counter() - start
-    return [Attempt(values, expected, seconds) for values, expected in found]
+    return [Attempt(values, expected, seconds) for values, expected in fills]
 
 
 def _baseline(trial: Trial, name: str) -> Attempt:

@@ -61,12 +61,12 @@ def score(trial: Trial, attempts: Mapping[str, Attempt]) -> xr.Dataset:
     counts = np.bincount(bins, minlength=len(DISTANCES))
     misses = {name: attempt.values - truth for name, attempt in attempts.items()}
     baseline = min(BASELINES, key=lambda name: scores.rms(misses[name]))
+    true_gradient = scores.rms(truth[first] - truth[second]) or np.nan
     rows, by_distance = [], []
     for name, (values, expected, seconds) in attempts.items():
         contest = scores.Contest(len(trial.hidden))
         contest.add(images, misses[name], misses[baseline])
         tested = contest.scores()
-        true_gradient = scores.rms(truth[first] - truth[second]) or np.nan
         rows.append(
             {
                 "rmse": scores.rms(misses[name]),

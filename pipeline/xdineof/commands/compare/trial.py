@@ -37,7 +37,7 @@ class _Part:
 
 @dataclass(frozen=True, eq=False)
 class _Held:
-    """A `Lazy` of an array. Reading must not change that."""
+    """Values in memory, read as a file's are. A reader gets a copy, so it cannot change them."""
 
     values: np.ndarray
 
@@ -113,7 +113,7 @@ def _cut(series: Series, first_day: float, box: tuple[slice, slice] | None) -> S
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One variable. The cubes are in canonical order."""
+    """One variable with some observations hidden. Its cubes are images by rows by columns."""
 
     series: Series
     """The input without the hidden observations."""

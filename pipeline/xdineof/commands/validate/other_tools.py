@@ -13,7 +13,7 @@ from xdineof.storage.retry import retrying
 
 @dataclass(frozen=True, eq=False)
 class OtherFill:
-    """It has values alone, whichever layer is asked for."""
+    """Another tool's fill. It has no errors or flags, so every layer reads as its values."""
 
     series: Series
     place: str
@@ -39,9 +39,11 @@ class OtherFill:
     def pick(self, layer: str, indices: Sequence[np.ndarray]) -> np.ndarray:
         values = np.empty(len(indices[0]))
         for image in np.unique(indices[0]):
-            own = indices[0] == image
-            (rows, y), (columns, x) = (np.unique(i[own], return_inverse=True) for i in indices[1:])
-            values[own] = self.block(layer, [np.array([image]), rows, columns])[0, y, x]
+            in_image = indices[0] == image
+            (rows, y), (columns, x) = (
+                np.unique(i[in_image], return_inverse=True) for i in indices[1:]
+            )
+            values[in_image] = self.block(layer, [np.array([image]), rows, columns])[0, y, x]
         return values
 
 

@@ -41,9 +41,9 @@ def with_declared_place(
     axes = transform[[[5, 4], [2, 0]]] if is_upright else np.full((2, 2), np.nan)
     for dim, meaning, (edge, step) in zip((rows, columns), meanings, axes, strict=True):
         if dim in coords and coords[dim].dtype.kind in "fiu":
-            values, own = coords[dim].values, coords[dim].attrs
+            values, axis_attrs = coords[dim].values, coords[dim].attrs
             at_corners = {TO_CENTRE: float(step / 2)} if _are_corners(values, edge, step) else {}
-            placed[dim] = xr.Variable(dim, values, {**meaning, **own, **at_corners})
+            placed[dim] = xr.Variable(dim, values, {**meaning, **axis_attrs, **at_corners})
         elif is_upright:
             placed[dim] = xr.Variable(dim, edge + step * (np.arange(sizes[dim]) + 0.5), meaning)
     return coords.assign_coords(placed)

@@ -33,7 +33,7 @@ def lines_up(scene: Grid, grid: Grid) -> bool:
 def joined(scenes: Sequence[Grid]) -> Grid | None:
     """Return the smallest grid that holds all of `scenes`, or None if they do not line up."""
     lead = max(scenes, key=lambda scene: min(scene.shape))
-    numbers = [found for scene in scenes if (found := _cell_numbers(scene, lead))]
+    numbers = [scene_cells for scene in scenes if (scene_cells := _cell_numbers(scene, lead))]
     if len(numbers) < len(scenes):
         return None
     along = [np.concatenate(each) for each in zip(*numbers, strict=True)]
@@ -43,12 +43,12 @@ def joined(scenes: Sequence[Grid]) -> Grid | None:
         return None
     axes = {}
     for dim, cells in zip(lead.dims, along, strict=True):
-        own = lead.coords.variables[dim]
-        origin, step = _origin_and_step(own.values)
+        lead_axis = lead.coords.variables[dim]
+        origin, step = _origin_and_step(lead_axis.values)
         centres = origin + step * np.arange(cells.min(), cells.max() + 1)
-        if own.dtype.kind != "f":
+        if lead_axis.dtype.kind != "f":
             centres = np.rint(centres)
-        axes[dim] = xr.Variable(dim, centres.astype(own.dtype), own.attrs | {JOINED: 1})
+        axes[dim] = xr.Variable(dim, centres.astype(lead_axis.dtype), lead_axis.attrs | {JOINED: 1})
     scalars = {name: coord for name, coord in lead.coords.variables.items() if not coord.ndim}
     sizes = {dim: axis.size for dim, axis in axes.items()}
     return Grid.from_coords(xr.Dataset(coords={**axes, **scalars}), sizes)
@@ -56,12 +56,12 @@ def joined(scenes: Sequence[Grid]) -> Grid | None:
 
 def cells_in(scene: Grid, grid: Grid) -> Subgrid:
     """For each canonical row and column of `grid`, return where `scene` stores it, or OUTSIDE."""
-    found = []
+    stored_at = []
     for cells, size in zip(_cell_numbers(scene, grid) or (), grid.shape, strict=True):
         is_inside = (cells >= 0) & (cells < size)
-        found.append(np.full(size, OUTSIDE))
-        found[-1][cells[is_inside]] = np.flatnonzero(is_inside)
-    return Subgrid(scene.shape, found[0][grid.rows], found[1][grid.columns])
+        stored_at.append(np.full(size, OUTSIDE))
+        stored_at[-1][cells[is_inside]] = np.flatnonzero(is_inside)
+    return Subgrid(scene.shape, stored_at[0][grid.rows], stored_at[1][grid.columns])
 
 
 def _origin_and_step(values: np.ndarray) -> tuple[float, float]:
@@ -73,19 +73,21 @@ def _cell_numbers(scene: Grid, grid: Grid) -> list[np.ndarray] | None:
     ours, theirs = _axes(scene), _axes(grid)
     if not (ours and theirs) or min(grid.shape) < 2 or other_projection(scene.coords, grid.coords):
         return None
-    found = []
-    for own, other in zip(ours, theirs, strict=True):
-        origin, step = _origin_and_step(other.values)
-        units = [(text_of(a.attrs, "units")[:3], a.attrs.get(TO_CENTRE)) for a in (own, other)]
+    numbers = []
+    for scene_axis, grid_axis in zip(ours, theirs, strict=True):
+        origin, step = _origin_and_step(grid_axis.values)
+        units = [
+            (text_of(a.attrs, "units")[:3], a.attrs.get(TO_CENTRE)) for a in (scene_axis, grid_axis)
+        ]
         if not step or (scene.y_km is not None and units[0] != units[1]):
             return None
-        for axis in (other, own):
+        for axis in (grid_axis, scene_axis):
             cells = (axis.values.astype(float) - origin) / step
             whole = np.rint(cells)
             if not (abs(cells - whole).max() <= MISALIGNMENT and (abs(np.diff(whole)) == 1).all()):
                 return None
-        found.append(whole.astype(np.int64))
-    return found if (scene.y_km is None) == (grid.y_km is None) else None
+        numbers.append(whole.astype(np.int64))
+    return numbers if (scene.y_km is None) == (grid.y_km is None) else None
 
 
 def _axes(grid: Grid) -> list[xr.Variable] | None:

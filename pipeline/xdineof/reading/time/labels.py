@@ -59,21 +59,25 @@ def gathered(count: int, pieces: Sequence[Piece]) -> Labels:
 
     An image without a value gets NaN, NaT or an empty text. The first piece gives the attributes.
     """
-    found = {}
+    whole_labels = {}
     for name in dict.fromkeys(name for labels, *_ in pieces for name in labels):
-        having = [(own[name], images, places) for own, images, places in pieces if name in own]
+        having = [
+            (piece_label[name], images, places)
+            for piece_label, images, places in pieces
+            if name in piece_label
+        ]
         first = having[0][0]
         having = [each for each in having if _meaning(each[0]) == _meaning(first)]
-        dtype = np.result_type(*{own.dtype for own, *_ in having})
+        dtype = np.result_type(*{piece_label.dtype for piece_label, *_ in having})
         is_complete = len(np.unique(np.concatenate([at for *_, at in having]))) == count
         dtype = dtype if is_complete or dtype.kind in _MISSING else np.dtype(float)
         values = np.full(count, _MISSING.get(dtype.kind, 0), dtype)
-        for own, images, places in having:
-            taken = own.values[images]
+        for piece_label, images, places in having:
+            taken = piece_label.values[images]
             is_known = (taken == taken) & (taken != "" if dtype.kind == "O" else True)
             values[places[is_known]] = taken[is_known]
-        found[name] = label(values, first.attrs)
-    return found
+        whole_labels[name] = label(values, first.attrs)
+    return whole_labels
 
 
 def _meaning(variable: xr.Variable) -> tuple[str, str]:

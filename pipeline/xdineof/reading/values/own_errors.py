@@ -16,14 +16,14 @@ def with_own_errors(
 
     `--error-var u_err` means v_err for v. A variable that lacks errors of its own gets none.
     """
-    own = {
+    error_settings = {
         key: _counterpart(given, dataset, name, sharers)
         for key in SETTINGS
         if sharers and (given := getattr(settings, key))
     }
-    if None in own.values():
-        own = dict.fromkeys(own)
-    return settings.model_copy(update=own) if own else settings
+    if None in error_settings.values():
+        error_settings = dict.fromkeys(error_settings)
+    return settings.model_copy(update=error_settings) if error_settings else settings
 
 
 def _counterpart(
